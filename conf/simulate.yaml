@@ -1,0 +1,5 @@
+defaults:
+  - schema: geometry
+  - geometry: mammo890i
+  - _self_
+out: scan.h5

@@ -1,0 +1,116 @@
+"""Splitting a command line, and quoting paths so that Hydra's grammar takes them as the shell gave them."""
+
+import re
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from dbt_lightning.errors import InputError
+
+PATH_KEYS = frozenset(
+    "out scan scans phantom phantoms volume angles checkpoint checkpoints init resume lesions flat dark folder "
+    "cache_dir denoiser denoisers".split()
+)
+"""Keys, at any depth, whose values are paths or lists of paths."""
+
+_OUTPUT_KEYS = frozenset({"out", "cache_dir"})
+
+
+@dataclass
+class Arguments:
+    overrides: list[str] = field(default_factory=list)
+    config_dir: Path | None = None
+    multirun: bool = False
+    show_config: bool = False
+    positional: list[str] = field(default_factory=list)
+
+    def value(self, key: str) -> str | None:
+        """The text last given for a key, without quotes."""
+        values = [o.split("=", 1)[1] for o in self.overrides if "=" in o and key_of(o) == key]
+        return _unquoted(values[-1]) if values else None
+
+    def keys(self) -> set[str]:
+        return {key_of(override) for override in self.overrides}
+
+
+def key_of(override: str) -> str:
+    return override.split("=", 1)[0].lstrip("+~")
+
+
+def parse(words: Sequence[str]) -> Arguments:
+    parsed = Arguments(multirun=bool({"-m", "--multirun"} & set(words)))
+    remaining = iter(words)
+    for word in remaining:
+        flag, _, attached = word.partition("=")
+        if flag in ("--config-dir", "-cd"):
+            parsed.config_dir = _config_folder(attached or next(remaining, ""))
+        elif flag in ("--cfg", "-c"):
+            parsed.show_config = True
+            _ = attached or next(remaining, None)  # Hydra's choice of `job`: the only config that there is to show
+        elif word in ("-m", "--multirun", "--resolve"):
+            continue
+        elif word.startswith("-"):
+            raise InputError(f"There is no option {flag}. Settings are written key=value: see `dbt COMMAND --help`.")
+        elif re.fullmatch(r"~[\w./@]+|[+~]{0,2}[\w./@]+=.*", word, flags=re.DOTALL) and not _exists(word):
+            parsed.overrides.append(_protect(word, parsed.multirun))
+        else:
+            parsed.positional.append(word)
+    return parsed
+
+
+def _config_folder(text: str) -> Path:
+    folder = Path(text).expanduser().absolute()
+    if not text or not folder.is_dir():
+        raise InputError(f"--config-dir needs a folder, and there is none at '{text}'.")
+    # A user's classes may lie in the config folder or beside it. They go last, so that they shadow no package.
+    sys.path.extend(str(p) for p in (folder, folder.parent, Path.cwd()) if str(p) not in sys.path)
+    return folder
+
+
+def quote(text: str) -> str:
+    """`text` as a Hydra string that stays text: no sweep, list or interpolation."""
+    escaped = re.sub(r"(\\*)\$\{", lambda match: match[1] * 2 + "\\${", text)
+    return QuotedString(escaped, Quote.single).with_quotes()
+
+
+def _unquoted(text: str) -> str:
+    return text[1:-1].replace("\\'", "'") if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+
+
+def _exists(text: str) -> bool:
+    try:
+        return Path(text).expanduser().exists()
+    except (OSError, RuntimeError):
+        return False
+
+
+def _protect(override: str, multirun: bool) -> str:
+    key, _, value = override.partition("=")
+    name = key_of(override).rpartition(".")[2]
+    if name not in PATH_KEYS or value in ("", "null") or key.startswith("hydra"):
+        return override
+    if name in _OUTPUT_KEYS or _exists(value):
+        return f"{key}={_path(value)}"
+    if value.startswith("[") and value.endswith("]"):
+        return f"{key}=[{','.join(_paths(value[1:-1]))}]"
+    return f"{key}={','.join(_paths(value)) if multirun else _path(value)}"
+
+
+def _path(text: str) -> str:
+    text = text if _exists(text) else _unquoted(text)
+    return quote(str(Path(text).expanduser()) if text.startswith("~/") else text)
+
+
+def _paths(text: str) -> list[str]:
+    """Split at commas, except those inside quotes or inside the name of a file that exists."""
+    pieces = re.findall(r"""\s*('[^']*'|"[^"]*")\s*(?:,|$)|([^,]+)""", text)
+    names = [quoted or bare for quoted, bare in pieces]
+    paths = []
+    while names:
+        length = next((n for n in range(len(names), 1, -1) if _exists(",".join(names[:n]).strip())), 1)
+        paths.append(_path(",".join(names[:length]).strip()))
+        del names[:length]
+    return paths

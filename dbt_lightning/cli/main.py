@@ -1,0 +1,91 @@
+"""The entry point: picks a command, and turns a user's mistake into one message."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from dbt_lightning import __version__
+from dbt_lightning.errors import InputError, suggest
+
+COMMANDS = {
+    "train": "train, fine-tune, resume or sweep a model",
+    "simulate": "scan a phantom",
+    "reconstruct": "turn scans into volumes",
+    "inspect": "show what would be read from a scan, and check its geometry",
+    "evaluate": "compare methods on the same cases",
+    "density": "classify a volume's tissues and measure its glandularity",
+    "dose": "compute the mean glandular dose by Monte Carlo",
+}
+
+HELP = """usage: dbt COMMAND [key=value ...] [--config-dir DIR]
+
+Reconstruction for digital breast tomosynthesis. Research software, not a medical device.
+
+commands:
+{commands}
+
+`dbt COMMAND --help` shows examples and keys. `--cfg job` prints the config instead of running it.
+"""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. A module in this package named after it offers `main(arguments)`, and its docstring is its help."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if not arguments or arguments[0] in ("-h", "--help", "help"):
+        print(HELP.format(commands="\n".join(f"  {name:<13}{text}" for name, text in COMMANDS.items())))
+        return
+    if arguments[0] == "--version":
+        print(f"dbt-lightning {__version__}")
+        return
+    show_messages()
+    try:
+        if arguments[0] not in COMMANDS:
+            raise InputError(f"There is no command '{arguments[0]}'. {suggest(arguments[0], COMMANDS)}")
+        command = import_module(f"dbt_lightning.cli.{arguments[0]}")
+        if {"-h", "--help"} & set(arguments):
+            print(command.__doc__)
+        else:
+            command.main(arguments[1:])
+    except (InputError, OSError, MemoryError) as error:
+        if os.environ.get("DBT_TRACEBACK"):
+            raise
+        print(f"error: {describe(error)}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Raise geometry.binning, or free some memory."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+class _Messages(logging.Handler):
+    """Prints what the library says: notes to standard output, warnings to standard error, and once among ranks."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        if record.levelno >= logging.WARNING:
+            tqdm.write(f"warning: {record.getMessage()}", file=sys.stderr)
+        elif is_first_rank():
+            tqdm.write(record.getMessage(), file=sys.stdout)
+            sys.stdout.flush()
+
+
+def is_first_rank() -> bool:
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+
+
+def show_messages() -> None:
+    log = logging.getLogger("dbt_lightning")
+    log.handlers[:] = [_Messages()]
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    log.disabled = False

@@ -1,0 +1,42 @@
+"""A picture of a geometry."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dbt_lightning.geometry.vectors import Geometry
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def draw_geometry(geometry: Geometry) -> "Figure":
+    """Sources, detector and volume to scale, from the chest wall and from the side. A square marks pixel (0, 0)."""
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Rectangle
+
+    rows, cols = geometry.detector_shape
+    origins, directions = geometry.rays([-0.5, rows - 0.5], [-0.5, cols - 0.5])
+    corners = origins if geometry.parallel else origins + directions
+    if geometry.parallel:
+        reach = np.linalg.norm(geometry.grid.size_mm) + np.linalg.norm(corners - geometry.volume_center_mm, axis=-1)
+        origins = corners - directions / np.linalg.norm(directions, axis=-1, keepdims=True) * reach.max()
+    last = geometry.views // 4 if geometry.is_ct else geometry.views - 1
+    low, size = geometry.grid.low_mm, geometry.grid.size_mm
+
+    lateral_axes = [2] if geometry.is_2d else [2, 1]
+    figure = Figure(figsize=(4.5 * len(lateral_axes), 5.5), layout="constrained")
+    for panel, axis in zip(figure.subplots(1, len(lateral_axes), squeeze=False)[0], lateral_axes, strict=True):
+        panel.add_patch(Rectangle((low[axis], low[0]), size[axis], size[0], color="0.6", label="volume"))
+        sources = origins.mean(axis=(1, 2))
+        panel.plot(sources[:, axis], sources[:, 0], ".", color="0.25", markersize=4, label="source")
+        for view, colour in {0: "tab:blue", last: "tab:orange"}.items():
+            for start, end in zip(origins[view].reshape(4, 3), corners[view].reshape(4, 3), strict=True):
+                panel.plot([start[axis], end[axis]], [start[0], end[0]], color=colour, linewidth=0.6)
+            outline = corners[view].reshape(4, 3)[[0, 1, 3, 2, 0]]
+            panel.plot(outline[:, axis], outline[:, 0], "-s", markevery=[0], color=colour, label=f"view {view}")
+        panel.set(xlabel=f"{'zyx'[axis]} (mm)", ylabel="z (mm)")
+        panel.set_aspect("equal", adjustable="datalim")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize="small")
+    figure.suptitle(str(geometry).replace(" mm, ", " mm,\n").replace("degrees, ", "degrees,\n"), fontsize="medium")
+    return figure

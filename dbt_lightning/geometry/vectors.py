@@ -1,0 +1,324 @@
+"""The geometry of one acquisition, as per-view vectors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry.grid import MAX_ELEMENTS, Grid, whole_numbers
+
+_SUBSAMPLED_PIXELS = 33  # rays tried along each side of the detector when looking for one that meets the volume
+
+
+def _per_view(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.array(values.tolist() if hasattr(values, "tolist") else values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers of shape (views, 3), in (z, y, x) order.") from None
+    if array.ndim != 2 or array.shape[1] != 3 or not len(array):
+        raise InputError(f"{name} must have shape (views, 3), in (z, y, x) order, not {array.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity. Every vector must be finite.")
+    return array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Geometry:
+    """Source, detector and volume for every view. Build one with `from_vectors` or with a `Scanner`.
+
+    A geometry is an immutable value: it can be compared, hashed and pickled.
+    """
+
+    vectors: np.ndarray
+    """(views, 4, 3): the source (or the rays' direction), the detector's centre, its row step and its column step."""
+    detector_shape: tuple[int, int]
+    grid: Grid
+    parallel: bool = False
+    binning: int = 1
+    """How many of the scanner's own pixels span one of these."""
+
+    def __post_init__(self) -> None:
+        self.vectors.flags.writeable = False
+
+    @classmethod
+    def from_vectors(
+        cls,
+        source_mm: Any = None,
+        detector_center_mm: Any = None,
+        row_step_mm: Any = None,
+        col_step_mm: Any = None,
+        detector_shape: Any = None,
+        volume_shape: Any = None,
+        voxel_mm: Any = None,
+        volume_center_mm: Any = (0.0, 0.0, 0.0),
+        *,
+        ray_direction: Any = None,
+        binning: int = 1,
+    ) -> "Geometry":
+        """Each vector is (views, 3) in (z, y, x) order. For a parallel beam, give `ray_direction` for `source_mm`."""
+        if (source_mm is None) == (ray_direction is None):
+            raise InputError("Give either source_mm, or ray_direction for a parallel beam.")
+        parallel = source_mm is None
+        named = {
+            "ray_direction" if parallel else "source_mm": ray_direction if parallel else source_mm,
+            "detector_center_mm": detector_center_mm,
+            "row_step_mm": row_step_mm,
+            "col_step_mm": col_step_mm,
+        }
+        arrays = {name: _per_view(name, values) for name, values in named.items()}
+        if len({len(array) for array in arrays.values()}) > 1:
+            counts = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
+            raise InputError(f"Every vector needs one row for each view, but {counts}.")
+        return cls(
+            np.stack(list(arrays.values()), axis=1),
+            whole_numbers("detector_shape", detector_shape, 2),
+            Grid(volume_shape, voxel_mm, volume_center_mm),
+            parallel,
+            binning,
+        ).checked()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain lists and numbers, which `from_vectors(**...)` turns back into this geometry."""
+        return {
+            "ray_direction" if self.parallel else "source_mm": self.source_mm.tolist(),
+            "detector_center_mm": self.detector_center_mm.tolist(),
+            "row_step_mm": self.row_step_mm.tolist(),
+            "col_step_mm": self.col_step_mm.tolist(),
+            "detector_shape": list(self.detector_shape),
+            "volume_shape": list(self.volume_shape),
+            "voxel_mm": list(self.voxel_mm),
+            "volume_center_mm": list(self.volume_center_mm),
+            "binning": self.binning,
+        }
+
+    @property
+    def source_mm(self) -> np.ndarray:
+        """(views, 3). For a parallel beam this holds the rays' direction."""
+        return self.vectors[:, 0]
+
+    @property
+    def detector_center_mm(self) -> np.ndarray:
+        return self.vectors[:, 1]
+
+    @property
+    def row_step_mm(self) -> np.ndarray:
+        return self.vectors[:, 2]
+
+    @property
+    def col_step_mm(self) -> np.ndarray:
+        return self.vectors[:, 3]
+
+    @property
+    def views(self) -> int:
+        return len(self.vectors)
+
+    @property
+    def projection_shape(self) -> tuple[int, int, int]:
+        return (self.views, *self.detector_shape)
+
+    @property
+    def pixel_mm(self) -> tuple[float, float]:
+        return float(np.linalg.norm(self.row_step_mm[0])), float(np.linalg.norm(self.col_step_mm[0]))
+
+    @property
+    def volume_shape(self) -> tuple[int, int, int]:
+        return self.grid.shape
+
+    @property
+    def voxel_mm(self) -> tuple[float, float, float]:
+        return self.grid.voxel_mm
+
+    @property
+    def volume_center_mm(self) -> tuple[float, float, float]:
+        return self.grid.center_mm
+
+    @property
+    def is_2d(self) -> bool:
+        """One voxel in y and one detector row. Positions and extents in y are then ignored."""
+        return self.volume_shape[1] == 1 and self.detector_shape[0] == 1
+
+    @property
+    def angles_deg(self) -> np.ndarray:
+        """Each view's angle about y: around the axis if the sources lie on an arc, else around the volume's centre."""
+        z, x = (-self.source_mm[:, ::2] if self.parallel else self.source_mm[:, ::2] - self.volume_center_mm[::2]).T
+        if not self.parallel:
+            design = np.stack([2 * z, 2 * x, np.ones_like(z)], axis=1)
+            (axis_z, axis_x, _), _, rank, _ = np.linalg.lstsq(design, z**2 + x**2, rcond=1e-9)
+            radii = np.hypot(z - axis_z, x - axis_x)
+            if rank == 3 and np.ptp(radii) < 1e-3 * radii.mean() and np.hypot(axis_z, axis_x) < radii.mean() / 2:
+                z, x = z - axis_z, x - axis_x
+        return np.degrees(np.arctan2(x, z))
+
+    @property
+    def arc_deg(self) -> float:
+        """The narrowest arc that holds every view."""
+        angles = np.sort(self.angles_deg % 360)
+        return float(360 - np.diff(angles, append=angles[0] + 360).max())
+
+    @property
+    def is_ct(self) -> bool:
+        """Whether the views go about half way round or more, so that this is CT and not tomosynthesis."""
+        return self.arc_deg > 150
+
+    def rays(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Origins and directions (views, rows, cols, 3) of the rays to the pixels at these fractional indices.
+
+        A cone beam's ray starts at the source and reaches its pixel at 1 times its direction.
+        """
+        source, center, row_step, col_step = (v[:, None, None] for v in self.vectors_in_use().swapaxes(0, 1))
+        down = (np.asarray(rows, dtype=float) - (self.detector_shape[0] - 1) / 2)[:, None, None]
+        across = (np.asarray(cols, dtype=float) - (self.detector_shape[1] - 1) / 2)[:, None]
+        pixels = center + down * row_step + across * col_step
+        source = np.broadcast_to(source, pixels.shape)
+        return (pixels, source) if self.parallel else (source, pixels - source)
+
+    def pixel_of(self, points_mm: Any) -> np.ndarray:
+        """Where points (n, 3) land in each view, as fractional (row, col) indices: (views, n, 2)."""
+        source, center, row_step, col_step = (v[:, None] for v in self.vectors_in_use().swapaxes(0, 1))
+        points = np.array(points_mm, dtype=float)
+        if self.is_2d:
+            points[:, 1] = self.volume_center_mm[1]
+        direction = source if self.parallel else points - source
+        basis = np.stack(np.broadcast_arrays(row_step, col_step, direction), axis=-1)
+        steps = np.linalg.solve(basis, (points - center)[..., None])[..., :2, 0]
+        return steps + (np.array(self.detector_shape) - 1) / 2
+
+    def vectors_in_use(self) -> np.ndarray:
+        """`vectors`, flattened into the volume's plane if the problem is 2D."""
+        if not self.is_2d:
+            return self.vectors
+        vectors = self.vectors.copy()
+        vectors[:, :2, 1] = self.volume_center_mm[1]
+        if self.parallel:
+            vectors[:, 0, 1] = 0
+        vectors[:, 2] = (0, self.voxel_mm[1], 0)
+        vectors[:, 3, 1] = 0
+        return vectors
+
+    def select_views(self, views: slice | Sequence[int] | np.ndarray) -> "Geometry":
+        return replace(self, vectors=self.vectors[views if isinstance(views, slice) else np.asarray(views)].copy())
+
+    def select_rows(self, start: int, stop: int) -> "Geometry":
+        """Detector rows `start` to `stop`, over the same volume."""
+        vectors = self.vectors.copy()
+        vectors[:, 1] += (start + stop - self.detector_shape[0]) / 2 * self.row_step_mm
+        return replace(self, vectors=vectors, detector_shape=(stop - start, self.detector_shape[1]))
+
+    def with_grid(self, grid: Grid) -> "Geometry":
+        return replace(self, grid=grid)
+
+    def with_voxels(self, voxel_mm: Sequence[float]) -> "Geometry":
+        """The same field in other voxels. It still starts at the chest wall and, for DBT, at the support."""
+        dz, dy, dx = voxel_mm
+        sizes = (dz, self.voxel_mm[1] if self.is_2d else dy, dx)
+        return self.with_grid(self.grid.with_voxels(sizes, anchored=(not self.is_ct, True, False)))
+
+    def with_binned_detector(self, factor: int) -> "Geometry":
+        """Pixels `factor` times as wide, counts rounded up. Columns stay centred; rows keep their low edge in y."""
+        rows, cols = self.detector_shape
+        row_factor = 1 if self.is_2d else factor
+        shape = math.ceil(rows / row_factor), math.ceil(cols / factor)
+        vectors = self.vectors.copy()
+        outward = np.where(self.row_step_mm[:, 1:2] < 0, -1, 1)
+        vectors[:, 1] += outward * (shape[0] * row_factor - rows) / 2 * self.row_step_mm
+        vectors[:, 2] *= row_factor
+        vectors[:, 3] *= factor
+        return replace(self, vectors=vectors, detector_shape=shape, binning=self.binning * factor)
+
+    def binned(self, factor: int) -> "Geometry":
+        """Pixels and voxels `factor` times as wide. Slices thicken only if they would be thinner than that."""
+        if factor < 1 or factor != int(factor):
+            raise InputError(f"binning must be a whole number of at least 1, not {factor}.")
+        if factor == 1:
+            return self
+        dz, dy, dx = self.voxel_mm
+        return self.with_voxels((max(dz, dx * factor), dy * factor, dx * factor)).with_binned_detector(factor)
+
+    def checked(self) -> "Geometry":
+        """This geometry, if a scanner could have it."""
+        for what, count in (("volume", self.grid.voxels), ("scan", math.prod(self.projection_shape))):
+            if count > MAX_ELEMENTS:
+                raise InputError(
+                    f"The {what} would hold {count:.3g} values, and the limit is {MAX_ELEMENTS:.3g}. "
+                    "Check the shapes, or use binning."
+                )
+        source, center, row_step, col_step = self.vectors_in_use().swapaxes(0, 1)
+        normal = np.cross(row_step, col_step)
+        area = np.linalg.norm(normal, axis=1)
+        _refuse_views(
+            area <= 1e-9 * np.linalg.norm(row_step, axis=1) * np.linalg.norm(col_step, axis=1),
+            "the detector's row and column steps are zero or parallel. They must span a plane.",
+        )
+        beam = source if self.parallel else center - source
+        _refuse_views(
+            np.abs((normal * beam).sum(1)) <= 1e-9 * area * np.linalg.norm(beam, axis=1),
+            "the rays run along the detector's plane. Move the source off that plane.",
+        )
+        if not self.parallel:
+            _refuse_views(
+                ((source >= self.grid.low_mm) & (source <= self.grid.high_mm)).all(1),
+                f"the source is inside the volume ({self._extent()}). Check the distances and the voxel size, in mm.",
+            )
+        if not self._sees_volume():
+            raise InputError(
+                f"No ray meets the volume ({self._extent()}). Check its centre and the detector's position: "
+                "the order is (z, y, x), and a half cone covers only y > 0."
+            )
+        return self
+
+    def _extent(self) -> str:
+        spans = zip("zyx", self.grid.low_mm, self.grid.high_mm, strict=True)
+        return ", ".join(f"{axis} from {low:g} to {high:g}" for axis, low, high in spans) + " mm"
+
+    def _sees_volume(self) -> bool:
+        """Whether a sampled ray crosses the volume or, for a volume between samples, its centre is in view."""
+        for first in range(0, self.views, 16):
+            part = self.select_views(slice(first, first + 16))
+            samples = (np.linspace(0, n - 1, min(n, _SUBSAMPLED_PIXELS)) for n in self.detector_shape)
+            origin, direction = part.rays(*samples)
+            direction = np.where(direction == 0, 1e-300, direction)
+            with np.errstate(over="ignore"):
+                faces = np.stack([(self.grid.low_mm - origin) / direction, (self.grid.high_mm - origin) / direction])
+            enter, leave = faces.min(0).max(-1), faces.max(0).min(-1)
+            if (leave > (enter if self.parallel else np.maximum(enter, 0))).any():
+                return True
+            if not self.parallel:
+                source, center, row_step, col_step = part.vectors_in_use().swapaxes(0, 1)
+                normal = np.cross(row_step, col_step)
+                ahead = ((self.volume_center_mm - source) * normal).sum(1) * ((center - source) * normal).sum(1) > 0
+                part = part.select_views(np.flatnonzero(ahead))
+            pixel = part.pixel_of([self.volume_center_mm])
+            if ((pixel > -0.5) & (pixel < np.array(self.detector_shape) - 0.5)).all(-1).any():
+                return True
+        return False
+
+    @cached_property
+    def _key(self) -> tuple[Any, ...]:
+        return (self.vectors + 0.0).tobytes(), self.detector_shape, self.grid, self.parallel, self.binning
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Geometry) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __str__(self) -> str:
+        def sizes(values: Sequence[float]) -> str:
+            return " x ".join(f"{v:.4g}" for v in values)
+
+        return (
+            f"{self.views} views over {self.arc_deg:.0f} degrees, {sizes(self.detector_shape)} pixels of "
+            f"{sizes(self.pixel_mm)} mm, {sizes(self.volume_shape)} voxels of {sizes(self.voxel_mm)} mm"
+        )
+
+    def __repr__(self) -> str:
+        return f"Geometry({self})"
+
+
+def _refuse_views(bad: np.ndarray, problem: str) -> None:
+    if bad.any():
+        raise InputError(f"In view {int(bad.argmax())}, {problem}")

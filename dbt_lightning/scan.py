@@ -1,0 +1,140 @@
+"""One acquisition, as a value."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.geometry.grid import resample, resample_axis
+
+
+@dataclass(frozen=True)
+class Lesion:
+    """A mass or a calcification: an ellipsoid, with its centre and radii in (z, y, x) order."""
+
+    kind: Literal["mass", "calcification"]
+    center_mm: tuple[float, float, float]
+    radii_mm: tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Detector:
+    """How the detector blurs and what noise it adds, for an unbinned pixel. The defaults are an ideal detector."""
+
+    blur_sigma_pixels: float = 0.0
+    """The standard deviation of a Gaussian blur."""
+    readout_photons: float = 0.0
+    """The standard deviation of the readout noise."""
+    mtf: tuple[tuple[float, float], ...] | None = None
+    """Pairs of a frequency in cycles/mm and the modulation there. They replace the Gaussian."""
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.blur_sigma_pixels < math.inf and 0 <= self.readout_photons < math.inf):
+            raise InputError("A detector's blur_sigma_pixels and readout_photons must be finite, and 0 or more.")
+        if self.mtf is not None:
+            table = np.array(self.mtf, dtype=float).reshape(-1, 2)
+            rising = len(table) > 1 and table[0, 0] >= 0 and (np.diff(table[:, 0]) > 0).all()
+            if not rising or not ((table[:, 1] >= 0) & (table[:, 1] <= 1)).all():
+                raise InputError(
+                    "A detector's mtf must list at least two [cycles_per_mm, modulation] pairs, "
+                    "with rising frequencies and modulations from 0 to 1."
+                )
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Projections with all that is known about them. Leading dimensions make a batch that shares one geometry."""
+
+    projections: Tensor
+    """(..., view, row, col) line integrals."""
+    geometry: Geometry
+    blank_counts: Tensor | float | None = None
+    """Photons that reach a pixel of this geometry through air. A tensor broadcasts against `projections`."""
+    thickness_mm: Tensor | float | None = None
+    """The breast's thickness above the volume's lowest face. A tensor has the batch's shape."""
+    label: Tensor | None = None
+    """(..., z, y, x): the true attenuation in 1/mm."""
+    detector: Detector = Detector()
+    lesions: tuple[Lesion, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.projections.shape[-3:] != self.geometry.projection_shape:
+            raise InputError(
+                f"The projections have shape {tuple(self.projections.shape)}, but the geometry has "
+                f"(view, row, col) = {self.geometry.projection_shape}."
+            )
+        if self.label is not None and self.label.shape[-3:] != self.geometry.volume_shape:
+            raise InputError(
+                f"The label has shape {tuple(self.label.shape)}, but the geometry has "
+                f"(z, y, x) = {self.geometry.volume_shape}."
+            )
+        if isinstance(self.thickness_mm, int | float) and not 0 < self.thickness_mm < math.inf:
+            raise InputError(f"thickness_mm must be a positive number, not {self.thickness_mm}.")
+
+    def thickness_mask(self) -> Tensor:
+        """(..., z, 1, 1): the share of each slice that lies under the paddle. All ones if the thickness is unknown."""
+        slices = torch.arange(self.geometry.volume_shape[0]).to(self.projections).view(-1, 1, 1)
+        if self.thickness_mm is None:
+            return torch.ones_like(slices)
+        thickness = torch.as_tensor(self.thickness_mm).to(self.projections)[..., None, None, None]
+        return (thickness / self.geometry.voxel_mm[0] - slices).clamp(0, 1)
+
+    def to(self, device: Any, **options: Any) -> "Scan":
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return replace(self, **{name: value.to(device, **options) for name, value in tensors.items()})
+
+    def select_views(self, views: Sequence[int]) -> "Scan":
+        index = list(views)
+        return replace(
+            self,
+            projections=self.projections[..., index, :, :],
+            geometry=self.geometry.select_views(index),
+            blank_counts=self.blank_counts[..., index, :, :] if self._blank_varies(-3) else self.blank_counts,  # type: ignore[index]
+        )
+
+    def select_rows(self, start: int, stop: int) -> "Scan":
+        return replace(
+            self,
+            projections=self.projections[..., start:stop, :],
+            geometry=self.geometry.select_rows(start, stop),
+            blank_counts=self.blank_counts[..., start:stop, :] if self._blank_varies(-2) else self.blank_counts,  # type: ignore[index]
+        )
+
+    def on_grid_of(self, geometry: Geometry) -> "Scan":
+        """The same data, to be reconstructed on another geometry's voxels."""
+        label = None if self.label is None else resample(self.label, self.geometry.grid, geometry.grid)
+        return replace(self, geometry=self.geometry.with_grid(geometry.grid), label=label)
+
+    def with_binned_detector(self, factor: int) -> "Scan":
+        """The mean line integral of each group of pixels, as `Geometry.with_binned_detector` lays them out."""
+        if factor == 1:
+            return self
+        old, new = self.geometry, self.geometry.with_binned_detector(factor)
+        widths = (1 if old.is_2d else factor, factor)
+        middle = old.pixel_of(new.detector_center_mm[:1])[0, 0]
+
+        def binned(values: Tensor) -> Tensor:
+            for dim in (-2, -1):
+                if values.ndim >= -dim and values.shape[dim] > 1:
+                    count = new.detector_shape[dim]
+                    positions = middle[dim] + (np.arange(count) - (count - 1) / 2) * widths[dim]
+                    values = resample_axis(values, dim, positions, widths[dim])
+            return values
+
+        blank = binned(self.blank_counts) if isinstance(self.blank_counts, Tensor) else self.blank_counts
+        blank = None if blank is None else blank * math.prod(widths)
+        return replace(self, projections=binned(self.projections), geometry=new, blank_counts=blank)
+
+    def binned(self, factor: int) -> "Scan":
+        """The scan on `geometry.binned(factor)`."""
+        return self.on_grid_of(self.geometry.binned(factor)).with_binned_detector(factor)
+
+    def _blank_varies(self, dim: int) -> bool:
+        blank = self.blank_counts
+        return isinstance(blank, Tensor) and blank.ndim >= -dim and blank.shape[dim] > 1

@@ -1,0 +1,111 @@
+"""What a simulation needs from an object, and the phantom that is simply an array."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import torch
+
+from dbt_lightning.geometry import Geometry, Grid
+from dbt_lightning.geometry.grid import resample
+from dbt_lightning.scan import Lesion
+from dbt_lightning.simulation.tissues import Tissue, TissueTable, attenuation_per_mm
+
+
+class Phantom(ABC):
+    """An object in the scanner's coordinates that can be drawn on any grid: coarse or fine, whole or in part."""
+
+    thickness_mm: float | None = None
+    """Above the support, if the object is compressed."""
+    lesions: tuple[Lesion, ...] = ()
+    table: TissueTable = "dbt"
+
+    @abstractmethod
+    def background(self, grid: Grid) -> np.ndarray:
+        """float32 attenuation in 1/mm on `grid`, without the lesions, as a new array."""
+
+    def tissues(self, grid: Grid) -> np.ndarray | None:
+        """uint8 `Tissue` labels at the voxel centres, without the lesions, or None if the object has none."""
+        return None
+
+    def attenuation(self, grid: Grid) -> np.ndarray:
+        """The background with the lesions in it, each diluted by the share of a voxel that it fills."""
+        volume = self.background(grid)
+        values = attenuation_per_mm(self.table)
+        for lesion in self.lesions:
+            box, share = _filled_share(lesion, grid)
+            volume[box] += share * (values[Tissue[lesion.kind.upper()]] - volume[box])
+        return volume
+
+    def with_lesions(self, lesions: Sequence[Lesion]) -> Self:
+        """The same object with these lesions in place of its own."""
+        other = copy.copy(self)
+        other.lesions = tuple(lesions)
+        return other
+
+
+def _filled_share(lesion: Lesion, grid: Grid) -> tuple[tuple[slice, ...], np.ndarray]:
+    """The box of voxels around a lesion, and how much of each it fills."""
+    box, terms, shares = [], [], []
+    for axis, (center, radius) in enumerate(zip(lesion.center_mm, lesion.radii_mm, strict=True)):
+        low, size = grid.low_mm[axis], grid.voxel_mm[axis]
+        start = min(max(math.floor((center - radius - low) / size), 0), grid.shape[axis])
+        stop = max(min(math.ceil((center + radius - low) / size), grid.shape[axis]), start)
+        # Sample only the part of each voxel that the lesion's bounding box covers, so that no speck slips through.
+        edges = np.clip(low + size * np.arange(start, stop + 1), center - radius, center + radius)
+        samples = int(np.clip(math.ceil(8 * size / radius), 2, 12))
+        points = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(samples) + 0.5) / samples
+        box.append(slice(start, stop))
+        terms.append((((points - center) / radius) ** 2).astype(np.float32))
+        shares.append(np.diff(edges) / size)
+    in_plane = terms[1][:, :, None, None] + terms[2]
+    inside = np.zeros([len(term) for term in terms], dtype=np.float32)
+    for index, heights in enumerate(terms[0]):
+        inside[index] = (in_plane <= 1 - heights[:, None, None, None, None]).mean(axis=(0, 2, 4))
+    return tuple(box), inside * np.einsum("i,j,k->ijk", *shares).astype(np.float32)
+
+
+class VoxelPhantom(Phantom):
+    """An array on a grid: uint8 `Tissue` labels, or floating-point attenuation in 1/mm."""
+
+    def __init__(self, values: np.ndarray, grid: Grid, table: TissueTable = "dbt") -> None:
+        self.values, self.grid, self.table = values, grid, table
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.values.dtype == np.uint8
+
+    def placed(self, geometry: Geometry) -> "VoxelPhantom":
+        """The object without the air around it, against the chest wall and centred in x.
+
+        For DBT it rests on the support, and for CT it hangs on the axis. In 2D the slice is the one through its middle.
+        """
+        present = self.values > 0
+        spans = [np.flatnonzero(present.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
+        values = self.values[tuple(slice(span[0], span[-1] + 1) for span in spans)] if present.any() else self.values
+        size = np.multiply(values.shape, self.grid.voxel_mm)
+        anchored = (not geometry.is_ct, not geometry.is_2d, False)
+        center = np.where(anchored, geometry.grid.low_mm + size / 2, geometry.grid.center_mm)
+        placed = VoxelPhantom(values, Grid(values.shape, self.grid.voxel_mm, center), self.table)
+        placed.thickness_mm = None if geometry.is_ct else float(size[0])
+        return placed
+
+    def background(self, grid: Grid) -> np.ndarray:
+        # A border of air makes voxels that the object only partly fills come out diluted.
+        first, last = (self.grid.index_of(corner)[1] for corner in (grid.low_mm, grid.high_mm))
+        start = int(np.clip(math.floor(first), 0, self.grid.shape[1] - 1))
+        stop = int(np.clip(math.ceil(last) + 1, start + 1, self.grid.shape[1]))
+        values = np.pad(self.values[:, start:stop], 1)
+        values = attenuation_per_mm(self.table)[values] if self.is_labelled else values.astype(np.float32)
+        part = Grid(values.shape, self.grid.voxel_mm, self.grid.crop(1, start, stop).center_mm)
+        return resample(torch.from_numpy(values), part, grid).numpy()
+
+    def tissues(self, grid: Grid) -> np.ndarray | None:
+        if not self.is_labelled:
+            return None
+        values = np.pad(self.values, 1)
+        padded = Grid(values.shape, self.grid.voxel_mm, self.grid.center_mm)
+        return resample(torch.from_numpy(values), padded, grid, "nearest").numpy()
