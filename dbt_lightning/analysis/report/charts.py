@@ -1,0 +1,148 @@
+"""The report's plots. A method has the same colour in all of them."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dbt_lightning.analysis.measures import MEASURES
+from dbt_lightning.analysis.report.viewer import Shown
+from dbt_lightning.analysis.results import Comparison, diameter_mm
+from dbt_lightning.analysis.statistics import bland_altman
+
+Curves = Mapping[str, Mapping[str, tuple[Sequence[float], Sequence[float]]]]
+
+KINDS = {"calcification": "Calcifications", "mass": "Masses"}
+_MOST_POINTS = 1500
+
+
+def _plain(text: str) -> str:
+    """A user's text, short enough for a plot, and never read as mathematics."""
+    text = text.encode(errors="replace").decode()
+    return (text if len(text) <= 40 else f"{text[:19]}…{text[-20:]}").replace("$", r"\$")
+
+
+def _panels(count: int, width: float = 5.2, most_columns: int = 2) -> tuple[Figure, list[Axes]]:
+    columns = min(count, most_columns)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(width * columns, 3.1 * rows), dpi=110, layout="constrained")
+    panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25)
+    return figure, panels
+
+
+def _colour(comparison: Comparison, method: str) -> str:
+    return f"C{comparison.methods.index(method)}"
+
+
+def _legend(panel: Axes, names: Sequence[str]) -> None:
+    # Given outright, since Matplotlib would drop a label that starts with an underscore.
+    panel.legend(panel.lines[: len(names)], [_plain(name) for name in names], fontsize=8)
+
+
+def training_curves(curves: Curves) -> Figure:
+    figure, panels = _panels(len(curves))
+    for panel, (title, lines) in zip(panels, curves.items(), strict=True):
+        for steps, values in lines.values():
+            stride = len(steps) // _MOST_POINTS + 1
+            panel.plot(steps[::stride], values[::stride], marker="." if len(steps) < 30 else "", linewidth=1.2)
+        heights = np.concatenate([np.asarray(values, float) for _, values in lines.values()])
+        heights = heights[np.isfinite(heights)]
+        if len(heights) and heights.min() > 0 and heights.max() > 8 * heights.min():
+            panel.set_yscale("log")
+        panel.set(title=_plain(title), xlabel="step")
+        _legend(panel, list(lines))
+    return figure
+
+
+def line_profiles(example: Shown, comparison: Comparison) -> Figure:
+    figure, panels = _panels(2)
+    for panel, axis in zip(panels, (2, 0), strict=True):
+        reach = 60 if axis == 2 else example.grid.shape[0]
+        part = slice(max(example.at[axis] - reach, 0), example.at[axis] + reach + 1)
+        line = tuple(part if other == axis else index for other, index in enumerate(example.at))
+        for name, volume in example.volumes.items():
+            method = name if name in comparison.notes else name.removesuffix(" (rescaled)")
+            colour = _colour(comparison, method) if method in comparison.notes else "black"
+            panel.plot(example.grid.axis_mm(axis)[part], volume[line].numpy(), color=colour, linewidth=1.1)
+        panel.set(xlabel=f"{'zyx'[axis]} (mm)", ylabel="attenuation (1/mm)" if example.absolute else "arbitrary units")
+    _legend(panels[0], list(example.volumes))
+    return figure
+
+
+def asf_curves(comparison: Comparison) -> Figure | None:
+    """Each method's median over the lesions of a kind, as far as at least half of them reach."""
+    curves: dict[str, dict[str, list[tuple[np.ndarray, np.ndarray]]]] = {}
+    for row in comparison.rows:
+        if row.lesion and row.asf:
+            curves.setdefault(row.lesion.kind, {}).setdefault(row.method, []).append(row.asf)
+    if not curves:
+        return None
+    figure, panels = _panels(len(curves))
+    for panel, (kind, methods) in zip(panels, sorted(curves.items()), strict=True):
+        for method, found in methods.items():
+            depths = np.unique(np.concatenate([depths for depths, _ in found]).round(6))
+            depths = depths[np.abs(depths) <= 25]
+            values = np.array([np.interp(depths, z.round(6), asf, left=np.nan, right=np.nan) for z, asf in found])
+            reached = np.isfinite(values).mean(0) >= 0.5
+            panel.plot(depths[reached], np.nanmedian(values[:, reached], 0), color=_colour(comparison, method))
+        _legend(panel, list(methods))
+        panel.axhline(0.5, color="grey", linestyle=":")
+        panel.set(title=KINDS[kind], xlabel="distance from the focal slice (mm)", ylabel="ASF")
+    return figure
+
+
+def box_plots(comparison: Comparison, measures: Sequence[str]) -> Figure | None:
+    methods = comparison.ranking()[1]
+    values = {key: [comparison.table(key, [method])[:, 0] for method in methods] for key in measures}
+    values = {key: columns for key, columns in values.items() if max(map(len, columns)) > 1}
+    if not values:
+        return None
+    figure, panels = _panels(len(values), max(2.8, 0.5 * len(methods)), 4 if len(methods) <= 6 else 2)
+    for panel, (key, columns) in zip(panels, values.items(), strict=True):
+        panel.boxplot(columns, showfliers=False, widths=0.55, medianprops={"color": "black"})
+        for place, (method, column) in enumerate(zip(methods, columns, strict=True), 1):
+            beside = place + np.linspace(-0.15, 0.15, len(column))
+            panel.plot(beside, column, ".", color=_colour(comparison, method), alpha=0.75)
+        panel.set_xticks(range(1, len(methods) + 1), map(_plain, methods), rotation=25, ha="right")
+        panel.set_title(MEASURES[key].heading, size=10)
+    return figure
+
+
+def recovery_by_size(comparison: Comparison) -> Figure | None:
+    points: dict[str, dict[str, list[tuple[float, float]]]] = {}
+    for row in comparison.rows:
+        if row.lesion and np.isfinite(share := row.values.get(f"{row.lesion.kind}_recovered_percent", np.nan)):
+            points.setdefault(row.lesion.kind, {}).setdefault(row.method, []).append((diameter_mm(row.lesion), share))
+    if not points:
+        return None
+    figure, panels = _panels(len(points))
+    for panel, (kind, methods) in zip(panels, sorted(points.items()), strict=True):
+        for method, found in methods.items():
+            panel.plot(*np.transpose(found), ".", color=_colour(comparison, method), alpha=0.75)
+        _legend(panel, list(methods))
+        panel.axhline(100, color="grey", linestyle=":")
+        panel.set(title=KINDS[kind], xlabel="diameter (mm)", ylabel="contrast recovered (%)")
+    return figure
+
+
+def bland_altman_plots(comparison: Comparison, measure: str, error: str) -> Figure | None:
+    """Each subject's `error` against the mean of the measured and the true value."""
+    methods = [method for method in comparison.ranking()[1] if len(comparison.table(error, [method]))]
+    if not methods:
+        return None
+    figure, panels = _panels(len(methods), 3.6, 3)
+    for panel, method in zip(panels, methods, strict=True):
+        found, errors = comparison.together(method, [measure, error]).T
+        true = found / (1 + errors / 100) if MEASURES[error].unit == "%" else found - errors
+        panel.plot((found + true) / 2, errors, "o", color=_colour(comparison, method), markersize=4)
+        agreement = bland_altman(errors)
+        for level, style in ((agreement.bias.mean, "-"), (agreement.lower_limit, "--"), (agreement.upper_limit, "--")):
+            if np.isfinite(level):
+                panel.axhline(level, color="grey", linestyle=style)
+        panel.locator_params(axis="x", nbins=4)
+        panel.set(title=_plain(method), xlabel=MEASURES[measure].heading, ylabel=MEASURES[error].heading)
+    return figure

@@ -1,0 +1,108 @@
+"""Tables for the terminal and for spreadsheets."""
+
+import csv
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from dbt_lightning._files import atomic_write
+from dbt_lightning.analysis.measures import GROUPS, MEASURES
+
+if TYPE_CHECKING:
+    from dbt_lightning.analysis.results import Comparison
+
+Rows = Sequence[Mapping[str, object]]
+
+
+def _columns(rows: Rows) -> list[str]:
+    return list(dict.fromkeys(key for row in rows for key in row))
+
+
+def _is_missing(value: object) -> bool:
+    return value is None or (isinstance(value, float) and not math.isfinite(value))
+
+
+def _text(value: object) -> str:
+    if _is_missing(value):
+        return "undefined"
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)  # a control character would drive the terminal
+
+
+def print_table(rows: Rows, title: str) -> None:
+    """Print rows under their keys. Columns that do not fit go on in a further table, which repeats the first."""
+    console = Console(highlight=False)
+    console.print(Text(f"\n{_text(title)}", style="bold"))
+    cells = {key: [_text(row.get(key, "")) for row in rows] for key in _columns(rows)}
+    if not cells:
+        return
+    widths = {
+        key: min(max(map(cell_len, [*texts, *_text(key).split()])), max(console.width // 2 - 2, 1)) or 1
+        for key, texts in cells.items()
+    }
+    first, *others = cells
+    parts = [[first]]
+    for key in others:
+        if len(parts[-1]) > 1 and sum(widths[k] + 2 for k in [*parts[-1], key]) - 2 > console.width:
+            parts.append([first])
+        parts[-1].append(key)
+    for number, part in enumerate(parts):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+        for key in part:
+            numeric = key != first and all(re.match(r"[-+]?\d|undefined$|$", text) for text in cells[key])
+            justify = "right" if numeric else "left"
+            table.add_column(Text(_text(key)), justify=justify, width=widths[key], overflow="fold")  # type: ignore[arg-type]
+        for texts in zip(*(cells[key] for key in part), strict=True):
+            table.add_row(*map(Text, texts))
+        if number:
+            console.print()
+        console.print(table)
+
+
+def print_comparison(comparison: "Comparison") -> None:
+    """The means, best method first, then how each method was set up and why any mean is undefined."""
+    ranked_by, methods = comparison.ranking()
+    order = f", ranked by {MEASURES[ranked_by].title}" if ranked_by else ""
+    remarks = [f"{method}: {comparison.notes[method]}" for method in methods if comparison.notes[method]]
+    undefined: dict[tuple[str, str], list[str]] = {}
+    for number, (title, group) in enumerate(GROUPS.items()):
+        keys = [key for key in comparison.measures if key in group]
+        rows = [{"Method": method} for method in methods]
+        for key in keys:
+            for row, method in zip(rows, methods, strict=True):
+                mean = comparison.mean(key, method)
+                row[group[key].heading] = group[key].text(mean)
+                if reason := getattr(mean, "reason", None):
+                    undefined.setdefault((method, reason), []).append(group[key].title)
+        if keys:
+            print_table(rows, title if number else f"Means over {comparison.size()}{order}")
+    remarks += [f"{method}: {', '.join(titles)} undefined, as {why}." for (method, why), titles in undefined.items()]
+    print("", *map(_text, remarks), sep="\n")
+
+
+def _inert(value: object) -> object:
+    """A cell that no spreadsheet takes for a formula. Numbers stay numbers, and undefined ones are left empty."""
+    if _is_missing(value):
+        return ""
+    if isinstance(value, int | float):
+        return value
+    text = str(value)
+    is_number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
+    return f"'{text}" if re.match(r"\s*[=+\-@]|[\t\r]", text) and not is_number else text
+
+
+def write_csv(path: Path, rows: Rows) -> None:
+    """Write rows under the union of their keys, in UTF-8."""
+    columns = _columns(rows)
+    with atomic_write(path) as scratch, scratch.open("w", newline="", encoding="utf-8", errors="replace") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_inert, columns))
+        writer.writerows([_inert(row.get(key)) for key in columns] for row in rows)
