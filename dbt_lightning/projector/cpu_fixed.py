@@ -1,0 +1,193 @@
+"""CPU kernels for a fixed detector.
+
+Each slice lands on the detector scaled and shifted, so the projection is a sum of images, each resampled along y and
+then along x. The transpose is the same sum with the tables swapped. Both passes work on whole vectors: the first
+runs along rows, and the second on tiles of 16 rows turned on their side.
+"""
+
+import math
+
+import numpy as np
+
+from dbt_lightning._threads import inlined, kernel, run_tasks
+from dbt_lightning.projector.buffers import aligned_zeros, large_zeros, padded
+from dbt_lightning.projector.plan import Plan
+from dbt_lightning.projector.simd import LANES, load, load_first, multiply_add, splat, store, store_first, transpose
+
+_BLOCKS = 4  # tiles of 16 rows that share one table of column weights
+_SPAN = 256  # columns resampled at a time, so that the turned tile stays in the first-level cache
+
+
+def project(volumes: np.ndarray, plan: Plan, out: np.ndarray) -> None:
+    _sum_resampled(volumes, plan.slices, out)
+    run_tasks(lambda *tasks: _weigh_by_path(out, *plan.path_terms, out, *tasks), len(out) * plan.geometry.views)
+
+
+def backproject(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
+    weighted = large_zeros(projections.size).reshape(projections.shape)
+    count = len(out) * plan.geometry.views
+    run_tasks(lambda *tasks: _weigh_by_path(projections, *plan.path_terms, weighted, *tasks), count)
+    _sum_resampled(weighted, plan.transposed_slices, out)
+
+
+def _sum_resampled(images: np.ndarray, tables: np.ndarray, out: np.ndarray) -> None:
+    most_taps = math.ceil(2 * (tables[..., 3] / tables[..., 2]).max()) + 2
+    bands = math.ceil(out.shape[2] / (_BLOCKS * LANES))
+    run_tasks(lambda *tasks: _resample(images, tables, most_taps, out, *tasks), len(out) * bands * out.shape[1])
+
+
+@kernel
+def _weigh_by_path(
+    source: np.ndarray, per_row: np.ndarray, per_col: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    for task in range(start, stop):
+        item, view = divmod(task, len(per_row))
+        for row in range(per_row.shape[1]):
+            line, term = out[item, view, row], per_row[view, row]
+            line_in = source[item, view, row]
+            for col in range(len(line)):
+                line[col] = line_in[col]
+            for col in range(len(line)):
+                line[col] *= np.sqrt(term + per_col[view, col])
+
+
+@inlined
+def _touching(table: np.ndarray, low: int, high: int, source_count: int) -> tuple[int, int]:
+    """The part of the outputs `low` to `high` whose footprints reach the source."""
+    reach = table[3] / table[2]
+    one, other = (-reach - table[0]) / table[1], (source_count - 1 + reach - table[0]) / table[1]
+    first, last = min(max(min(one, other), low), high), min(max(max(one, other), low - 1), high - 1)
+    return math.ceil(first), math.floor(last) + 1
+
+
+@kernel
+def _tabulate(
+    table: np.ndarray, low: int, high: int, firsts: np.ndarray, offsets: np.ndarray, weights: np.ndarray
+) -> int:
+    """Each output's first source index and its weights (tap, output). Returns the number of taps, at least 2."""
+    start, step, reach = table[0] + low * table[1], table[1], table[3] / table[2]
+    slope, height, cap = np.float32(table[2]), np.float32(table[3]), np.float32(table[4])
+    taps = max(math.ceil(2 * reach), 2)
+    for i in range(high - low):
+        position = start + step * i
+        first = np.floor(position - reach) + 1
+        firsts[i] = np.int32(first)
+        offsets[i] = position - first
+    for tap in range(taps + 1):  # the passes take taps in twos and threes, and may use one more
+        for i in range(high - low):
+            weights[tap, i] = min(max(height - slope * abs(offsets[i] - np.float32(tap)), np.float32(0)), cap)
+    return taps
+
+
+@inlined
+def _blend_rows(
+    flat: np.ndarray, image: int, shape: tuple[int, int], first: int, weights: np.ndarray, row: int, taps: int,
+    low: int, high: int, lines: np.ndarray, line: int,
+) -> None:  # fmt: skip
+    """Resample along y: one output row's source columns `low` to `high`, into `lines`."""
+    height, width = shape
+    whole = min(high, width // LANES * LANES)
+    for x in range(low, 0, LANES):
+        store(lines, line + x, 0.0)
+    for x in range(max(low, whole), high, LANES):
+        store(lines, line + x, 0.0)
+    for tap in range(0, taps, 3):
+        y = first + tap
+        w0 = weights[tap, row] if 0 <= y < height else np.float32(0)
+        w1 = weights[tap + 1, row] if 0 <= y + 1 < height else np.float32(0)
+        w2 = weights[tap + 2, row] if 0 <= y + 2 < height and tap + 2 < taps else np.float32(0)
+        a = image + min(max(y, 0), height - 1) * width
+        b = image + min(max(y + 1, 0), height - 1) * width
+        c = image + min(max(y + 2, 0), height - 1) * width if w2 else b
+        for x in range(max(low, 0), whole, LANES):
+            total = load(lines, line + x) if tap else splat(0.0)
+            total = multiply_add(w1, load(flat, b + x), multiply_add(w0, load(flat, a + x), total))
+            store(lines, line + x, multiply_add(w2, load(flat, c + x), total))
+        if low <= whole < min(high, width):
+            rest = width - whole
+            total = multiply_add(w0, load_first(flat, a + whole, rest), load(lines, line + whole))
+            total = multiply_add(w1, load_first(flat, b + whole, rest), total)
+            store(lines, line + whole, multiply_add(w2, load_first(flat, c + whole, rest), total))
+
+
+@inlined
+def _blend_columns(
+    tile: np.ndarray,
+    low: int,
+    firsts: np.ndarray,
+    weights: np.ndarray,
+    taps: int,
+    count: int,
+    sums: np.ndarray,
+    to: int,
+) -> None:
+    """Resample along x: add to `count` output columns of 16 rows each."""
+    tap = 0
+    while tap < taps:
+        if taps - tap >= 3:
+            for i in range(count):
+                at = (firsts[i] - low + tap) * LANES
+                total = multiply_add(weights[tap, i], load(tile, at), load(sums, to + i * LANES))
+                total = multiply_add(weights[tap + 1, i], load(tile, at + LANES), total)
+                store(sums, to + i * LANES, multiply_add(weights[tap + 2, i], load(tile, at + 2 * LANES), total))
+        else:
+            for i in range(count):
+                at = (firsts[i] - low + tap) * LANES
+                total = multiply_add(weights[tap, i], load(tile, at), load(sums, to + i * LANES))
+                store(sums, to + i * LANES, multiply_add(weights[tap + 1, i], load(tile, at + LANES), total))
+        tap += 3
+
+
+@kernel
+def _resample(images: np.ndarray, tables: np.ndarray, most_taps: int, out: np.ndarray, start: int, stop: int) -> None:
+    """out[item, target] = the sum over sources of images[item, source], resampled by tables[target, source]."""
+    _, sources, height, width = images.shape
+    _, targets, rows, cols = out.shape
+    flat, flat_out = images.reshape(-1), out.reshape(-1)
+    band_rows = _BLOCKS * LANES
+    bands = (rows + band_rows - 1) // band_rows
+    pitch = padded(width + 2 * most_taps + 2 * LANES) | LANES  # an odd number of cache lines, so rows don't collide
+    lines, tile = aligned_zeros(LANES * pitch), aligned_zeros(LANES * pitch)
+    sums = aligned_zeros(_BLOCKS * _SPAN * LANES)
+    row_firsts, row_weights = np.empty(band_rows, np.int32), np.empty((most_taps, band_rows), np.float32)
+    col_firsts, col_weights = np.empty(_SPAN, np.int32), np.empty((most_taps, _SPAN), np.float32)
+    offsets = np.empty(max(_SPAN, band_rows), np.float32)
+
+    for task in range(start, stop):
+        item, band, target = task // (bands * targets), task // targets % bands, task % targets
+        top = band * band_rows
+        bottom = min(top + band_rows, rows)
+        for left in range(0, cols, _SPAN):
+            right = min(left + _SPAN, cols)
+            block_size = padded(right - left) * LANES
+            sums[: (bottom - top + LANES - 1) // LANES * block_size] = 0
+            for source in range(sources):
+                along_y, along_x = tables[target, source, 0], tables[target, source, 1]
+                first_row, end_row = _touching(along_y, top, bottom, height)
+                first_col, end_col = _touching(along_x, left, right, width)
+                if first_row >= end_row or first_col >= end_col or along_y[4] == 0:
+                    continue
+                row_taps = _tabulate(along_y, top, bottom, row_firsts, offsets, row_weights)
+                col_taps = _tabulate(along_x, first_col, end_col, col_firsts, offsets, col_weights)
+                count = end_col - first_col
+                low = min(col_firsts[0], col_firsts[count - 1]) // LANES * LANES
+                high = max(col_firsts[0], col_firsts[count - 1]) + col_taps + 1
+                image = (item * sources + source) * height * width
+                for block in range((first_row - top) // LANES, (end_row - top + LANES - 1) // LANES):
+                    for row in range(block * LANES, min(block * LANES + LANES, bottom - top)):
+                        line = row % LANES * pitch - low
+                        first = row_firsts[row]
+                        _blend_rows(
+                            flat, image, (height, width), first, row_weights, row, row_taps, low, high, lines, line
+                        )
+                    for x in range(0, high - low, LANES):
+                        transpose(lines, x, pitch, tile, x * LANES, LANES)
+                    to = block * block_size + (first_col - left) * LANES
+                    _blend_columns(tile, low, col_firsts, col_weights, col_taps, count, sums, to)
+
+            for row in range(top, bottom, LANES):
+                for x in range(0, right - left, LANES):
+                    transpose(sums, (row - top) // LANES * block_size + x * LANES, LANES, tile, 0, LANES)
+                    for lane in range(min(LANES, bottom - row)):
+                        to = ((item * targets + target) * rows + row + lane) * cols + left + x
+                        store_first(flat_out, to, load(tile, lane * LANES), right - left - x)

@@ -1,0 +1,240 @@
+"""CPU kernels for a detector that turns about y.
+
+All rays of one detector column cross a slab at the same lateral position. So with y innermost, a column takes a blend
+of a few whole lines of voxels, and then resamples that line onto its rows. In the transpose each thread owns whole
+slabs, so it needs no atomics.
+"""
+
+import math
+
+import numpy as np
+
+from dbt_lightning._threads import inlined, kernel, run_tasks
+from dbt_lightning.projector import simd
+from dbt_lightning.projector.buffers import aligned_zeros, large_zeros, padded
+from dbt_lightning.projector.plan import (
+    AXIS, END_SLAB, FIRST_SLAB, LATERAL, LATERAL_STEP, PER_MAIN, PLANE_MM2, T_STEP, WIDTH, Plan, T,
+)  # fmt: skip
+from dbt_lightning.projector.simd import LANES, load, load_first, multiply_add, splat, store, store_first
+
+_GAP = 48  # zeros before and after each line, as far as `_resample` may read past its ends
+_SLABS = 4  # slabs that a thread fills in one pass over the projections
+
+
+def project(volumes: np.ndarray, plan: Plan, out: np.ndarray) -> None:
+    nz, ny, nx = plan.geometry.volume_shape
+    lines = large_zeros(nz * nx * padded(ny))
+    tasks = plan.geometry.views * math.ceil(plan.geometry.detector_shape[1] / LANES)
+    for volume, projections in zip(volumes, out, strict=True):
+        run_tasks(lambda *tasks, volume=volume: _to_lines(volume, lines, 0, padded(ny), *tasks), nz)  # type: ignore[misc]
+        arguments = (lines, (nz, ny, nx), *_tables(plan), projections)
+        run_tasks(lambda *tasks, arguments=arguments: _project(*arguments, *tasks), tasks)  # type: ignore[misc]
+
+
+def backproject(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
+    for item, volume in zip(projections, out, strict=True):
+        _backproject_one(item, plan, volume)
+
+
+def _backproject_one(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
+    (nz, ny, nx), (views, rows, cols) = out.shape, projections.shape
+    pitch = padded(rows) + _GAP
+    columns, lines = large_zeros(_GAP + views * cols * pitch), large_zeros(nz * nx * padded(ny))
+    run_tasks(lambda *tasks: _to_lines(projections, columns, _GAP, pitch, *tasks), views)
+    run_tasks(lambda *tasks: _weigh_columns(columns, rows, *_tables(plan), *tasks), views)
+    for axis in np.unique(plan.columns[..., AXIS]).astype(int):
+        arguments = (columns, rows, *_tables(plan), axis, lines, out.shape)
+        run_tasks(
+            lambda *tasks, arguments=arguments: _backproject(*arguments, *tasks), math.ceil((nz, nx)[axis] / _SLABS)
+        )  # type: ignore[misc]
+    run_tasks(lambda *tasks: _from_lines(lines, out, *tasks), nz)
+
+
+def _tables(plan: Plan) -> tuple[np.ndarray, np.ndarray, bool, float, float]:
+    return plan.columns, plan.rows, plan.parallel, float(plan.aperture[0]), float(plan.voxel_mm[1])
+
+
+@kernel
+def _to_lines(images: np.ndarray, lines: np.ndarray, offset: int, pitch: int, start: int, stop: int) -> None:
+    """(image, y, x) to (image, x, y), with lines `pitch` apart."""
+    _, height, width = images.shape
+    flat, tile = images.reshape(-1), aligned_zeros(2 * LANES * LANES)
+    for image in range(start, stop):
+        for x in range(0, width, LANES):
+            for y in range(0, height, LANES):
+                for lane in range(LANES):
+                    count = width - x if y + lane < height else 0
+                    store(tile, lane * LANES, load_first(flat, (image * height + y + lane) * width + x, count))
+                simd.transpose(tile, 0, LANES, tile, LANES * LANES, LANES)
+                for lane in range(min(LANES, width - x)):
+                    store(lines, offset + (image * width + x + lane) * pitch + y, load(tile, (LANES + lane) * LANES))
+
+
+@kernel
+def _write_columns(lines: np.ndarray, at: int, pitch: int, image: np.ndarray, x: int, tile: np.ndarray) -> None:
+    """Up to 16 lines become the columns of `image` from `x` on."""
+    height, width = image.shape
+    flat = image.reshape(-1)
+    for y in range(0, height, LANES):
+        for lane in range(min(LANES, width - x)):
+            store(tile, lane * LANES, load(lines, at + lane * pitch + y))
+        simd.transpose(tile, 0, LANES, tile, LANES * LANES, LANES)
+        for lane in range(min(LANES, height - y)):
+            store_first(flat, (y + lane) * width + x, load(tile, (LANES + lane) * LANES), width - x)
+
+
+@kernel
+def _from_lines(lines: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+    _, ny, nx = out.shape
+    tile = aligned_zeros(2 * LANES * LANES)
+    for z in range(start, stop):
+        for x in range(0, nx, LANES):
+            _write_columns(lines, (z * nx + x) * padded(ny), padded(ny), out[z], x, tile)
+
+
+@kernel
+def _weigh_by_path(lines: np.ndarray, at: int, rows: int, column: np.ndarray, first_mm: float, step_mm: float) -> None:
+    for row in range(0, rows, LANES):
+        along = multiply_add(simd.lane_numbers(), step_mm, first_mm + row * step_mm)
+        path = simd.square_root(multiply_add(along, along, column[PLANE_MM2])) * column[PER_MAIN]
+        store(lines, at + row, load(lines, at + row) * path)
+
+
+@kernel
+def _weigh_columns(
+    columns: np.ndarray, rows: int, table: np.ndarray, row_table: np.ndarray, parallel: bool, aperture: float,
+    dy_mm: float, start: int, stop: int,
+) -> None:  # fmt: skip
+    cols = table.shape[1]
+    for view in range(start, stop):
+        first_mm, step_mm = row_table[view, 1] * dy_mm, 0.0 if parallel else row_table[view, 2] * dy_mm
+        for col in range(cols):
+            at = _GAP + (view * cols + col) * (padded(rows) + _GAP)
+            _weigh_by_path(columns, at, rows, table[view, col], first_mm, step_mm)
+
+
+@inlined
+def _resample(
+    source: np.ndarray, at: int, count: int, start: float, step: float, reach: float, slope: float, cap: float,
+    target: np.ndarray, to: int, outputs: int, add: bool,
+) -> None:  # fmt: skip
+    """Output i, at source index start + i * step, takes each sample by clamp(slope * (reach - distance), 0, cap)."""
+    taps = math.ceil(2 * reach)
+    near = abs(step) <= 2 and taps <= 8
+    lanes = simd.lane_numbers() * step
+    backward = min(step, 0.0) * (LANES - 1)
+    for output in range(0, outputs, LANES):
+        total = load(target, to + output) if add else splat(0.0)
+        # Positions are float64 up to here, and float32 only within a vector, so that both directions agree on them.
+        position = start + step * output
+        base = math.floor(position + backward - reach) + 1
+        if -abs(step) * (LANES - 1) - taps - 1 < base < count:
+            relative = lanes + (position - base)
+            first = simd.clamp(simd.round_down(relative + (1 - reach)), 0.0, 31.0 if near else 1e9)
+            distance = relative - first
+            for tap in range(taps):
+                weight = simd.clamp(multiply_add(simd.magnitude(distance), -slope, slope * reach), 0.0, cap)
+                if near:
+                    values = simd.gather_near(source, at + base + tap, first)
+                else:
+                    values = simd.gather(source, at, simd.clamp(first + (base + tap), -1.0, count))
+                total = multiply_add(weight, values, total)
+                distance = distance - 1.0
+        store(target, to + output, total)
+
+
+@inlined
+def _lateral_taps(position: float, width: float, count: int) -> tuple[int, int]:
+    reach = (width + 1) / 2
+    return max(math.floor(position - reach) + 1, 0), min(math.ceil(position + reach), count)
+
+
+@inlined
+def _lateral_weight(distance: float, width: float, per_width: float) -> float:
+    return min((width + 1) / 2 - abs(distance), width, 1.0) * per_width
+
+
+@kernel
+def _project(
+    lines: np.ndarray, shape: tuple[int, int, int], table: np.ndarray, row_table: np.ndarray, parallel: bool,
+    aperture: float, dy_mm: float, out: np.ndarray, start: int, stop: int,
+) -> None:  # fmt: skip
+    (nz, ny, nx), (_, rows, cols) = shape, out.shape
+    line, pitch = padded(ny), padded(ny) + _GAP
+    blocks = (cols + LANES - 1) // LANES
+    blends, sums = aligned_zeros(_GAP + LANES * pitch), aligned_zeros(LANES * padded(rows))
+    tile, crossing = aligned_zeros(2 * LANES * LANES), np.zeros(LANES, np.bool_)
+    for task in range(start, stop):
+        view, left = task // blocks, task % blocks * LANES
+        block = table[view, left : left + LANES]
+        origin_y, direction_y, row_step = row_table[view]
+        sums[:] = 0
+        for slab in range(int(block[:, FIRST_SLAB].min()), int(block[:, END_SLAB].max())):
+            # All blends are stored before any is read at an offset, which would otherwise stall on the store.
+            for c in range(len(block)):
+                crossing[c] = False
+                if block[c, FIRST_SLAB] <= slab < block[c, END_SLAB]:
+                    growth = 1.0 if parallel else block[c, T] + slab * block[c, T_STEP]
+                    position, width = block[c, LATERAL] + slab * block[c, LATERAL_STEP], block[c, WIDTH] * growth
+                    slab_pitch, side_pitch, count = (line, nx * line, nz) if block[c, AXIS] else (nx * line, line, nx)
+                    first, end = _lateral_taps(position, width, count)
+                    crossing[c], to, per_width = first < end, _GAP + c * pitch, 1 / width
+                    for side in range(first, end, 2):
+                        at = slab * slab_pitch + side * side_pitch
+                        beside = at + side_pitch if side + 1 < end else at
+                        w0 = _lateral_weight(position - side, width, per_width)
+                        w1 = _lateral_weight(position - side - 1, width, per_width) if side + 1 < end else 0.0
+                        for y in range(0, ny, LANES):
+                            total = load(blends, to + y) if side > first else splat(0.0)
+                            total = multiply_add(w0, load(lines, at + y), total)
+                            store(blends, to + y, multiply_add(w1, load(lines, beside + y), total))
+            for c in range(len(block)):
+                if crossing[c]:
+                    t = block[c, T] + slab * block[c, T_STEP]
+                    step = row_step if parallel else row_step * t
+                    width = abs(step) * aperture
+                    _resample(
+                        blends, _GAP + c * pitch, ny, origin_y + t * direction_y, step, (width + 1) / 2, 1 / width,
+                        min(1 / width, 1.0), sums, c * padded(rows), rows, True,
+                    )  # fmt: skip
+        for c in range(len(block)):
+            step_mm = 0.0 if parallel else row_step * dy_mm
+            _weigh_by_path(sums, c * padded(rows), rows, block[c], direction_y * dy_mm, step_mm)
+        _write_columns(sums, 0, padded(rows), out[view], left, tile)
+
+
+@kernel
+def _backproject(
+    columns: np.ndarray, rows: int, table: np.ndarray, row_table: np.ndarray, parallel: bool, aperture: float,
+    dy_mm: float, axis: int, lines: np.ndarray, shape: tuple[int, int, int], start: int, stop: int,
+) -> None:  # fmt: skip
+    (nz, ny, nx), (views, cols, _) = shape, table.shape
+    line = padded(ny)
+    slab_pitch, side_pitch, count = (line, nx * line, nz) if axis else (nx * line, line, nx)
+    spread = aligned_zeros(line)
+    for group in range(start, stop):
+        for view in range(views):
+            origin_y, direction_y, row_step = row_table[view]
+            for col in range(cols):
+                if table[view, col, AXIS] != axis:
+                    continue
+                at = _GAP + (view * cols + col) * (padded(rows) + _GAP)
+                first_slab = max(group * _SLABS, int(table[view, col, FIRST_SLAB]))
+                for slab in range(first_slab, min((group + 1) * _SLABS, int(table[view, col, END_SLAB]))):
+                    t = table[view, col, T] + slab * table[view, col, T_STEP]
+                    growth = 1.0 if parallel else t
+                    position = table[view, col, LATERAL] + slab * table[view, col, LATERAL_STEP]
+                    width = table[view, col, WIDTH] * growth
+                    first, end = _lateral_taps(position, width, count)
+                    if first >= end:
+                        continue
+                    step, per_width = 1 / (row_step * growth), 1 / width
+                    _resample(
+                        columns, at, rows, -(origin_y + t * direction_y) * step, step, (aperture + abs(step)) / 2,
+                        1 / aperture, min(abs(step) / aperture, 1.0), spread, 0, ny, False,
+                    )  # fmt: skip
+                    for side in range(first, end):
+                        to = slab * slab_pitch + side * side_pitch
+                        weight = _lateral_weight(position - side, width, per_width)
+                        for y in range(0, ny, LANES):
+                            store(lines, to + y, multiply_add(weight, load(spread, y), load(lines, to + y)))

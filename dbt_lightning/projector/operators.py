@@ -1,0 +1,90 @@
+"""The `torch.library` operator behind `Projector`, and the choice of a kernel for each call."""
+
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbt_lightning.geometry import Geometry, Grid
+from dbt_lightning.projector import reference
+from dbt_lightning.projector.plan import Plan
+
+_NAME = "dbt_lightning::project"
+
+
+def pack(geometry: Geometry) -> Tensor:
+    """A geometry as one float64 CPU tensor, since operators take no objects."""
+    grid = geometry.grid
+    head = [geometry.parallel, *geometry.detector_shape, *grid.shape, *grid.voxel_mm, *grid.center_mm]
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.concatenate([head, geometry.vectors.ravel()]))
+
+
+@lru_cache(maxsize=64)
+def _plan(packed: bytes) -> Plan:
+    values = np.frombuffer(packed)
+    grid = Grid(*values[3:12].reshape(3, 3))
+    return Plan(Geometry(values[12:].reshape(-1, 4, 3), (int(values[1]), int(values[2])), grid, bool(values[0])))
+
+
+@cache
+def _has_triton() -> bool:
+    return find_spec("triton") is not None
+
+
+def kernel_name(plan: Plan, device: torch.device, dtype: torch.dtype) -> str:
+    """The module of this package that serves such a tensor."""
+    if dtype == torch.float64:
+        return "reference"
+    if device.type == "cpu":
+        return "cpu_flat" if plan.flat else f"cpu_{plan.kind}"
+    return "gpu" if device.type == "cuda" and plan.kind != "general" and _has_triton() else "reference"
+
+
+def _run(values: Tensor, packed: Tensor, shape: Sequence[int], transposed: bool, plain: bool) -> Tensor:
+    plan = _plan(packed.numpy().tobytes())
+    out_shape = (*values.shape[:-3], *shape)
+    if values.numel() == 0:
+        return values.new_zeros(out_shape)
+    precise = values.detach().resolve_neg().to(torch.promote_types(values.dtype, torch.float32))
+    batch = precise.reshape(-1, *values.shape[-3:]).contiguous()
+    name = "reference" if plain else kernel_name(plan, values.device, values.dtype)
+    module = reference if name == "reference" else import_module(f"{__package__}.{name}")
+    function = module.backproject if transposed else module.project
+    if name.startswith("cpu"):
+        out = batch.new_empty(out_shape)
+        function(batch.numpy(), plan, out.numpy().reshape(-1, *shape))
+    else:
+        with torch.autocast(values.device.type, enabled=False):
+            out = function(batch, plan).reshape(out_shape).detach()
+    return out.to(values.dtype)
+
+
+def _shape_only(values: Tensor, packed: Tensor, shape: Sequence[int], transposed: bool, plain: bool) -> Tensor:
+    return values.new_empty((*values.shape[:-3], *shape))
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    values, ctx.packed, _, ctx.transposed, ctx.plain = inputs
+    ctx.shape = list(values.shape[-3:])
+
+
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    return project(gradient, ctx.packed, ctx.shape, not ctx.transposed, ctx.plain), None, None, None, None
+
+
+def _batched(_: Any, dims: tuple[Any, ...], values: Tensor, *others: Any) -> tuple[Tensor, int]:
+    return project(values.movedim(dims[0], 0), *others), 0
+
+
+torch.library.define(_NAME, "(Tensor values, Tensor geometry, SymInt[] shape, bool transposed, bool plain) -> Tensor")
+torch.library.impl(_NAME, "default", _run)
+torch.library.register_fake(_NAME, _shape_only)
+torch.library.register_autograd(_NAME, _backward, setup_context=_remember)
+torch.library.register_vmap(_NAME, _batched)
+project = torch.ops.dbt_lightning.project.default

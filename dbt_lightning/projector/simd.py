@@ -1,0 +1,224 @@
+"""A 16-lane float32 vector for Numba kernels.
+
+LLVM does not vectorise indexed loads or transposes by itself. These operations are written in its portable vector
+types, which it maps to whatever the CPU has: AVX-512, AVX2 or NEON. Arrays are flat, and nothing checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOATS, _INTS, _MASK = (ir.VectorType(element, LANES) for element in (_FLOAT, _INT, ir.IntType(1)))
+_IOTA = ir.Constant(_INTS, list(range(LANES)))
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="float32x16")
+
+
+_VECTOR = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+class _Emitter:
+    """Writes the instructions of one operation, whose arguments it holds."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.ir, self.types, self.values = context, builder, signature.args, values
+
+    def number(self, argument: int, to: Any = types.intp) -> Any:
+        return self.context.cast(self.ir, self.values[argument], self.types[argument], to)
+
+    def address(self, array: int, offset: Any, pointee: Any = _FLOATS) -> Any:
+        data = self.context.make_array(self.types[array])(self.context, self.ir, self.values[array]).data
+        return self.ir.bitcast(self.ir.gep(data, [offset]), pointee.as_pointer())
+
+    def shuffle(self, first: Any, second: Any, order: list[int]) -> Any:
+        return self.ir.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(order)), order))
+
+    def broadcast(self, scalar: Any) -> Any:
+        single = self.ir.insert_element(ir.Constant(ir.VectorType(scalar.type, LANES), None), scalar, _INT(0))
+        return self.shuffle(single, single, [0] * LANES)
+
+    def vector(self, argument: int) -> Any:
+        is_vector = self.types[argument] == _VECTOR
+        return self.values[argument] if is_vector else self.broadcast(self.number(argument, types.float32))
+
+    def call(self, name: str, result: Any, *arguments: Any) -> Any:
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        return self.ir.call(cgutils.get_or_insert_function(self.ir.module, kind, name), arguments)
+
+    def first_lanes(self, argument: int) -> Any:
+        return self.ir.icmp_signed("<", _IOTA, self.broadcast(self.number(argument, types.int32)))
+
+    def gather(self, array: int, start: Any, index: Any) -> Any:
+        result = ir.Constant(_FLOATS, None)
+        for lane in range(LANES):
+            offset = self.ir.add(start, self.ir.sext(self.ir.extract_element(index, _INT(lane)), start.type))
+            result = self.ir.insert_element(result, self.ir.load(self.address(array, offset, _FLOAT)), _INT(lane))
+        return result
+
+    def has_avx512(self) -> bool:
+        return "+avx512f" in self.context.codegen().magic_tuple()[2].split(",")
+
+
+def _typed(result: Any, arguments: tuple[Any, ...], emit: Callable[[_Emitter], Any]) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = emit(_Emitter(context, builder, signature, values))
+        return context.get_dummy_value() if result == types.void else value
+
+    return result(*arguments), generate
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    return _typed(_VECTOR, (value,), lambda e: e.vector(0))
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    return _typed(_VECTOR, (), lambda e: ir.Constant(_FLOATS, [float(lane) for lane in range(LANES)]))
+
+
+@intrinsic
+def load(_: Any, array: Any, at: Any) -> Any:
+    return _typed(_VECTOR, (array, at), lambda e: e.ir.load(e.address(0, e.number(1)), align=4))
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, value: Any) -> Any:
+    return _typed(types.void, (array, at, value), lambda e: e.ir.store(e.vector(2), e.address(0, e.number(1)), align=4))
+
+
+@intrinsic
+def load_first(_: Any, array: Any, at: Any, count: Any) -> Any:
+    """The first `count` lanes, and zeros in the rest, whose memory is not touched."""
+
+    def emit(e: _Emitter) -> Any:
+        arguments = e.address(0, e.number(1)), _INT(4), e.first_lanes(2), ir.Constant(_FLOATS, None)
+        return e.call("llvm.masked.load.v16f32.p0", _FLOATS, *arguments)
+
+    return _typed(_VECTOR, (array, at, count), emit)
+
+
+@intrinsic
+def store_first(_: Any, array: Any, at: Any, value: Any, count: Any) -> Any:
+    def emit(e: _Emitter) -> None:
+        arguments = e.vector(2), e.address(0, e.number(1)), _INT(4), e.first_lanes(3)
+        e.call("llvm.masked.store.v16f32.p0", ir.VoidType(), *arguments)
+
+    return _typed(types.void, (array, at, value, count), emit)
+
+
+@intrinsic
+def load_narrow(_: Any, array: Any, at: Any, lanes: Any) -> Any:
+    """As many lanes as the tuple `lanes` is long, which is known when compiling. The other lanes mean nothing."""
+
+    def emit(e: _Emitter) -> Any:
+        narrow = e.ir.load(e.address(0, e.number(1), ir.VectorType(_FLOAT, len(lanes))), align=4)
+        return e.shuffle(narrow, narrow, [lane % len(lanes) for lane in range(LANES)])
+
+    return _typed(_VECTOR, (array, at, lanes), emit)
+
+
+@intrinsic
+def store_narrow(_: Any, array: Any, at: Any, value: Any, lanes: Any) -> Any:
+    def emit(e: _Emitter) -> None:
+        narrow = e.shuffle(e.values[2], e.values[2], list(range(len(lanes))))
+        e.ir.store(narrow, e.address(0, e.number(1), narrow.type), align=4)
+
+    return _typed(types.void, (array, at, value, lanes), emit)
+
+
+@intrinsic
+def gather(_: Any, array: Any, at: Any, index: Any) -> Any:
+    """array[at + index] in each lane. `index` holds whole numbers."""
+    return _typed(_VECTOR, (array, at, index), lambda e: e.gather(0, e.number(1), e.ir.fptosi(e.values[2], _INTS)))
+
+
+@intrinsic
+def gather_near(_: Any, array: Any, at: Any, index: Any) -> Any:
+    """`gather` for indices from 0 to 31, all of which must be readable. With AVX-512 this is one permutation."""
+
+    def emit(e: _Emitter) -> Any:
+        start, lanes = e.number(1), e.ir.fptosi(e.values[2], _INTS)
+        if not e.has_avx512():
+            return e.gather(0, start, lanes)
+        low, high = (e.ir.load(e.address(0, e.ir.add(start, start.type(n))), align=4) for n in (0, LANES))
+        return e.call("llvm.x86.avx512.vpermi2var.ps.512", _FLOATS, low, lanes, high)
+
+    return _typed(_VECTOR, (array, at, index), emit)
+
+
+@intrinsic
+def transpose(_: Any, source: Any, at: Any, pitch: Any, target: Any, to: Any, target_pitch: Any) -> Any:
+    """Copy a 16 x 16 tile, whose rows are `pitch` apart, with rows and columns exchanged."""
+
+    def emit(e: _Emitter) -> None:
+        def row(array: int, index: int) -> Any:
+            step = e.number(array + 2)
+            return e.address(array, e.ir.add(e.number(array + 1), e.ir.mul(step, step.type(index))))
+
+        rows = [e.ir.load(row(0, index), align=4) for index in range(LANES)]
+        for bit in (1, 2, 4, 8):  # exchange this bit of the row number with the same bit of the column number
+            low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
+            high = [LANES + lane if lane & bit else lane + bit for lane in range(LANES)]
+            rows = [e.shuffle(rows[n & ~bit], rows[n | bit], high if n & bit else low) for n in range(LANES)]
+        for index, value in enumerate(rows):
+            e.ir.store(value, row(3, index), align=4)
+
+    return _typed(types.void, (source, at, pitch, target, to, target_pitch), emit)
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, where any of them may be a scalar."""
+    return _typed(_VECTOR, (a, b, c), lambda e: e.call("llvm.fmuladd.v16f32", _FLOATS, *map(e.vector, range(3))))
+
+
+@intrinsic
+def clamp(_: Any, value: Any, low: Any, high: Any) -> Any:
+    def emit(e: _Emitter) -> Any:
+        x, floor, ceiling = map(e.vector, range(3))
+        x = e.ir.select(e.ir.fcmp_ordered(">", x, floor), x, floor)
+        return e.ir.select(e.ir.fcmp_ordered("<", x, ceiling), x, ceiling)
+
+    return _typed(_VECTOR, (value, low, high), emit)
+
+
+def _lane_wise(name: str) -> Any:
+    @intrinsic
+    def function(_: Any, value: Any) -> Any:
+        return _typed(_VECTOR, (value,), lambda e: e.call(f"llvm.{name}.v16f32", _FLOATS, e.vector(0)))
+
+    return function
+
+
+magnitude, round_down, square_root = _lane_wise("fabs"), _lane_wise("floor"), _lane_wise("sqrt")
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return _typed(_VECTOR, (a, b), lambda e: getattr(e.ir, instruction)(e.vector(0), e.vector(1)))
+
+    overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _VECTOR in (a, b) else None)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
