@@ -1,0 +1,118 @@
+"""Labelling a reconstruction as air, skin, fat and gland (after Teuwen et al. 2021, section 2.3)."""
+
+import logging
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage
+from torch import Tensor
+
+from dbt_lightning._resources import require_memory
+from dbt_lightning.analysis.density import outline
+from dbt_lightning.analysis.density.levels import plain_levels, pure_levels
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Grid
+from dbt_lightning.geometry.grid import real_numbers
+from dbt_lightning.simulation.tissues import Tissue
+
+log = logging.getLogger(__name__)
+
+_BYTES_PER_VOXEL = 28
+_NOISE_SHARE = 0.03  # of the tissue's value: a tenth of the step from fat to gland in CT, a twentieth in DBT
+_SMOOTHING_VOXELS = (0.45, 0.6, 0.8, 1.2, 1.8, 2.7)
+_NO_BREAST = "The volume shows no breast: {}. It should hold attenuation in 1/mm, with air near 0."
+
+
+def classify(
+    volume: np.ndarray | Tensor,
+    grid: Grid,
+    *,
+    levels_per_mm: Sequence[float] | None = None,
+    clustering: Literal["unbiased", "paper"] = "unbiased",
+) -> np.ndarray:
+    """uint8 `Tissue` labels (air, skin, adipose or gland) for attenuation (z, y, x) in 1/mm.
+
+    The brightest voxels under the skin become gland, as many as keep the mean attenuation, so that gland too fine to be
+    resolved still counts. `levels_per_mm` are pure fat's and pure gland's values, which are otherwise estimated.
+    `clustering="paper"` cuts halfway between the centres of plain fuzzy c-means instead.
+    """
+    require_memory(grid.voxels * _BYTES_PER_VOXEL, "Classifying this volume", "Use a volume with larger voxels.")
+    values = np.ascontiguousarray(volume.detach().float().cpu() if isinstance(volume, Tensor) else volume, np.float32)
+    if values.shape != grid.shape:
+        raise InputError(f"The volume has shape {values.shape}, but its grid has {grid.shape}.")
+    if not np.isfinite(values).all():
+        raise InputError("The volume holds NaN or infinity. Every voxel must be finite.")
+    if clustering not in ("unbiased", "paper"):
+        raise InputError(f"clustering must be 'unbiased' or 'paper', not {clustering!r}.")
+    if levels_per_mm is not None:
+        levels_per_mm = real_numbers("levels_per_mm", levels_per_mm, 2, positive=True)
+        if levels_per_mm[0] >= levels_per_mm[1]:
+            raise InputError(f"levels_per_mm is [fat,gland], and fat must be the lower, not {list(levels_per_mm)}.")
+
+    tissue = _tissue_level(values)
+    smooth, noise = _denoised(values, grid, tissue)
+    breast = outline.largest_piece(smooth > 0.55 * tissue)
+    if not breast.any():
+        raise InputError(_NO_BREAST.format("it is only noise"))
+    depth = outline.depth_mm(breast, grid.voxel_mm)
+    skin = outline.find_skin(smooth, breast, depth)
+    if skin.peak is None:
+        log.info(f"No skin shows in the volume, so its outer {skin.thickness_mm:g} mm are taken as skin.")
+    interior = breast & ~skin.mask
+    labels = np.where(skin.mask, np.uint8(Tissue.SKIN), interior.view(np.uint8) * np.uint8(Tissue.ADIPOSE))
+    # Just under the skin, its blur would pass for gland.
+    core = interior & (depth > min(1.5 * skin.thickness_mm + grid.voxel_mm[2], 0.9 * outline.SEARCH_DEPTH_MM))
+    core = core if core.any() else interior
+    if not core.any():
+        return labels
+
+    inside = outline.sample(smooth, core)
+    if clustering == "paper":
+        fat, gland = levels_per_mm or plain_levels(inside)
+        threshold = (fat + gland) / 2
+    else:
+        fat, gland = levels_per_mm or pure_levels(inside, noise, skin.peak)
+        threshold = _mean_preserving_threshold(inside, fat, gland)
+    labels[(core & (smooth > threshold)) | (interior & (smooth > max(threshold, (fat + gland) / 2)))] = Tissue.GLAND
+    return labels
+
+
+def _tissue_level(values: np.ndarray) -> float:
+    """A typical value within the breast, however much air is around it."""
+    rough = outline.sample(ndimage.uniform_filter1d(values, 5), np.ones(values.shape, dtype=bool))
+    level = float(np.percentile(rough, 99.5))
+    if level <= 0:
+        raise InputError(_NO_BREAST.format("next to none of its values are above 0"))
+    if np.percentile(rough, 5) < -2 * level:
+        raise InputError(_NO_BREAST.format("many of its values are far below 0, as in Hounsfield units"))
+    for _ in range(3):
+        level = float(np.median(rough[rough > 0.4 * level]))
+    return level
+
+
+def _denoised(values: np.ndarray, grid: Grid, tissue: float) -> tuple[np.ndarray, float]:
+    """The volume, smoothed only as far as its noise requires, and the noise's standard deviation after that."""
+    inside = ndimage.uniform_filter1d(values, 5) > tissue / 2
+    steps = outline.sample(np.abs(np.diff(values, axis=2, append=values[..., -1:])), inside)
+    # The lower quartile, because the larger steps are edges. For a normal variable it is 0.319 standard deviations.
+    noise = float(np.percentile(steps, 25)) / 0.319 / math.sqrt(2)
+    if noise <= _NOISE_SHARE * tissue:
+        return values, noise
+    relative = np.where(np.array(grid.shape) > 1, np.minimum(grid.voxel_mm[2] / np.array(grid.voxel_mm), 1), 0)
+    impulse = np.zeros((23, 23, 23))
+    impulse[11, 11, 11] = 1
+    for width in _SMOOTHING_VOXELS:
+        left = noise * float(np.linalg.norm(ndimage.gaussian_filter(impulse, width * relative)))
+        if left <= _NOISE_SHARE * tissue:
+            break
+    return ndimage.gaussian_filter(values, width * relative, mode="nearest"), left
+
+
+def _mean_preserving_threshold(values: np.ndarray, fat: float, gland: float) -> float:
+    """The value above which lies as much gland as the mean value implies. Blur and noise leave that mean alone."""
+    contrast = gland - fat
+    shares = np.clip((values - fat) / contrast, -0.5, 1.5)  # a calcification is not twenty voxels of gland
+    threshold = np.quantile(values, 1 - np.clip(shares.mean(dtype=np.float64), 0, 1))
+    return float(np.clip(threshold, fat + 0.05 * contrast, gland - 0.05 * contrast))

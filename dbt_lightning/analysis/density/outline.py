@@ -1,0 +1,91 @@
+"""Finding the breast in a volume, and its skin."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+ASSUMED_SKIN_MM = 1.5
+SEARCH_DEPTH_MM = 6.0
+_DEPTH_UNIT_MM = 0.05
+_MIN_RIDGE = 1.03  # skin is 1.06 times gland, so it shows even on the densest breast
+_SAMPLES = 2_000_000
+
+
+def sample(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """At most a few million of the chosen values, evenly spread."""
+    stride = max(int(np.count_nonzero(where)) // _SAMPLES, 1)
+    while any(math.gcd(stride, length) > 1 for length in values.shape):  # or whole columns would be left out
+        stride += 1
+    return values.reshape(-1)[::stride][where.reshape(-1)[::stride]]
+
+
+def largest_piece(mask: np.ndarray) -> np.ndarray:
+    """The largest connected part of a mask, with its holes filled."""
+    pieces, count = ndimage.label(mask)
+    if count > 1:
+        mask = pieces == np.bincount(sample(pieces, mask)).argmax()
+    count = ndimage.label(~mask, output=pieces)
+    outside = np.zeros(count + 1, dtype=bool)
+    for axis in np.flatnonzero(np.array(mask.shape) > 1):
+        outside[pieces.take([0, -1], axis=axis)] = True
+    outside[0] = False
+    return ~outside[pieces]
+
+
+def depth_mm(breast: np.ndarray, voxel_mm: Sequence[float]) -> np.ndarray:
+    """From each voxel's centre to the nearest face of an air voxel, up to `SEARCH_DEPTH_MM`.
+
+    Air lies above and below the volume, which in DBT ends at the paddle and the support. At its other faces the breast
+    is cut, not bounded. SciPy's distance transform measures between centres, which is wrong for thick slices.
+    """
+    squared = np.where(breast, np.uint16((SEARCH_DEPTH_MM / _DEPTH_UNIT_MM) ** 2), np.uint16(0))
+    for axis, size in enumerate(voxel_mm):
+        before, after = np.moveaxis(squared.copy(), axis, 0), np.moveaxis(squared, axis, 0)
+        for shift in range(1, min(math.floor(SEARCH_DEPTH_MM / size + 0.5), len(after)) + 1):
+            cost = np.uint16(max(round(((shift - 0.5) * size / _DEPTH_UNIT_MM) ** 2), 1))
+            np.minimum(after[shift:], before[:-shift] + cost, out=after[shift:])
+            np.minimum(after[:-shift], before[shift:] + cost, out=after[:-shift])
+            if axis == 0 and len(after) > 1:
+                for face in (after[shift - 1], after[-shift]):
+                    np.minimum(face, cost, out=face)
+    return np.sqrt(squared, dtype=np.float32) * np.float32(_DEPTH_UNIT_MM)
+
+
+class Skin(NamedTuple):
+    mask: np.ndarray
+    thickness_mm: float
+    peak: float | None
+    """Its value where it is brightest, which blur can only have lowered; None if it does not show."""
+
+
+def find_skin(values: np.ndarray, breast: np.ndarray, depth: np.ndarray) -> Skin:
+    """Grow the skin from the surface through bright voxels, little deeper than it typically reaches.
+
+    The limit keeps it from running into gland that touches it, which is nearly as bright.
+    """
+    depths, profile = _profile(sample(values, breast), sample(depth, breast))
+    top = int(np.argmax(np.where(depths <= SEARCH_DEPTH_MM / 2, profile, -np.inf)))
+    under = profile[top:].min()
+    if profile[top] < _MIN_RIDGE * under:
+        return Skin(breast & (depth <= ASSUMED_SKIN_MM), ASSUMED_SKIN_MM, None)
+    level = (profile[top] + under) / 2
+    past = top + int(np.argmax(profile[top:] < level))
+    thickness = float(np.interp(level, profile[[past, past - 1]], depths[[past, past - 1]]))
+    seeds = breast & (depth <= min(depths[top], thickness / 2))  # blur dims these, so their values say nothing
+    bright = ((values >= level) & (depth <= thickness)) | ((values >= profile[top]) & (depth <= 1.3 * thickness))
+    pieces, count = ndimage.label(seeds | (breast & bright))
+    grown = np.zeros(count + 1, dtype=bool)
+    grown[pieces[seeds]] = True
+    return Skin(grown[pieces], thickness, float(profile[top]))
+
+
+def _profile(values: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The median value at each depth that a fair number of voxels have."""
+    layer = np.rint(depth / (2 * _DEPTH_UNIT_MM)).astype(np.uint8)
+    counts = np.bincount(layer)
+    common = np.flatnonzero(counts >= max(0.1 * counts[:-1].max(initial=0), 1))
+    members = [layer == index for index in common]
+    return np.array([depth[m].max() for m in members]), np.array([np.median(values[m]) for m in members])
