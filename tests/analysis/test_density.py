@@ -101,7 +101,7 @@ def test_calcifications_and_specks_in_the_air_change_little():
 def test_blurred_values_in_unknown_units_need_their_levels(caplog):
     labels = breast(0.3)
     values = imaged(labels, blur=(0, 5, 5), noise=0.001) * 1000
-    assert abs(error(labels, values, levels_per_mm=(51.2, 79.8))) < 3
+    assert error(labels, values, levels_per_mm=(51.2, 79.8)) == pytest.approx(error(labels, values / 1000), abs=0.1)
     assert "rough guess" not in caplog.text
     classify(values, GRID)
     assert "rough guess" in caplog.text

@@ -57,16 +57,13 @@ def classify(
     if not breast.any():
         raise InputError(_NO_BREAST.format("it is only noise"))
     depth = outline.depth_mm(breast, grid.voxel_mm)
-    skin = outline.find_skin(smooth, breast, depth)
+    skin = outline.measure_skin(smooth, breast, depth)
     if skin.peak is None:
         log.info(f"No skin shows in the volume, so its outer {skin.thickness_mm:g} mm are taken as skin.")
-    interior = breast & ~skin.mask
-    labels = np.where(skin.mask, np.uint8(Tissue.SKIN), interior.view(np.uint8) * np.uint8(Tissue.ADIPOSE))
     # Just under the skin, its blur would pass for gland.
-    core = interior & (depth > min(1.5 * skin.thickness_mm + grid.voxel_mm[2], 0.9 * outline.SEARCH_DEPTH_MM))
-    core = core if core.any() else interior
-    if not core.any():
-        return labels
+    clear_mm = max(1.5 * skin.thickness_mm + grid.voxel_mm[2], 0.6 * grid.voxel_mm[0])
+    core = depth > min(clear_mm, 0.9 * outline.SEARCH_DEPTH_MM)
+    core = core if core.any() else breast
 
     inside = outline.sample(smooth, core)
     if clustering == "paper":
@@ -75,7 +72,12 @@ def classify(
     else:
         fat, gland = levels_per_mm or pure_levels(inside, noise, skin.peak)
         threshold = _mean_preserving_threshold(inside, fat, gland)
-    labels[(core & (smooth > threshold)) | (interior & (smooth > max(threshold, (fat + gland) / 2)))] = Tissue.GLAND
+    if skin.peak is not None and skin.peak < 0.9 * gland:  # a ridge this dim is as wide as the blur, not as the skin
+        skin = skin._replace(thickness_mm=min(skin.thickness_mm, outline.ASSUMED_SKIN_MM))
+
+    labels = breast.view(np.uint8) * np.uint8(Tissue.ADIPOSE)
+    labels[(core & (smooth > threshold)) | (breast & (smooth > max(threshold, (fat + gland) / 2)))] = Tissue.GLAND
+    labels[outline.grow_skin(smooth, breast, depth, skin)] = Tissue.SKIN
     return labels
 
 

@@ -23,16 +23,18 @@ def sample(values: np.ndarray, where: np.ndarray) -> np.ndarray:
 
 
 def largest_piece(mask: np.ndarray) -> np.ndarray:
-    """The largest connected part of a mask, with its holes filled."""
+    """The largest connected part of a mask, with its holes filled.
+
+    They are filled slice by slice, because DBT draws a dim patch out in depth until it opens to the air.
+    """
     pieces, count = ndimage.label(mask)
-    if count > 1:
-        mask = pieces == np.bincount(sample(pieces, mask)).argmax()
-    count = ndimage.label(~mask, output=pieces)
-    outside = np.zeros(count + 1, dtype=bool)
-    for axis in np.flatnonzero(np.array(mask.shape) > 1):
-        outside[pieces.take([0, -1], axis=axis)] = True
-    outside[0] = False
-    return ~outside[pieces]
+    mask = pieces == np.bincount(sample(pieces, mask)).argmax() if count > 1 else mask.copy()
+    for plane in [mask[:, 0]] if mask.shape[1] == 1 else mask:
+        gaps, count = ndimage.label(~plane)
+        is_air = np.zeros(count + 1, dtype=bool)
+        is_air[np.concatenate([gaps[0], gaps[-1], gaps[:, 0], gaps[:, -1]])] = True
+        plane |= ~is_air[gaps]
+    return mask
 
 
 def depth_mm(breast: np.ndarray, voxel_mm: Sequence[float]) -> np.ndarray:
@@ -55,31 +57,40 @@ def depth_mm(breast: np.ndarray, voxel_mm: Sequence[float]) -> np.ndarray:
 
 
 class Skin(NamedTuple):
-    mask: np.ndarray
-    thickness_mm: float
-    peak: float | None
+    thickness_mm: float = ASSUMED_SKIN_MM
+    peak: float | None = None
     """Its value where it is brightest, which blur can only have lowered; None if it does not show."""
+    edge: float = -math.inf
+    """The value halfway down from that to the tissue under it."""
 
 
-def find_skin(values: np.ndarray, breast: np.ndarray, depth: np.ndarray) -> Skin:
+def measure_skin(values: np.ndarray, breast: np.ndarray, depth: np.ndarray) -> Skin:
+    """The ridge that the skin makes in the median value by depth."""
+    depths, profile = _profile(sample(values, breast), sample(depth, breast))
+    top = int(np.argmax(np.where(depths <= SEARCH_DEPTH_MM / 2, profile, -np.inf)))
+    under = profile[top:].min()
+    if profile[top] <= _MIN_RIDGE * abs(under):
+        return Skin()
+    edge = float(profile[top] + under) / 2
+    past = top + int(np.argmax(profile[top:] < edge))
+    return Skin(float(np.interp(edge, profile[[past, past - 1]], depths[[past, past - 1]])), float(profile[top]), edge)
+
+
+def grow_skin(values: np.ndarray, breast: np.ndarray, depth: np.ndarray, skin: Skin) -> np.ndarray:
     """Grow the skin from the surface through bright voxels, little deeper than it typically reaches.
 
     The limit keeps it from running into gland that touches it, which is nearly as bright.
     """
-    depths, profile = _profile(sample(values, breast), sample(depth, breast))
-    top = int(np.argmax(np.where(depths <= SEARCH_DEPTH_MM / 2, profile, -np.inf)))
-    under = profile[top:].min()
-    if profile[top] < _MIN_RIDGE * under:
-        return Skin(breast & (depth <= ASSUMED_SKIN_MM), ASSUMED_SKIN_MM, None)
-    level = (profile[top] + under) / 2
-    past = top + int(np.argmax(profile[top:] < level))
-    thickness = float(np.interp(level, profile[[past, past - 1]], depths[[past, past - 1]]))
-    seeds = breast & (depth <= min(depths[top], thickness / 2))  # blur dims these, so their values say nothing
-    bright = ((values >= level) & (depth <= thickness)) | ((values >= profile[top]) & (depth <= 1.3 * thickness))
+    seeds = breast & (len(breast) > 2)  # the top and bottom surfaces hold skin, however thick the slices are
+    seeds[1:-1] &= ~(breast[2:] & breast[:-2])
+    seeds |= breast & (depth <= skin.thickness_mm / 2)  # blur dims these, so their values say nothing
+    bright = (values >= skin.edge) & (depth <= skin.thickness_mm)
+    if skin.peak is not None:
+        bright |= (values >= skin.peak) & (depth <= 1.3 * skin.thickness_mm)
     pieces, count = ndimage.label(seeds | (breast & bright))
     grown = np.zeros(count + 1, dtype=bool)
     grown[pieces[seeds]] = True
-    return Skin(grown[pieces], thickness, float(profile[top]))
+    return grown[pieces]
 
 
 def _profile(values: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ _PLASTIC = 1.324717957244746  # steps of its inverse powers, from a random start
 
 class Tables(NamedTuple):
     boxes: np.ndarray
-    """(box, 2, 3): low and high corners. The first holds the voxels, the last holds everything, and earlier ones win."""
+    """(box, 2, 3): low and high corners. The first holds the voxels and the last everything. Earlier ones win."""
     box_material: np.ndarray
     zones: np.ndarray
     """uint8 (z, y, x)."""
