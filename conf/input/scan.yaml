@@ -1,0 +1,17 @@
+# @package _global_
+# How to read scans. What is null comes from the file, or is inferred: see docs/files.md.
+scan: null
+angles: null
+angle_column: null
+reverse_angles: false
+thickness_mm: null
+quantity: null
+blank: null
+flat: null
+dark: null
+axes: null
+variable: null
+raw_shape: null
+raw_dtype: null
+raw_byte_order: null
+raw_offset: 0

@@ -1,0 +1,63 @@
+"""What a user can say about a file. Whatever is said here wins over the file's headers."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from dbt_lightning.errors import InputError
+
+Quantity = Literal["counts", "transmission", "line_integrals"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanOptions:
+    """How to read a scan. What is left at None comes from the file, or is inferred."""
+
+    geometry: Mapping[str, Any] = field(default_factory=dict)
+    """Keys of `Scanner` that win over both the scanner and the headers."""
+    angles: Path | str | Sequence[float] | None = None
+    """Each view's angle in degrees, or a text file that lists them."""
+    angle_column: int | None = None
+    """Which column of that file holds them, counted from 1."""
+    reverse_angles: bool = False
+    """Give the views their angles in the opposite order."""
+    thickness_mm: float | None = None
+    quantity: Quantity | None = None
+    blank: float | None = None
+    """The counts that a pixel of the file reads through air."""
+    flat: Path | str | None = None
+    """A file or folder of images of air."""
+    dark: Path | str | None = None
+    """A file or folder of images without radiation."""
+    axes: str | Sequence[str] | None = None
+    """The stored order of the axes, such as "col,row,view"."""
+    variable: str | None = None
+    """The array's name in a MATLAB, HDF5 or .npz file."""
+    raw_shape: Sequence[int] | None = None
+    """The sizes of a file with no header, slowest axis first."""
+    raw_dtype: str | None = None
+    raw_byte_order: Literal["little", "big"] | None = None
+    raw_offset: int = 0
+    """The bytes to skip at the start of a raw file."""
+
+    def __post_init__(self) -> None:
+        for name in ("thickness_mm", "blank"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"{name} must be a positive number, not {value}.")
+        if self.blank is not None and self.flat is not None:
+            raise InputError("blank= and flat= both say what air reads. Give one of them.")
+
+
+@dataclass(frozen=True)
+class VolumeOptions:
+    """How to read a phantom or an attenuation volume."""
+
+    voxel_mm: Sequence[float] | float | None = None
+    """(dz, dy, dx) in our axes, whatever order the file has, or one number for cubes."""
+    axes: str | None = None
+    """The stored order, slowest axis first, such as "zxy". A minus sign reverses an axis: "z-yx"."""
+    labels: Mapping[Any, str] | None = None
+    """The tissue that each value in the file stands for, such as {0: "air", 1: "adipose", 2: "gland"}."""

@@ -1,0 +1,81 @@
+"""What the shadow's movement from view to view tells: which way the source went, and how high the breast lies."""
+
+import numpy as np
+
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.io.counts import block_means
+
+_MARGIN_MM, _MARGIN_SHARE = 2.0, 0.05
+_PLAUSIBLE_PER_MM = (0.025, 0.11)  # a breast's mean attenuation, from a hard beam in fat to a soft one in gland
+
+
+def center_height_mm(projections: np.ndarray, geometry: Geometry) -> float | None:
+    """The z of the object's centre of attenuation, where the rays through its shadows' centroids meet.
+
+    Only views that hold the whole shadow count. None if too few do, or if their rays do not meet.
+    """
+    if geometry.parallel or geometry.is_2d:
+        return None
+    rows, cols = geometry.detector_shape
+    row_index, col_index = (np.arange(n // max(n // 256, 1)) for n in (rows, cols))
+    coarse = block_means(projections, 256)
+    row_index, col_index = (
+        (index + 0.5) * max(n // 256, 1) - 0.5 + n % max(n // 256, 1) // 2
+        for index, n in ((row_index, rows), (col_index, cols))
+    )
+    level = np.percentile(coarse, 99)
+    normals, offsets = [], []
+    for index, view in enumerate(coarse):
+        if (
+            level <= 0
+            or max(view[:, 0].mean(), view[:, -1].mean(), min(view[0].mean(), view[-1].mean())) > 0.03 * level
+        ):
+            continue
+        one = geometry.select_views([index])
+        rays = one.rays(row_index, col_index)[1][0]
+        facing = np.cross(one.row_step_mm[0], one.col_step_mm[0])
+        # The cosine makes every part of the object weigh the same from each direction.
+        weights = np.where(view > 0.03 * level, view, 0) * np.abs(rays @ facing) / np.linalg.norm(rays, axis=-1)
+        if weights.sum() > 0:
+            dz, _, dx = np.tensordot(weights, rays, 2)
+            normals.append(np.array([dx, -dz]) / np.hypot(dz, dx))
+            offsets.append(normals[-1] @ one.source_mm[0, ::2])
+    if len(normals) < 3 or np.ptp(np.array(normals)[:, 0]) < np.radians(5):
+        return None
+    point = np.linalg.lstsq(np.array(normals), np.array(offsets), rcond=None)[0]
+    miss_mm = np.std(np.array(normals) @ point - offsets)
+    return float(point[0]) if miss_mm < 2 * np.std(np.array(normals)[:, 0]) else None  # 2 mm in depth
+
+
+def estimate_thickness_mm(projections: np.ndarray, geometry: Geometry) -> float | None:
+    """Twice the height of the breast's centre above the support, plus a margin: too thick is safer than too thin.
+
+    That holds for a slab between two plates, so the answer is None unless the shadow has a slab's plateau, at an
+    attenuation that a breast of this thickness can have.
+    """
+    height = None if geometry.is_ct else center_height_mm(projections, geometry)
+    if height is None:
+        return None
+    thickness = 2 * (height - geometry.grid.low_mm[0])
+    view = block_means(projections[[np.abs(geometry.angles_deg).argmin()]])[0]
+    plateau, peak = np.percentile(view[view > 0.1 * view.max()], [50, 95])
+    if thickness <= 0 or plateau < 0.76 * peak or not _PLAUSIBLE_PER_MM[0] < plateau / thickness < _PLAUSIBLE_PER_MM[1]:
+        return None
+    return float(np.ceil(thickness * (1 + _MARGIN_SHARE) + _MARGIN_MM))
+
+
+def shadow_drift(views: np.ndarray) -> float:
+    """How many columns the shadows in (view, row, col) move from the first view to the last; 0 if they go to and fro.
+
+    Each step is the least-squares shift between neighbouring views (Lucas and Kanade 1981), which needs no outline.
+    """
+    from scipy.ndimage import gaussian_filter1d
+
+    coarse = gaussian_filter1d(block_means(views, 128), 2, axis=2, mode="nearest")
+    if len(coarse) < 2 or coarse.shape[2] < 2:
+        return 0.0
+    slope = np.gradient((coarse[1:] + coarse[:-1]) / 2, axis=2)
+    slope -= slope.mean(axis=2, keepdims=True)  # so that a change of exposure is no movement
+    steps = -(slope * np.diff(coarse, axis=0)).sum(axis=(1, 2)) / np.maximum((slope**2).sum(axis=(1, 2)), 1e-12)
+    steady = abs(steps.sum()) > 0.8 * np.abs(steps).sum()
+    return float(steps.sum() * views.shape[2] / coarse.shape[2]) if steady else 0.0

@@ -1,0 +1,255 @@
+"""Reading a scan from any format: choose the array, settle its axes and geometry, and take the logarithm."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Scanner
+from dbt_lightning.io import layout, mammography, scan_geometry
+from dbt_lightning.io.angles import in_degrees
+from dbt_lightning.io.calibration import calibrate
+from dbt_lightning.io.contents import Contents, Stored, check_claim, sizes
+from dbt_lightning.io.counts import require_finite
+from dbt_lightning.io.formats import open_path
+from dbt_lightning.io.matlab import helsinki_scanner
+from dbt_lightning.io.options import ScanOptions
+from dbt_lightning.io.parallax import center_height_mm, estimate_thickness_mm
+from dbt_lightning.io.scan_file import is_scan_file, read_scan_file
+from dbt_lightning.scan import Scan
+
+log = logging.getLogger(__name__)
+
+_ASSUMED_PIVOT_MM = 40.0
+_LARGEST_GAP_MM = 25.0
+_INFER = ScanOptions()
+
+
+def read_scan(path: Path | str, scanner: Scanner | None = None, options: ScanOptions = _INFER) -> Scan:
+    """The scan in a file or a folder, as float32 line integrals. It logs what it inferred.
+
+    `scanner` is needed only where the file does not hold its geometry, and replaces the one that it holds.
+    """
+    contents = open_path(Path(path), options)
+    explicit = scan_geometry.explicit_keys(options)
+    if contents.is_volume:
+        raise InputError(f"{path} is a reconstructed volume, not a scan. Give the projections that it was made from.")
+    if is_scan_file(contents):
+        return _own_scan(contents, scanner, explicit, options)
+
+    known = scan_geometry.allowed_shapes(replace(scanner, **explicit)) if scanner else []
+    variable = layout.choose_variable(contents, options.variable, known)
+    stored = contents.arrays[variable]
+    check_claim(contents.path, stored.shape)
+    _read_companions(contents, variable, scanner, explicit)
+    keys = scan_geometry.merged_keys(contents.scanner, scanner, explicit)
+    scan_geometry.require_keys(contents, stored, keys)
+    from_header = scan_geometry.uses_header_angles(contents.scanner, scanner, explicit)
+    order = _axis_order(
+        contents, stored, keys, options, "its list of angles" if from_header or options.angles else "the geometry"
+    )
+
+    values = stored.load().reshape(layout.padded_shape(stored))
+    if contents.kind == "DICOM":
+        require_finite(values, str(path))
+        order = _orient_dicom(contents, values, order, keys, scanner, options, from_header)
+    log.info(
+        f"Read {variable + ' from ' if variable else ''}{path} ({contents.kind}): {sizes(layout.padded_shape(stored))} "
+        f"values, with the axes {layout.describe(order)}."
+    )
+    values = np.require(values.transpose(order), np.float32, ["C", "W"])
+    require_finite(values, str(path))
+    blank = calibrate(values, contents, variable, order, options)
+    if from_header:
+        log.info("Took the views' angles from the file.")
+    _report_overruled(contents, keys, explicit)
+
+    thickness, depth = _thickness(contents, values, keys, options)
+    scanner = Scanner(**keys)
+    geometry = scan_geometry.data_geometry(scanner, values.shape, depth, options.reverse_angles)
+    counts = None if blank is None else float(blank.item()) if blank.size == 1 else torch.from_numpy(blank)
+    chosen = geometry.views != scanner.build_unreduced().views
+    scan = Scan(torch.from_numpy(values), geometry, counts, thickness)
+    return _told(scan_geometry.reduced(scan, None if chosen else scanner.keep_views, scanner.binning))
+
+
+def _told(scan: Scan) -> Scan:
+    geometry, depth = scan.geometry, scan.geometry.grid.size_mm[0]
+    first, last = np.round(geometry.angles_deg[[0, -1]], 2) + 0.0
+    log.info(f"Geometry: {geometry}; the views run from {first:g} to {last:g} degrees.")
+    if scan.thickness_mm is not None and scan.thickness_mm > depth + geometry.voxel_mm[0]:
+        log.warning(
+            f"The breast is {scan.thickness_mm:g} mm thick, but the volume only {depth:g} mm. "
+            "Add slices with geometry.volume_shape=[nz,ny,nx]."
+        )
+    return scan
+
+
+def _own_scan(contents: Contents, scanner: Scanner | None, explicit: dict[str, Any], options: ScanOptions) -> Scan:
+    path = contents.path
+    if options.flat or options.dark or options.quantity not in (None, "line_integrals"):
+        raise InputError(
+            f"{path} is a scan file, which holds line integrals already. Remove flat=, dark= and quantity=."
+        )
+    scan = read_scan_file(contents)
+    log.info(f"Read {path} (a scan file{', with a label' * (scan.label is not None)}).")
+    blank = scan.blank_counts if options.blank is None else options.blank
+    scan = replace(scan, thickness_mm=options.thickness_mm or scan.thickness_mm, blank_counts=blank)
+    if scanner is None:
+        return _told(scan_geometry.adjusted(scan, explicit, options.reverse_angles, path))
+
+    scanner = Scanner(**scan_geometry.merged_keys({}, scanner, explicit))
+    shape, binning = scan.geometry.projection_shape, scanner.binning
+    as_stored = replace(scanner, binning=scan.geometry.binning) if scan.geometry.binning > 1 else scanner
+    if shape not in scan_geometry.allowed_shapes(as_stored):
+        raise scan_geometry.mismatch(contents, contents.arrays["projections"], scanner, None, "the geometry")
+    thickness = None if scan.thickness_mm is None else float(scan.thickness_mm)
+    geometry = scan_geometry.data_geometry(as_stored, shape, thickness, options.reverse_angles)
+    if geometry != scan.geometry:
+        log.info("The named geometry replaces the one in the file. Leave out geometry= to use the file's.")
+    scan = replace(scan.on_grid_of(geometry), geometry=geometry)
+    chosen = geometry.views != scanner.build_unreduced().views
+    return _told(scan_geometry.reduced(scan, None if chosen else scanner.keep_views, binning))
+
+
+def _read_companions(contents: Contents, variable: str, scanner: Scanner | None, explicit: dict[str, Any]) -> None:
+    """Add what the arrays beside the data say to what the header does."""
+    if helsinki := helsinki_scanner(contents, variable):
+        contents.scanner |= helsinki
+        contents.quantity = "line_integrals"
+    name = contents.named("angles_deg", "angles", "theta", "angles_rad", near=variable)
+    wanted = scan_geometry.uses_header_angles({"angles_deg": None}, scanner, explicit)
+    if name is not None and wanted and len(contents.arrays[name].long_axes) <= 1:
+        angles = contents.arrays[name].load().ravel().astype(float)
+        contents.scanner["angles_deg"] = in_degrees(
+            angles, "deg" if helsinki else name.lower(), f"'{name}' of {contents.path}"
+        )
+    contents.thickness_mm = contents.thickness_mm or contents.number("thickness_mm", near=variable)
+
+
+def _axis_order(
+    contents: Contents, stored: Stored, keys: dict[str, Any], options: ScanOptions, angles_from: str
+) -> layout.Order:
+    """Also completes `keys` with the sizes that only the data can give."""
+    shape = layout.padded_shape(stored)
+    if contents.kind == "DICOM" and shape[0] == 1:
+        raise InputError(f"{contents.path} holds a single image. Give the folder that holds all the views.")
+    given = None if options.axes is None else layout.parse_axes(options.axes, stored)
+    if keys.get("detector_shape") is None:
+        listed = keys.get("angles_deg") or next(iter((keys.get("vectors") or {}).values()), ())
+        views = len(listed) or keys.get("views", shape[0])
+        if given is None and not contents.images and shape[0] != views and views in shape:
+            raise InputError(
+                f"Nothing says which axes of the {sizes(stored.shape)} array in {contents.path} are the rows and the "
+                "columns. Give axes=col,row,view or the like, or geometry.detector_shape=[rows,cols]."
+            )
+        given = given or (0, 1, 2)
+        keys["detector_shape"] = (shape[given[1]], shape[given[2]])
+        keys.setdefault("views", shape[given[0]])
+    scanner = Scanner(**keys)
+    shapes = scan_geometry.allowed_shapes(scanner)
+    order = given or layout.fitting_order(contents, stored, shapes)
+    if order is None or tuple(shape[axis] for axis in order) not in shapes:
+        raise scan_geometry.mismatch(contents, stored, scanner, given if options.axes else None, angles_from)
+    return order
+
+
+def _orient_dicom(
+    contents: Contents,
+    values: np.ndarray,
+    order: layout.Order,
+    keys: dict[str, Any],
+    scanner: Scanner | None,
+    options: ScanOptions,
+    from_header: bool,
+) -> layout.Order:
+    """Put the chest wall at y = 0 and give the angles our sign, by changing `keys` and the order of the axes."""
+    rough = mammography.rough_line_integrals(values, (options.quantity or contents.quantity) == "line_integrals")
+    sized = scanner is not None or "detector_shape" in options.geometry
+    if keys.get("half_cone", True) and not keys.get("vectors") and order[0] == 0:
+        edges: tuple[str, ...] = ("top", "bottom") if order[1] == 1 else ("left", "right")
+        if options.axes is None and (not sized or values.shape[1] == values.shape[2]):
+            edges = ("top", "bottom", "left", "right")
+        edge = mammography.chest_wall_edge(contents, rough, edges)
+        order = (0, 1, 2) if edge in ("top", "bottom") else (0, 2, 1)
+        if edge != "top":
+            log.info(f"The chest wall is at the {edge} edge of the images.")
+        if "flip_rows" not in options.geometry and not keys.get("flip_rows"):
+            keys["flip_rows"] = edge in ("bottom", "right")
+    if not sized:
+        keys["detector_shape"] = tuple(values.shape[axis] for axis in order[1:])
+    if order[1] > order[2] and "pixel_mm" in contents.scanner:
+        contents.scanner["pixel_mm"] = contents.scanner["pixel_mm"][::-1]
+        if scanner is None and "pixel_mm" not in options.geometry:
+            keys["pixel_mm"] = contents.scanner["pixel_mm"]
+    if from_header:
+        if scanner is None and np.ptp(keys["angles_deg"]) > 90 and "detector_turn" not in keys:
+            raise InputError(
+                f"{contents.path} spans a CT orbit, which its header does not describe. Give geometry=NAME."
+            )
+        keys["angles_deg"] = mammography.our_angles(contents, rough.transpose(order), order[1] > order[2], keys)
+    if "pivot_mm" not in keys:
+        keys["pivot_mm"] = _ASSUMED_PIVOT_MM
+        log.warning(
+            f"The header does not say where the tube's axis is. Assumed {_ASSUMED_PIVOT_MM:g} mm above the detector, "
+            "so depths may be off by some percent. Set geometry.pivot_mm, or name the scanner with geometry=."
+        )
+    return order
+
+
+def _report_overruled(contents: Contents, keys: dict[str, Any], explicit: dict[str, Any]) -> None:
+    for key in ("source_to_detector_mm", "pivot_mm", "pixel_mm"):
+        said = contents.scanner.get(key)
+        scale = keys.get("binning", 1) if key == "pixel_mm" else 1
+        if (
+            said is not None
+            and key not in explicit
+            and not any(np.allclose(said, np.multiply(keys[key], s), rtol=0.01) for s in (1, scale))
+        ):
+            log.warning(
+                f"The file has {key} = {said}, but the named geometry's {keys[key]} is used. Leave out geometry= to use the file's."
+            )
+
+
+def _thickness(
+    contents: Contents, values: np.ndarray, keys: dict[str, Any], options: ScanOptions
+) -> tuple[float | None, float | None]:
+    """The breast's thickness, and the depth for a volume that goes by thickness. A missing gap is added to `keys`."""
+    thickness = options.thickness_mm or contents.thickness_mm
+    if thickness is not None:
+        if not 0 < thickness < 1000:
+            raise InputError(f"A thickness of {thickness:g} mm is impossible. Give the breast's with thickness_mm=.")
+        log.info(f"Thickness: {thickness:g} mm, {'as given' if options.thickness_mm else 'from the file'}.")
+    scanner = Scanner(**keys)
+    geometry = scan_geometry.data_geometry(scanner, values.shape, thickness, options.reverse_angles)
+    if geometry.is_ct or scanner.gap_mm is None:
+        return thickness, thickness
+    if contents.kind == "DICOM" and "gap_mm" not in keys and thickness is not None:
+        height = center_height_mm(values, geometry)
+        if height is None or not -3 < height - thickness / 2 < 2 * _LARGEST_GAP_MM:
+            log.warning(
+                f"The header does not give the support's height, so the volume runs from the detector to "
+                f"{_LARGEST_GAP_MM:g} mm beyond the thickness, unmasked. Set geometry.gap_mm, or name the scanner with geometry=."
+            )
+            return None, thickness + _LARGEST_GAP_MM
+        keys["gap_mm"] = float(max(round(height - thickness / 2), 0))
+        log.info(
+            f"The support is {keys['gap_mm']:g} mm above the detector, estimated from the views (geometry.gap_mm overrides)."
+        )
+    if thickness is None:
+        thickness = estimate_thickness_mm(values, geometry)
+        if thickness is None:
+            log.info(
+                "The thickness is unknown and cannot be estimated safely, so the whole volume is open. Give thickness_mm=."
+            )
+        else:
+            if scanner.volume_shape is not None and thickness > geometry.grid.size_mm[0] > 0.9 * thickness - 2:
+                thickness = round(float(geometry.grid.size_mm[0]), 6)  # only the margin sticks out
+            log.info(
+                f"Thickness: {thickness:g} mm, estimated from the views with a margin. Give thickness_mm= if you know it."
+            )
+    return thickness, thickness

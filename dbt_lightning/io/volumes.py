@@ -1,0 +1,58 @@
+"""Writing a volume in the format that its extension names."""
+
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from dbt_lightning._files import atomic_write, check_output
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Grid
+from dbt_lightning.io.dicom_output import write_dicom
+from dbt_lightning.io.itk import write_itk
+from dbt_lightning.io.metaimage import sidecar, write_metaimage
+from dbt_lightning.io.numpy_files import write_npy
+from dbt_lightning.io.tiff import write_tiff
+
+_WRITERS = {
+    ".npy": write_npy,
+    ".nii": write_itk,
+    ".nii.gz": write_itk,
+    ".nrrd": write_itk,
+    ".mha": write_metaimage,
+    ".mhd": write_metaimage,
+    ".tif": write_tiff,
+    ".tiff": write_tiff,
+    ".dcm": write_dicom,
+}
+
+
+def _extension(path: Path) -> str:
+    for extension in _WRITERS:
+        if path.name.lower().endswith(extension):
+            return extension
+    raise InputError(f"The extension of {path} names no volume format. End it in one of {', '.join(_WRITERS)}.")
+
+
+def check_volume_path(path: Path | str, overwrite: bool) -> None:
+    """Refuse, before any work starts, an unknown extension, or a path at which a file would be lost."""
+    path = Path(path)
+    for file in (path, sidecar(path)) if _extension(path) == ".mhd" else (path,):
+        check_output(file, overwrite)
+
+
+def write_volume(path: Path | str, volume: Tensor | np.ndarray, grid: Grid) -> None:
+    """Write (z, y, x) attenuation in 1/mm as float32, or uint8 labels as they are. The file appears only when whole."""
+    path = Path(path)
+    writer = _WRITERS[_extension(path)]
+    values = volume.detach().cpu().numpy() if isinstance(volume, Tensor) else np.asarray(volume)
+    values = np.ascontiguousarray(values, np.uint8 if values.dtype == np.uint8 else np.float32)
+    if values.shape != grid.shape:
+        raise InputError(f"The volume has shape {values.shape}, but its grid has (z, y, x) = {grid.shape}.")
+    if not all(np.isfinite(part).all() for part in values):
+        raise InputError(f"The volume holds NaN or infinity, so {path} was not written. Check the scan and the model.")
+    if writer is write_metaimage:  # its header names the data file, so it needs the final path
+        write_metaimage(path, values, grid)
+    else:
+        with atomic_write(path) as scratch:
+            writer(scratch, values, grid)
