@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 from tqdm import tqdm
 
@@ -17,6 +17,9 @@ from dbt_lightning.analysis.metrics import Truth
 from dbt_lightning.analysis.regions import tissue_level
 from dbt_lightning.analysis.results import Comparison, Example, Row
 from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.models import Method
+from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
 __all__ = ["Case", "Comparison", "compare"]
@@ -25,16 +28,9 @@ NO_SCALE = Undefined("the method has no absolute scale")
 NOT_FINITE = Undefined("the volume holds NaN or infinity")
 
 
-class Reconstructor(Protocol):
-    """What a comparison needs of a `Method`."""
-
-    @property
-    def name(self) -> str: ...
-    @property
-    def note(self) -> str: ...
-    @property
-    def absolute_scale(self) -> bool: ...
-    def __call__(self, scan: Scan, /) -> Tensor: ...
+def has_scale(method: Method, geometry: Geometry) -> bool:
+    """Whether the method gives 1/mm: by itself, or through a fitted gain and offset."""
+    return method.has_absolute_scale(geometry) or (method.gain, method.offset) != (1, 0)
 
 
 @dataclass(frozen=True)
@@ -49,12 +45,12 @@ class Case:
     """The same labelled scan, noise included, but for the lesions."""
     rows: tuple[int, int] | None = None
     """The range of y indices to measure, where the rest of the volume is only a band's margin."""
-    more: Callable[[Reconstructor, Tensor], Mapping[str, float]] | None = None
-    """Further measures of a method and its volume."""
+    more: Callable[[Method, Tensor], Mapping[str, float]] | None = None
+    """Further measures, for a detailed comparison, of a method and its volume: that without lesions, if there is one."""
 
 
 def compare(
-    scans: Iterable[Scan | Case], methods: Sequence[Reconstructor], *, detailed: bool = False, count: int | None = None
+    scans: Iterable[Scan | Case], methods: Sequence[Method], *, detailed: bool = False, count: int | None = None
 ) -> Comparison:
     """Measure every method on every scan, holding one scan at a time and the volumes of one or two examples.
 
@@ -63,7 +59,7 @@ def compare(
     notes = {method.name: method.note or "" for method in methods}
     if not methods or len(notes) < len(methods):
         raise InputError(f"A comparison needs methods with different names, not {[m.name for m in methods]}.")
-    comparison = Comparison(notes, frozenset(m.name for m in methods if not m.absolute_scale), detailed)
+    comparison = Comparison(notes, detailed)
     count = len(scans) if isinstance(scans, Sized) else count
     with tqdm(total=count and count * len(methods), desc="Comparing", unit="volume", leave=False, disable=None) as bar:
         for number, scan in enumerate(scans, 1):
@@ -79,7 +75,8 @@ def compare(
             if volumes:
                 label = judge.truth and judge.truth.label
                 lesions = tuple(site.lesion for site in judge.sites if site.problem is None)
-                comparison.examples.append(Example(judge.case.name, judge.grid, label, volumes, lesions))
+                unscaled = frozenset(m.name for m in methods if not has_scale(m, judge.case.scan.geometry))
+                comparison.examples.append(Example(judge.case.name, judge.grid, label, volumes, lesions, unscaled))
     if not comparison.rows:
         raise InputError("There is no case to compare the methods on.")
     return comparison
@@ -105,14 +102,14 @@ class _Judge:
     def _kept(self, volume: Tensor) -> Tensor:
         return volume[:, slice(*self.case.rows or (None,))].detach().float().cpu()
 
-    def run(self, method: Reconstructor) -> tuple[Tensor, list[Row]]:
+    def run(self, method: Method) -> tuple[Tensor, list[Row]]:
         case = self.case
         start = time.perf_counter()
         whole = method(replace(case.scan, label=None, lesions=()))  # no method gets to see the answer
         volume = self._kept(whole)  # waits for a GPU to finish
         values: dict[str, float] = {"time_s": time.perf_counter() - start}
         broken = None if volume.isfinite().all() else NOT_FINITE
-        unusable = NO_SCALE if broken is None and not method.absolute_scale else broken
+        unusable = NO_SCALE if broken is None and not has_scale(method, case.scan.geometry) else broken
 
         values["residual"] = self._residual(whole) if unusable is None else unusable
         if self.truth and unusable is not None:
@@ -121,8 +118,6 @@ class _Judge:
             values |= self.truth.fidelity(volume)
             if self.detailed:
                 values |= self.truth.breast_fidelity(volume) | self.truth.attenuation(volume)
-        if case.more:
-            values |= case.more(method, volume)
         rows = [Row(case.name, case.subject or case.name, method.name, values)]
         if not self.detailed:
             return volume, rows
@@ -131,6 +126,8 @@ class _Judge:
         if case.without_lesions is not None and self.plain_label is not None:
             plain = self._kept(method(replace(case.without_lesions, label=None))).numpy()
             change = array - plain
+        if case.more:
+            values |= case.more(method, volume if plain is None else torch.from_numpy(plain))
         if self.truth and (plain is not None or all(site.lesion.kind == "mass" for site in self.sites)):
             values["false_specks"] = self._specks(self.truth, array, plain) if unusable is None else unusable
         for site in self.sites:
@@ -142,8 +139,6 @@ class _Judge:
         return volume, rows
 
     def _residual(self, volume: Tensor) -> float:
-        from dbt_lightning.projector import Projector
-
         scan = self.case.scan
         projected = Projector(scan.geometry)(volume.to(scan.projections))
         return float((projected - scan.projections).norm() / scan.projections.norm())

@@ -40,14 +40,14 @@ class Example:
     label: Tensor | None
     volumes: dict[str, Tensor]
     lesions: tuple[Lesion, ...]
+    unscaled: frozenset[str] = frozenset()
+    """The methods that have no absolute scale."""
 
 
 @dataclass
 class Comparison:
     notes: dict[str, str]
     """Each method's name, in the order given, with how it was set up."""
-    unscaled: frozenset[str] = frozenset()
-    """The methods that have no absolute scale."""
     detailed: bool = False
     rows: list[Row] = field(default_factory=list)
     examples: list[Example] = field(default_factory=list)

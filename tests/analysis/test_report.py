@@ -109,7 +109,7 @@ def test_the_viewer_works_in_a_browser(report, tmp_path):
 def test_a_large_volume_is_averaged_and_gets_a_close_up_in_its_own_voxels(monkeypatch):
     monkeypatch.setattr(viewer, "MOST_VOXELS", 30_000)
     comparison = comparison_on(Grid((10, 90, 200), (2, 0.2, 0.2)), noise=0.01)
-    text = viewer.viewer([viewer.shown(comparison.examples[0], comparison.methods, frozenset())])
+    text = viewer.viewer([viewer.shown(comparison.examples[0], comparison.methods)])
     whole, close = scenes_in(text)
     assert len(text) < 30_000 * 4 / 3 + 15_000
     assert [n * size for n, size in zip(whole["shape"], whole["voxel_mm"], strict=True)] == pytest.approx([20, 18, 40])
@@ -119,8 +119,7 @@ def test_a_large_volume_is_averaged_and_gets_a_close_up_in_its_own_voxels(monkey
 def test_a_2d_problem_without_a_label_or_a_scale_gets_a_report(tmp_path):
     comparison = comparison_on(Grid((40, 1, 60), (1, 1, 1)))
     example = comparison.examples[0]
-    comparison.examples[0] = Example("scan", example.grid, None, example.volumes, ())
-    comparison.unscaled = frozenset({"fbp"})
+    comparison.examples[0] = Example("scan", example.grid, None, example.volumes, (), frozenset({"fbp"}))
     write_report(tmp_path / "report.html", comparison, title="2D")
     (scene,) = scenes_in((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert [volume["name"] for volume in scene["volumes"]] == ["network", "fbp (rescaled)"]

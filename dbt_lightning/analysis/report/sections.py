@@ -32,7 +32,7 @@ def write_report(
     curves: charts.Curves = MappingProxyType({}),
 ) -> None:
     """Write the page. `curves` is {chart title: {line name: (steps, values)}}, such as a run's loss."""
-    examples = [shown(example, comparison.ranking()[1], comparison.unscaled) for example in comparison.examples]
+    examples = [shown(example, comparison.ranking()[1]) for example in comparison.examples]
     curves = {chart: lines for chart, lines in curves.items() if any(len(steps) for steps, _ in lines.values())}
     sections: dict[str, list[object]] = {"Ranking": _ranking(comparison)}
     if curves:

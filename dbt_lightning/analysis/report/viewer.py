@@ -35,9 +35,10 @@ class Shown(NamedTuple):
     place: str
 
 
-def shown(example: Example, order: Sequence[str], unscaled: frozenset[str]) -> Shown:
+def shown(example: Example, order: Sequence[str]) -> Shown:
     """Centre on the largest lesion, and match volumes without a scale to the first one's mean and deviation."""
     volumes = {} if example.label is None else {"label" if "label" not in order else "the label": example.label}
+    unscaled = example.unscaled
     absolute = bool(volumes) or not unscaled.issuperset(order)
     for name in sorted(order, key=lambda name: name in unscaled):
         volume = example.volumes[name].nan_to_num(0, 0, 0)
