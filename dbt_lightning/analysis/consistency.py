@@ -14,7 +14,7 @@ from dbt_lightning.scan import Scan
 
 _COLUMNS, _CT_COLUMNS, _VIEWS, _CT_VIEWS = 96, 48, 15, 36
 _ITERATIONS = 25
-_FINE = 0.025
+_FINE = 0.015
 """A misfit that coarse voxels and a short iteration account for."""
 _POOR = 0.08
 """A misfit that is worth a warning even when nothing tried mends it."""
@@ -45,14 +45,23 @@ def check_geometry(scan: Scan) -> list[str]:
     small = _coarse(scan)
     if not small.projections.any():
         return []
+    if _chest_wall_is_bare(small):
+        return [
+            "The geometry does not explain the data: there is air at the chest wall, and tissue along the far edge. "
+            f"The detector's rows look flipped: {_switch('geometry.flip_rows')}."
+        ]
     misfit = _misfit(small)
     if misfit < _FINE:
         return []
-    tried = sorted(((_misfit(other), cause) for cause, other in _alternatives(small)), key=lambda pair: pair[0])
+    tried = [
+        [(_misfit(other), cause) for cause, other in group] for group in (_flips(small), _unmasked(small), _room(small))
+    ]
+    good = min(_MENDED * misfit, 1.5 * min(left for group in tried for left, _ in group) + 0.005)
     start = f"The geometry does not explain the data: a quick reconstruction misses it by {misfit:.0%}"
-    likely = [(left, cause) for left, cause in tried if left < _MENDED * misfit and left < 1.5 * tried[0][0] + 0.005]
-    if likely:
-        return [f"{start}, but only by {left:.1%} {cause}" for left, cause in likely]
+    for group in tried:  # more room can hide a flip, so flips come first
+        if likely := [(left, cause) for left, cause in group if left < good]:
+            causes = " Or else ".join(cause for _, cause in likely)
+            return [f"{start}. Likely cause: {causes} The miss then falls to {min(likely)[0]:.1%}."]
     if misfit < _POOR:
         return []
     return [
@@ -105,50 +114,60 @@ def _misfit(scan: Scan) -> float:
         better = (ahead + per_voxel * project.adjoint(per_ray * (data - project(ahead)))).clamp_(min=0)
         volume, ahead = better, better + step / (step + 3) * (better - volume)
     error = project(volume) - data
-    # Noise differs from pixel to pixel, and a wrong geometry's error does not: the product of neighbours keeps only that.
-    shared = (error[..., 1:] * error[..., :-1]).sum().clamp(min=0)
+    # Noise differs from pixel to pixel, and a wrong geometry's error does not. The products of neighbours keep only
+    # the latter, once their own scatter is taken off.
+    products = error[..., 1:] * error[..., :-1]
+    shared = (products.sum() - 3 * products.norm()).clamp(min=0)
     return math.sqrt(float(shared / data.square().sum()))
 
 
-def _alternatives(scan: Scan) -> Iterator[tuple[str, Scan]]:
-    geometry, data, grid = scan.geometry, scan.projections, scan.geometry.grid
+def _chest_wall_is_bare(scan: Scan) -> bool:
+    """Flipped rows leave no misfit where the volume covers the detector, but a half cone has tissue on its flat side."""
+    geometry = scan.geometry
+    if geometry.parallel or geometry.is_2d:
+        return False
+    rows, cols = geometry.detector_shape
+    off_plane = np.abs(geometry.rays([0, rows - 1], [cols / 2])[1][0, :, 0, 1])
+    near, far = (scan.projections[:, (0, -1)[end]].mean() for end in np.argsort(off_plane))
+    return bool(off_plane.min() < 0.2 * off_plane.max() and far > 0.15 * scan.projections.max() and near < 0.1 * far)
+
+
+def _switch(key: str) -> str:
+    return f"set {key}=true (or false, if it is on)"
+
+
+def _flips(scan: Scan) -> Iterator[tuple[str, Scan]]:
+    data = scan.projections
+    yield f"the angles are reversed: {_switch('reverse_angles')}.", replace(scan, projections=data.flip(0))
     yield (
-        "with the angles reversed. If they are, switch reverse_angles=true on (or off).",
-        replace(scan, projections=data.flip(0)),
-    )
-    yield (
-        "with the detector's columns flipped. If they are, switch geometry.flip_cols=true on (or off).",
+        f"the detector's columns are flipped: {_switch('geometry.flip_cols')}.",
         replace(scan, projections=data.flip(2)),
     )
-    if not geometry.is_2d:
+    if not scan.geometry.is_2d:
         yield (
-            "with the detector's rows flipped. If they are, switch geometry.flip_rows=true on (or off).",
+            f"the detector's rows are flipped: {_switch('geometry.flip_rows')}.",
             replace(scan, projections=data.flip(1)),
         )
-        yield (
-            "with the images turned by 180 degrees. If they are, switch both geometry.flip_rows=true and geometry.flip_cols=true.",
-            replace(scan, projections=data.flip(1, 2)),
-        )
+    yield from _shifted(scan)
+
+
+def _unmasked(scan: Scan) -> Iterator[tuple[str, Scan]]:
     if scan.thickness_mm is not None:
-        yield (
-            f"without the thickness of {scan.thickness_mm:g} mm. Give a larger thickness_mm=.",
-            replace(scan, thickness_mm=None),
-        )
-    if geometry.is_ct:
-        yield from _shifted(scan)
-    else:
-        room = 0 if geometry.parallel else 0.5 * (geometry.source_mm[:, 0].max() - grid.high_mm[0])
-        extra = math.ceil(min(max(grid.size_mm[0], 50), room or math.inf) / grid.voxel_mm[0])
-        yield (
-            "in a taller volume. Raise thickness_mm=, geometry.gap_mm or the slices in geometry.volume_shape.",
-            Scan(data, geometry.with_grid(grid.crop(0, 0, grid.shape[0] + extra))),
-        )
+        cause = f"the breast is thicker than {scan.thickness_mm:g} mm: raise thickness_mm=."
+        yield cause, replace(scan, thickness_mm=None)
+
+
+def _room(scan: Scan) -> Iterator[tuple[str, Scan]]:
+    geometry, grid = scan.geometry, scan.geometry.grid
+    if not geometry.is_ct:
+        headroom = math.inf if geometry.parallel else 0.5 * (geometry.source_mm[:, 0].max() - grid.high_mm[0])
+        extra = math.ceil(np.clip(headroom, 0, max(grid.size_mm[0], 50)) / grid.voxel_mm[0])
+        fixes = "thickness_mm=, geometry.gap_mm or the slices in geometry.volume_shape"
+        taller = Scan(scan.projections, geometry.with_grid(grid.crop(0, 0, grid.shape[0] + extra)))
+        yield f"the object reaches above the volume: raise {fixes}.", taller
     pad = np.array([geometry.is_ct, not geometry.is_2d, True]) * (np.array(grid.shape) // 3 + 1)
-    wider = Grid(grid.shape + 2 * pad, grid.voxel_mm, grid.center_mm)
-    yield (
-        "in a wider volume, so the object reaches outside this one. Enlarge geometry.volume_shape.",
-        replace(scan, geometry=geometry.with_grid(wider)),
-    )
+    wider = geometry.with_grid(Grid(grid.shape + 2 * pad, grid.voxel_mm, grid.center_mm))
+    yield "the object reaches outside the volume's sides: enlarge geometry.volume_shape.", replace(scan, geometry=wider)
 
 
 def _shifted(scan: Scan) -> Iterator[tuple[str, Scan]]:
@@ -161,9 +180,10 @@ def _shifted(scan: Scan) -> Iterator[tuple[str, Scan]]:
         - geometry.pixel_of([geometry.volume_center_mm])[:, 0, 1].mean()
     )
     vectors = geometry.vectors.copy()
+    toward_source = -vectors[0, 0] if geometry.parallel else vectors[0, 0] - vectors[0, 1]
+    step_mm = math.copysign(geometry.pixel_mm[1], np.cross(toward_source, (0, 1, 0)) @ geometry.col_step_mm[0])
     vectors[:, 1] -= columns * geometry.col_step_mm
     yield (
-        f"with the detector shifted by {-columns * geometry.pixel_mm[1]:.1f} mm along its rows. Add that to the second "
-        "value of geometry.detector_offset_mm.",
+        f"the detector is off centre: add {-columns * step_mm:.1f} to the second value of geometry.detector_offset_mm.",
         replace(scan, geometry=replace(geometry, vectors=vectors)),
     )

@@ -16,6 +16,7 @@ PATH_KEYS = frozenset(
 )
 """Keys, at any depth, whose values are paths or lists of paths."""
 
+_TEXT_KEYS = frozenset({"axes", "variable", "raw_dtype"})  # col,row,view is no sweep, and >u2 no syntax error
 _OUTPUT_KEYS = frozenset({"out", "cache_dir"})
 
 
@@ -77,7 +78,9 @@ def quote(text: str) -> str:
 
 
 def _unquoted(text: str) -> str:
-    return text[1:-1].replace("\\'", "'") if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+    if len(text) < 2 or text[0] != text[-1] or text[0] not in "'\"":
+        return text
+    return text[1:-1].replace("\\'", "'").replace("\\${", "${")
 
 
 def _exists(text: str) -> bool:
@@ -90,6 +93,10 @@ def _exists(text: str) -> bool:
 def _protect(override: str, multirun: bool) -> str:
     key, _, value = override.partition("=")
     name = key_of(override).rpartition(".")[2]
+    if name in _TEXT_KEYS and value not in ("", "null") and not value.startswith("["):
+        return f"{key}={quote(_unquoted(value))}"
+    if key == "geometry" and re.search(r"/|\.(ya?ml|json)$", value, re.IGNORECASE):
+        return f"{key}={','.join(_paths(value)) if multirun else _path(value)}"
     if name not in PATH_KEYS or value in ("", "null") or key.startswith("hydra"):
         return override
     if name in _OUTPUT_KEYS or _exists(value):

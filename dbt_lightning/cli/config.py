@@ -19,6 +19,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
+from dbt_lightning.cli import config_files
 from dbt_lightning.cli.arguments import Arguments, key_of, quote
 from dbt_lightning.errors import InputError, suggest
 
@@ -35,6 +36,11 @@ def choices(group: str, config_dir: Path | None = None) -> list[str]:
     return sorted({path.stem for folder in folders for path in folder.glob("*.yaml")})
 
 
+def _in_group(group: str, name: str, config_dir: Path | None) -> bool:
+    file = f"{name.removesuffix('.yaml')}.yaml"
+    return any((folder / group / file).is_file() for folder in (CONF, config_dir) if folder)
+
+
 def compose(command: str, arguments: Arguments) -> DictConfig:
     """`conf/<command>.yaml` with the user's overrides. Each chosen group's node learns its `name`."""
     if arguments.positional:
@@ -47,7 +53,15 @@ def compose(command: str, arguments: Arguments) -> DictConfig:
     _register_geometry_schema()
     overrides = list(arguments.overrides)
     if arguments.config_dir:
-        overrides.append(f"hydra.searchpath=[{quote(f'file://{arguments.config_dir}')}]")
+        overrides.append(f"hydra.searchpath=[{quote(config_files.search_path(arguments.config_dir))}]")
+    geometry = arguments.value("geometry") or ""
+    # A name with its .yaml, or in a subfolder of the group, stays Hydra's to find.
+    own_file = config_files.is_geometry_file(geometry) and (
+        Path(geometry).is_file() or not _in_group("geometry", geometry, arguments.config_dir)
+    )
+    if own_file:
+        stored = config_files.store_geometry(Path(geometry))
+        overrides = [f"geometry={stored}" if key_of(o) == "geometry" else o for o in overrides]
     with _own_hydra(), explained(command, arguments), initialize_config_dir(str(CONF), version_base="1.3"):
         config = hydra_compose(command, overrides, return_hydra_config=True)
         chosen = config.hydra.runtime.choices
@@ -56,6 +70,8 @@ def compose(command: str, arguments: Arguments) -> DictConfig:
             for group in _NAMED_GROUPS:
                 if chosen.get(group) and isinstance(config.get(group), DictConfig):
                     config[group].name = chosen[group]
+            if own_file:
+                config.geometry.name = re.sub(r"[^\w.-]+", "_", Path(geometry).stem)
     return config
 
 

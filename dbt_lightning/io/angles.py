@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dbt_lightning.errors import InputError
-from dbt_lightning.io.text import read_text
+from dbt_lightning.io.text import plain_numbers, read_text
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ _Row = tuple[int, list[str]]  # a line's number, and its cells
 
 def read_angles(path: Path, column: int | None = None) -> list[float]:
     """Angles in degrees. `column`, counted from 1, picks one where a table has several that could be them."""
-    lines = [(n, line.strip(" ")) for n, line in enumerate(read_text(path, "the angles").split("\n"), 1)]
+    lines = [(n, line.strip(" ")) for n, line in enumerate(plain_numbers(read_text(path, "the angles")).split("\n"), 1)]
     comments = [line for _, line in lines if line.startswith(("#", "%", "//"))]
     lines = [(n, re.sub(r"\s#.*", "", line)) for n, line in lines if line.strip() and line not in comments]
     rows = [(n, cells) for n, cells in _split(path, lines, column) if any(cells)]

@@ -39,20 +39,25 @@ def block_means(views: np.ndarray, blocks: int = 64) -> np.ndarray:
     return np.stack([view.reshape(shape).mean(axis=(1, 3)) for view in kept])
 
 
+def block_centers(count: int, blocks: int) -> np.ndarray:
+    """The fractional indices of the middles of `block_means`' blocks, along an axis of `count` pixels."""
+    width = max(count // blocks, 1)
+    return (np.arange(count // width) + 0.5) * width - 0.5 + count % width // 2
+
+
 def infer_quantity(values: np.ndarray, path: Path, has_blank: bool) -> Quantity:
     """Go by the values' size and by the corners, some of which see air: bright in counts, and 0 in line integrals."""
     coarse = block_means(values)
     low, high = float(coarse.min()), float(np.percentile(coarse, 99.9))
     corners = np.median(coarse[:, [0, 0, -1, -1], [0, -1, 0, -1]], axis=0)
     bright_corner = corners.max() > low + 0.7 * (high - low)
-    zero_corner = np.abs(corners).min() <= 0.05 * high
     middle = values[len(values) // 2]
     if high > MAX_LINE_INTEGRAL or (middle.max() > 1 and (middle == np.rint(middle)).all()):
         if has_blank or bright_corner:
             return "counts"
     elif low > 0.002 and bright_corner and 0.8 < high < 1.2:
         return "transmission"
-    elif zero_corner or low <= 0 or not bright_corner:
+    elif low <= 0.002 * high or not bright_corner:
         return "line_integrals"
     raise InputError(
         f"Cannot tell what the values in {path} are: they run from {values.min():.4g} to {values.max():.4g}, and the "
@@ -64,7 +69,8 @@ def infer_quantity(values: np.ndarray, path: Path, has_blank: bool) -> Quantity:
 def blank_from_air(counts: np.ndarray, path: Path) -> np.ndarray:
     """What air reads: one value, or (view, 1, 1) if the exposure changes from view to view."""
     levels = np.full(len(counts), np.nan)
-    for index, view in enumerate(block_means(counts)):
+    coarse = block_means(counts)
+    for index, view in enumerate(coarse):
         top = np.percentile(view, 99)
         air = view[view > 0.9 * top]
         # Air is a level plateau well above the tissue. The thin end of an object that fills the view is a slope.
@@ -77,6 +83,10 @@ def blank_from_air(counts: np.ndarray, path: Path) -> np.ndarray:
             "Give blank=COUNTS, or flat=FILE with an image of air."
         )
     typical = np.nanmedian(levels)
+    if np.mean(coarse < 0.5 * typical) < 0.02:
+        log.warning(
+            "Little in the views is much darker than what was taken for air. If tissue fills them, give blank=."
+        )
     levels = np.where(np.isnan(levels), typical, levels)
     if np.ptp(levels) < 0.01 * typical:
         log.info(
@@ -90,12 +100,11 @@ def blank_from_air(counts: np.ndarray, path: Path) -> np.ndarray:
 def to_line_integrals(counts: np.ndarray, blank: np.ndarray, path: Path) -> np.ndarray:
     """Turn dark-corrected float32 `counts` (view, row, col) into line integrals in place. Returns the mended blank."""
     dead = np.zeros(counts.shape[1:], bool)
-    if blank.ndim == 3 and blank[0].size > 1:
+    is_image = blank.ndim == 3 and blank[0].size > 1
+    if is_image:
         dead |= (blank <= 0.02 * max(np.median(blank[0]), 0)).any(axis=0)
-    if dead.mean() > 0.5 or blank.max() <= 0 or (blank.size == len(blank.ravel()[: len(counts)]) and blank.min() <= 0):
-        raise InputError(
-            f"The blank counts for {path} are no higher than the dark level. Check flat=, dark= and blank=."
-        )
+    if dead.mean() > 0.5 or (not is_image and blank.min() <= 0):
+        raise InputError(f"The blank counts for {path} are not above the dark level. Check flat=, dark= and blank=.")
     if dead.any():
         blank = np.where(dead, np.median(blank[:, ~dead], axis=1)[:, None, None], blank)
     if len(counts) > 2:
@@ -104,7 +113,7 @@ def to_line_integrals(counts: np.ndarray, blank: np.ndarray, path: Path) -> np.n
         dead |= (lowest == highest) & (lowest > 1.5 * blank.max())  # stuck at a high value
     if dead.mean() > 0.5:
         raise InputError(f"Most pixels of {path} read no counts in any view. Check dark= and quantity=.")
-    floor = _ZERO_COUNT * min(1.0, float(blank.max()) / 1e4) if blank.max() < _PLENTY else _ZERO_COUNT
+    floor = _ZERO_COUNT if blank.max() > 2 else 1e-5 * float(blank.max())  # a transmission has no whole counts
     starved = dropouts = 0
     for index, (view, air) in enumerate(zip(counts, np.broadcast_to(blank, counts.shape), strict=True)):
         zero = (view <= 0) & ~dead

@@ -3,48 +3,42 @@
 import numpy as np
 
 from dbt_lightning.geometry import Geometry
-from dbt_lightning.io.counts import block_means
+from dbt_lightning.io.counts import block_centers, block_means
 
+_BLOCKS = 256
+_MAX_ERROR_MM = 1.0
 _MARGIN_MM, _MARGIN_SHARE = 2.0, 0.05
 _PLAUSIBLE_PER_MM = (0.025, 0.11)  # a breast's mean attenuation, from a hard beam in fat to a soft one in gland
 
 
-def center_height_mm(projections: np.ndarray, geometry: Geometry) -> float | None:
-    """The z of the object's centre of attenuation, where the rays through its shadows' centroids meet.
-
-    Only views that hold the whole shadow count. None if too few do, or if their rays do not meet.
+def center_height_mm(projections: np.ndarray, geometry: Geometry) -> tuple[float, float] | None:
+    """The z of the object's centre of attenuation, where the rays through its shadows' centroids meet, and its
+    standard error. Only views that hold the whole shadow count. None if too few do, or if their rays do not meet.
     """
     if geometry.parallel or geometry.is_2d:
         return None
-    rows, cols = geometry.detector_shape
-    row_index, col_index = (np.arange(n // max(n // 256, 1)) for n in (rows, cols))
-    coarse = block_means(projections, 256)
-    row_index, col_index = (
-        (index + 0.5) * max(n // 256, 1) - 0.5 + n % max(n // 256, 1) // 2
-        for index, n in ((row_index, rows), (col_index, cols))
-    )
-    level = np.percentile(coarse, 99)
+    coarse = block_means(projections, _BLOCKS)
+    rows, cols = (block_centers(count, _BLOCKS) for count in geometry.detector_shape)
+    air = 0.05 * np.percentile(coarse, 99)
     normals, offsets = [], []
     for index, view in enumerate(coarse):
-        if (
-            level <= 0
-            or max(view[:, 0].mean(), view[:, -1].mean(), min(view[0].mean(), view[-1].mean())) > 0.03 * level
-        ):
+        edge = max(view[:, 0].mean(), view[:, -1].mean(), min(view[0].mean(), view[-1].mean()))
+        if edge > air / 3 or view.max() <= max(air, 0):
             continue
         one = geometry.select_views([index])
-        rays = one.rays(row_index, col_index)[1][0]
-        facing = np.cross(one.row_step_mm[0], one.col_step_mm[0])
-        # The cosine makes every part of the object weigh the same from each direction.
-        weights = np.where(view > 0.03 * level, view, 0) * np.abs(rays @ facing) / np.linalg.norm(rays, axis=-1)
-        if weights.sum() > 0:
-            dz, _, dx = np.tensordot(weights, rays, 2)
-            normals.append(np.array([dx, -dz]) / np.hypot(dz, dx))
-            offsets.append(normals[-1] @ one.source_mm[0, ::2])
-    if len(normals) < 3 or np.ptp(np.array(normals)[:, 0]) < np.radians(5):
+        rays = one.rays(rows, cols)[1][0]
+        # A pixel's solid angle over the squared cosine to z. Then each part of the object weighs the same in every view.
+        facing = np.abs(rays @ np.cross(one.row_step_mm[0], one.col_step_mm[0]))
+        weights = np.where(view > air, view, 0) * facing / (np.linalg.norm(rays, axis=-1) * rays[..., 0] ** 2)
+        dz, _, dx = np.tensordot(weights, rays / np.abs(rays[..., :1]), 2)
+        normals.append(np.array([dx, -dz]) / np.hypot(dz, dx))
+        offsets.append(normals[-1] @ one.source_mm[0, ::2])
+    lines = np.array(normals)
+    if len(lines) < 3 or np.ptp(lines[:, 0]) < np.radians(5):
         return None
-    point = np.linalg.lstsq(np.array(normals), np.array(offsets), rcond=None)[0]
-    miss_mm = np.std(np.array(normals) @ point - offsets)
-    return float(point[0]) if miss_mm < 2 * np.std(np.array(normals)[:, 0]) else None  # 2 mm in depth
+    point = np.linalg.lstsq(lines, np.array(offsets), rcond=None)[0]
+    error = np.std(lines @ point - offsets) / np.std(lines[:, 0]) / np.sqrt(len(lines) - 2)
+    return (float(point[0]), float(error)) if error < _MAX_ERROR_MM else None
 
 
 def estimate_thickness_mm(projections: np.ndarray, geometry: Geometry) -> float | None:
@@ -53,15 +47,16 @@ def estimate_thickness_mm(projections: np.ndarray, geometry: Geometry) -> float 
     That holds for a slab between two plates, so the answer is None unless the shadow has a slab's plateau, at an
     attenuation that a breast of this thickness can have.
     """
-    height = None if geometry.is_ct else center_height_mm(projections, geometry)
-    if height is None:
+    found = None if geometry.is_ct else center_height_mm(projections, geometry)
+    if found is None:
         return None
-    thickness = 2 * (height - geometry.grid.low_mm[0])
+    thickness, error = 2 * (found[0] - geometry.grid.low_mm[0]), 2 * found[1]
     view = block_means(projections[[np.abs(geometry.angles_deg).argmin()]])[0]
     plateau, peak = np.percentile(view[view > 0.1 * view.max()], [50, 95])
-    if thickness <= 0 or plateau < 0.76 * peak or not _PLAUSIBLE_PER_MM[0] < plateau / thickness < _PLAUSIBLE_PER_MM[1]:
+    lightest, densest = _PLAUSIBLE_PER_MM
+    if plateau < 0.76 * peak or not lightest * thickness < plateau < densest * thickness:
         return None
-    return float(np.ceil(thickness * (1 + _MARGIN_SHARE) + _MARGIN_MM))
+    return float(np.ceil(thickness * (1 + _MARGIN_SHARE) + _MARGIN_MM + 3 * error))
 
 
 def shadow_drift(views: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """Binary files with no header."""
 
 import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,9 +35,29 @@ def open_raw(path: Path, options: ScanOptions, *, any_count: bool = False) -> Co
             f"{path} holds {held:,} bytes, but {sizes(shape)} values of {dtype.name} take {needed:,}. "
             f"{cause} raw_shape or raw_dtype is wrong."
         )
-    return Contents.single(
-        Stored(path, "raw binary", shape, dtype, lambda: np.fromfile(path, dtype, offset=options.raw_offset))
-    )
+    judge = options.raw_byte_order is None and options.raw_dtype[:1] not in "<>" and not any_count
+    read = partial(_values, path, dtype, options.raw_offset, judge=judge)
+    return Contents.single(Stored(path, "raw binary", shape, dtype, read))
+
+
+def _values(path: Path, dtype: np.dtype, offset: int, *, judge: bool) -> np.ndarray:
+    """With `judge`, refuse values that make a far smoother image in the other byte order."""
+    values = np.fromfile(path, dtype, offset=offset)
+    sample = values[max(len(values) // 2 - 100_000, 0) :][:200_000]
+    if judge and dtype.itemsize > 1 and _roughness(sample) > 2 * _roughness(sample.byteswap()) + 0.05:
+        raise InputError(
+            f"{path} looks like noise unless its bytes are swapped. Give raw_byte_order=big, or =little to insist."
+        )
+    return values
+
+
+def _roughness(values: np.ndarray) -> float:
+    """Near 0 for an image. Swapped integers jump from pixel to pixel, and swapped floats have absurd exponents."""
+    with np.errstate(invalid="ignore"):
+        size = np.abs(values.astype(np.float64))
+    if values.dtype.kind == "f":
+        return float(np.mean(~((size == 0) | ((size > 1e-12) & (size < 1e12)))))
+    return float(np.abs(np.diff(size, append=size[-1])).mean() / max(size.mean(), 1))
 
 
 def _dtype(name: str, byte_order: str | None) -> np.dtype:

@@ -229,7 +229,7 @@ def _thickness(
     if geometry.is_ct or scanner.gap_mm is None:
         return thickness, thickness
     if contents.kind == "DICOM" and "gap_mm" not in keys and thickness is not None:
-        height = center_height_mm(values, geometry)
+        height, _ = center_height_mm(values, geometry) or (None, None)
         if height is None or not -3 < height - thickness / 2 < 2 * _LARGEST_GAP_MM:
             log.warning(
                 f"The header does not give the support's height, so the volume runs from the detector to "

@@ -9,7 +9,7 @@ MAX_TEXT_BYTES = 20_000_000
 
 
 def read_text(path: Path, what: str) -> str:
-    """The text with plain line ends, spaces and minus signs. `what` names the kind of file in messages.
+    """The text with plain line ends. `what` names the kind of file in messages.
 
     Text that is not Unicode is read as Windows-1252. Only numbers and ASCII keys matter to the callers, and those
     are the same in every code page.
@@ -33,5 +33,9 @@ def read_text(path: Path, what: str) -> str:
         text = data.decode("cp1252", "replace")
     if "\0" in text or data.startswith(b"PK\x03\x04"):
         raise InputError(f"{path} is not a text file. Save {what} as plain text.")
-    plain = {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "−": "-", "–": "-", "\r": "\n"}
-    return text.replace("\r\n", "\n").translate(str.maketrans(plain))  # type: ignore[arg-type]
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+
+
+def plain_numbers(text: str) -> str:
+    """Undo the spaces and minus signs of word processors."""
+    return text.translate({0x200B: "", 0xA0: " ", 0x202F: " ", ord("−"): "-", ord("–"): "-"})

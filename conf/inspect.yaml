@@ -1,0 +1,7 @@
+defaults:
+  - schema: geometry
+  - geometry: null
+  - input: scan
+  - _self_
+out: null
+overwrite: false
