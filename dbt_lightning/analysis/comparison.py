@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from dbt_lightning.analysis.consistency import residual
 from dbt_lightning.analysis.insertion import false_specks, recovered_percent
 from dbt_lightning.analysis.lesions import Site, asf_fwhm_mm
 from dbt_lightning.analysis.measures import BREAST, FIDELITY, TISSUE, Undefined
@@ -19,7 +20,6 @@ from dbt_lightning.analysis.results import Comparison, Example, Row
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import Method
-from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
 __all__ = ["Case", "Comparison", "compare"]
@@ -46,7 +46,7 @@ class Case:
     rows: tuple[int, int] | None = None
     """The range of y indices to measure, where the rest of the volume is only a band's margin."""
     more: Callable[[Method, Tensor], Mapping[str, float]] | None = None
-    """Further measures, for a detailed comparison, of a method and its volume: that without lesions, if there is one."""
+    """Further detailed measures of a method and its volume: the one without lesions, if there is one."""
 
 
 def compare(
@@ -93,7 +93,10 @@ class _Judge:
         self.grid = scan.geometry.grid.crop(1, *case.rows) if case.rows else scan.geometry.grid
         self.truth = None if scan.label is None else Truth(self._kept(scan.label), self.grid)
         breast = self.truth.breast.numpy() if self.truth and scan.lesions else None
-        self.sites = [Site(lesion, self.grid, scan.lesions, breast) for lesion in scan.lesions]
+        low, high = self.grid.low_mm[1], self.grid.high_mm[1]
+        lesions = [lesion for lesion in scan.lesions if not case.rows or low <= lesion.center_mm[1] < high]
+        self.sites = [Site(lesion, self.grid, scan.lesions, breast) for lesion in lesions]
+        self.slices_under_paddle = int((scan.thickness_mask() > 0.99).sum())
         self.plain_label = self.true_change = None
         if detailed and self.truth and twin is not None and twin.label is not None:
             self.plain_label = self._kept(twin.label).numpy()
@@ -111,7 +114,7 @@ class _Judge:
         broken = None if volume.isfinite().all() else NOT_FINITE
         unusable = NO_SCALE if broken is None and not has_scale(method, case.scan.geometry) else broken
 
-        values["residual"] = self._residual(whole) if unusable is None else unusable
+        values["residual"] = residual(case.scan, whole) if unusable is None else unusable
         if self.truth and unusable is not None:
             values |= dict.fromkeys(FIDELITY | BREAST | TISSUE if self.detailed else FIDELITY, unusable)
         elif self.truth:
@@ -128,7 +131,7 @@ class _Judge:
             change = array - plain
         if case.more:
             values |= case.more(method, volume if plain is None else torch.from_numpy(plain))
-        if self.truth and (plain is not None or all(site.lesion.kind == "mass" for site in self.sites)):
+        if self.truth and (plain is not None or all(lesion.kind == "mass" for lesion in case.scan.lesions)):
             values["false_specks"] = self._specks(self.truth, array, plain) if unusable is None else unusable
         for site in self.sites:
             if broken is not None:
@@ -137,11 +140,6 @@ class _Judge:
             found, curve = self._lesion(site, array, change, unusable)
             rows.append(replace(rows[0], values=found, lesion=site.lesion, asf=curve))
         return volume, rows
-
-    def _residual(self, volume: Tensor) -> float:
-        scan = self.case.scan
-        projected = Projector(scan.geometry)(volume.to(scan.projections))
-        return float((projected - scan.projections).norm() / scan.projections.norm())
 
     def _specks(self, truth: Truth, volume: np.ndarray, plain: np.ndarray | None) -> float:
         label = truth.label.numpy() if self.plain_label is None else self.plain_label
@@ -152,7 +150,8 @@ class _Judge:
         self, site: Site, volume: np.ndarray, change: np.ndarray | None, unusable: Undefined | None
     ) -> tuple[dict[str, float], tuple[np.ndarray, np.ndarray] | None]:
         # The anatomy above and below would swamp a faint lesion's spread, so it is taken away where it is known.
-        curve = site.asf(volume if change is None else change)
+        # Above the paddle the thickness mask would make any ASF fall to half, so those slices are left out.
+        curve = site.asf((volume if change is None else change)[: self.slices_under_paddle])
         found = {"asf_fwhm_mm": asf_fwhm_mm(curve)}
         if site.lesion.kind == "mass":
             found["sdnr"] = site.sdnr(volume)

@@ -14,6 +14,7 @@ from dbt_lightning.scan import Lesion
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _FEWEST_BACKGROUND_VOXELS = 6
+_LEAST_CNR = 3  # under this, a fit would describe the noise or the anatomy
 _FLAT = 1e-6  # a variation this small beside the values themselves is float32's rounding
 
 
@@ -114,11 +115,17 @@ class Site:
         """Each slice's distance from the focal one in mm, and the ASF there: Su et al. 2021, equation 4.1."""
         if self.problem is not None:
             return self.problem
+        if self.slice >= len(volume):
+            return Undefined("the lesion lies above the breast's thickness")
         stack = volume[:, self.box[0], self.box[1]]
         contrast = stack[:, self.feature].mean(1, dtype=float) - stack[:, self.ring].mean(1, dtype=float)
         if not contrast[self.slice] > _FLAT * np.abs(stack).max():
             return Undefined("the lesion is no brighter than its background")
         return (np.arange(len(stack)) - self.slice) * self.grid.voxel_mm[0], contrast / contrast[self.slice]
+
+    def _fitted_voxels(self) -> np.ndarray:
+        near = self.distance_mm <= self.radius_mm + self.pitch_mm
+        return near | (self.clear & (self.distance_mm <= self.inner_mm + 2 * self.pitch_mm))
 
     def spot(self, volume: np.ndarray) -> Spot | Undefined:
         """The least-squares fit of a round Gaussian on a constant, centred near the lesion."""
@@ -130,9 +137,9 @@ class Site:
         near = self.distance_mm <= slack
         brightest = np.where(near, plane, -np.inf).argmax()
         scale = plane.flat[brightest] - level
-        if not scale > max(2 * noise, _FLAT * np.abs(plane).max()):
+        if not scale > max(_LEAST_CNR * noise, _FLAT * np.abs(plane).max()):
             return Undefined("no speck stands out from the background")
-        used = near | (self.clear & (self.distance_mm <= self.inner_mm + 2 * self.pitch_mm))
+        used = self._fitted_voxels()
         y, x, values = self.y_mm[used], self.x_mm[used], (plane[used] - level) / scale
 
         def misfit(guess: np.ndarray) -> np.ndarray:
@@ -156,9 +163,17 @@ class Site:
         return width if width >= self.pitch_mm else Undefined("the speck is narrower than a voxel")
 
     def d_prime(self, volume: np.ndarray, spot: Spot | Undefined) -> float:
-        """The detectability of the fitted speck in the noise around it."""
+        """The detectability of the fitted speck in the noise around it.
+
+        Where no Gaussian could be fitted, one of the lesion's own size and place stands in, with its least-squares
+        height. An erased speck so scores about 0: leaving it out would flatter the method that erased it.
+        """
+        if self.problem is not None:
+            return self.problem
         if isinstance(spot, Undefined):
-            return spot
+            sigma, used = math.hypot(self.radius_mm, self.pitch_mm) / 2, self._fitted_voxels()
+            profile = np.exp(-(self.distance_mm[used] ** 2) / (2 * sigma**2))
+            spot = Spot(float(np.polyfit(profile, volume[self.slice][self.box][used], 1)[0]), sigma, (0, 0))
         side = max(16, 2 * math.ceil(self.inner_mm * 1.5 / self.pitch_mm))
         shape = (1 if self.grid.shape[1] == 1 else side, side)
         box = self.box_around((5 if shape[0] == 1 else 2.5) * side * self.pitch_mm)
@@ -174,8 +189,8 @@ class Site:
                 shape, self.grid.voxel_mm[1:], (self.y_mm, self.x_mm), spot.offset_mm, strict=True
             )
         )
-        signal = spot.height * np.exp(-(y[:, None] ** 2 + x**2) / (2 * spot.sigma_mm**2))
-        return d_prime(signal, spectrum, self.grid.voxel_mm[1:])
+        signal = np.exp(-(y[:, None] ** 2 + x**2) / (2 * spot.sigma_mm**2))
+        return spot.height * d_prime(signal, spectrum, self.grid.voxel_mm[1:])
 
 
 def asf_fwhm_mm(curve: tuple[np.ndarray, np.ndarray] | Undefined) -> float:
@@ -189,7 +204,7 @@ def asf_fwhm_mm(curve: tuple[np.ndarray, np.ndarray] | Undefined) -> float:
         distances, heights = np.abs(depths[side]), values[side]
         below = np.flatnonzero(heights <= 0.5)
         if not len(below):
-            return Undefined("the ASF does not fall to half within the volume")
+            return Undefined("the ASF does not fall to half within the volume and under the paddle")
         pair = [below[0], below[0] - 1]
         width += float(np.interp(0.5, heights[pair], distances[pair]))
     return width

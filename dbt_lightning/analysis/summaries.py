@@ -1,9 +1,10 @@
 """A comparison's statistics, gathered for the report and as rows for files."""
 
+import math
 from dataclasses import replace
 
 from dbt_lightning.analysis.insertion import size_class
-from dbt_lightning.analysis.measures import Undefined, or_none, why_undefined
+from dbt_lightning.analysis.measures import or_none, why_undefined
 from dbt_lightning.analysis.results import Comparison, Row, diameter_mm
 from dbt_lightning.analysis.statistics import Agreement, Interval, bland_altman
 
@@ -52,8 +53,8 @@ def recovery_by_size(comparison: Comparison) -> dict[tuple[str, str], dict[str, 
 def speck_rows(comparison: Comparison) -> list[dict[str, object]]:
     rows: list[dict[str, object]] = []
     for method in comparison.ranking()[1]:
-        found = (row.values.get("false_specks", Undefined("")) for row in comparison.rows if row.method == method)
-        counts = [int(count) for count in found if not why_undefined(count)]
+        found = (row.values.get("false_specks", math.nan) for row in comparison.rows if row.method == method)
+        counts = [int(count) for count in found if math.isfinite(count)]
         missing = None if counts else comparison.mean("false_specks", method)
         rows.append(
             {

@@ -73,18 +73,22 @@ def print_comparison(comparison: "Comparison") -> None:
     order = f", ranked by {MEASURES[ranked_by].title}" if ranked_by else ""
     remarks = [f"{method}: {comparison.notes[method]}" for method in methods if comparison.notes[method]]
     undefined: dict[tuple[str, str], list[str]] = {}
+    starred = False
     for number, (title, group) in enumerate(GROUPS.items()):
         keys = [key for key in comparison.measures if key in group]
         rows = [{"Method": method} for method in methods]
         for key in keys:
             for row, method in zip(rows, methods, strict=True):
                 mean = comparison.mean(key, method)
-                row[group[key].heading] = group[key].text(mean)
+                partial = math.isfinite(mean) and bool(comparison.reasons(key, method))
+                starred |= partial
+                row[group[key].heading] = group[key].text(mean) + "*" * partial
                 if reason := getattr(mean, "reason", None):
                     undefined.setdefault((method, reason), []).append(group[key].title)
         if keys:
             print_table(rows, title if number else f"Means over {comparison.size()}{order}")
     remarks += [f"{method}: {', '.join(titles)} undefined, as {why}." for (method, why), titles in undefined.items()]
+    remarks += ["* Leaves out cases or lesions where it is undefined. The report says why."] * starred
     print("", *map(_text, remarks), sep="\n")
 
 

@@ -64,7 +64,16 @@ def test_means_are_known_errors_and_strict_json(cases):
     methods = [cases.method("dim", lambda x: 0.9 * x), cases.method("close", lambda x: 0.99 * x)]
     comparison = compare((cases.scan(seed) for seed in range(3)), methods)
     means = json.loads(json.dumps(comparison.means(), allow_nan=False))
-    assert list(means["dim"]) == "psnr_db interior_psnr_db ssim mse nmse_db bias_per_mm residual time_s".split()
+    assert list(means["dim"]) == [
+        "psnr_db",
+        "interior_psnr_db",
+        "ssim",
+        "mse",
+        "nmse_db",
+        "bias_per_mm",
+        "residual",
+        "time_s",
+    ]
     assert (means["dim"]["nmse_db"], means["dim"]["residual"]) == pytest.approx((20, 0.1), rel=1e-3)
     assert means["close"]["psnr_db"] - means["dim"]["psnr_db"] == pytest.approx(20, abs=0.01)
     assert comparison.ranking() == ("psnr_db", ["close", "dim"])
@@ -116,6 +125,17 @@ def test_the_insertion_check_catches_a_method_that_erases_and_one_that_invents(c
     assert [means[m.name]["calcification_recovered_percent"] for m in methods] == pytest.approx([50, 0, 100], abs=0.1)
     assert means["erases"]["mass_recovered_percent"] > 90
     assert [means[m.name]["false_specks"] for m in methods] == [0, 0, 1]
+
+
+def test_an_asf_that_only_the_thickness_mask_cuts_off_has_no_fwhm(cases):
+    def streaked(label):
+        volume = label.copy()
+        volume[7:12], volume[12:] = label[7], 0
+        return volume
+
+    scan = replace(cases.scan(0, LESIONS), thickness_mm=12.0)
+    comparison = compare([scan], [cases.method("streaked", streaked)], detailed=True)
+    assert "does not fall to half" in comparison.mean("mass_asf_fwhm_mm", "streaked").reason
 
 
 def test_only_the_rows_of_a_band_are_measured(cases):

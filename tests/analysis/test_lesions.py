@@ -80,6 +80,12 @@ def test_d_prime_is_what_the_observer_scores_in_trials(blur):
     assert np.mean([site.d_prime(v, site.spot(v)) for v in volumes]) == pytest.approx(expected, rel=0.08)
 
 
+def test_an_erased_speck_scores_a_d_prime_near_zero_instead_of_dropping_out():
+    site = Site(SPECK, FINE)
+    scores = [site.d_prime(v, site.spot(v)) for v in (noise(FINE, 0.002, seed) for seed in range(16))]
+    assert np.mean(scores) == pytest.approx(0, abs=0.7)
+
+
 def test_the_eye_filter_peaks_where_it_says():
     frequencies = np.linspace(0, 5, 501)
     assert frequencies[eye_filter(frequencies).argmax()] == pytest.approx(EYE_PEAK_PER_MM)
@@ -94,7 +100,7 @@ def test_regions_and_specks_that_cannot_be_measured_say_why():
     site = Site(SPECK, FINE)
     assert "flat" in site.cnr(0.05 + speck(0.03)).reason
     assert "narrower than a voxel" in site.fwhm_mm(site.spot(volume + speck(0.01))).reason
-    assert "no speck" in site.d_prime(volume, site.spot(volume - speck(0.5))).reason
+    assert "no speck" in site.fwhm_mm(site.spot(volume)).reason
     small = Grid((5, 17, 17), FINE.voxel_mm)
     site, volume = Site(SPECK, small), noise(small, 0.002) + speck(0.1, grid=small)
     assert "too little background" in site.d_prime(volume, site.spot(volume)).reason

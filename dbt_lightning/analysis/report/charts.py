@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from dbt_lightning.analysis.measures import MEASURES
 from dbt_lightning.analysis.report.viewer import Shown
@@ -109,6 +110,8 @@ def box_plots(comparison: Comparison, measures: Sequence[str]) -> Figure | None:
             panel.plot(beside, column, ".", color=_colour(comparison, method), alpha=0.75)
         panel.set_xticks(range(1, len(methods) + 1), map(_plain, methods), rotation=25, ha="right")
         panel.set_title(MEASURES[key].heading, size=10)
+        if MEASURES[key].style.endswith("%"):
+            panel.yaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
 

@@ -99,9 +99,10 @@ def _ranking(comparison: Comparison) -> list[object]:
             intervals = [comparison.interval(key, method) for method in methods]
             means = [interval.mean for interval in intervals if math.isfinite(interval.mean)]
             best = (max if group[key].better == "higher" else min)(means) if group[key].better and means[1:] else None
-            for row, method, interval in zip(rows, methods, intervals, strict=True):
-                partial = bool(interval.n and comparison.reasons(key, method))
-                starred |= partial
+            partials = [bool(i.n and comparison.reasons(key, m)) for m, i in zip(methods, intervals, strict=True)]
+            if any(partials):  # means over different lesions have no best
+                starred, best = True, None
+            for row, partial, interval in zip(rows, partials, intervals, strict=True):
                 row[group[key].heading] = _estimate(key, interval, best=interval.mean == best, flagged=partial)
         if len(rows[0]) > 1:
             content += [tag("h3", title)] * comparison.detailed + [html_table(rows)]
