@@ -18,7 +18,6 @@ from dbt_lightning.analysis.metrics import Truth
 from dbt_lightning.analysis.regions import tissue_level
 from dbt_lightning.analysis.results import Comparison, Example, Row
 from dbt_lightning.errors import InputError
-from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import Method
 from dbt_lightning.scan import Scan
 
@@ -26,11 +25,6 @@ __all__ = ["Case", "Comparison", "compare"]
 
 NO_SCALE = Undefined("the method has no absolute scale")
 NOT_FINITE = Undefined("the volume holds NaN or infinity")
-
-
-def has_scale(method: Method, geometry: Geometry) -> bool:
-    """Whether the method gives 1/mm: by itself, or through a fitted gain and offset."""
-    return method.has_absolute_scale(geometry) or (method.gain, method.offset) != (1, 0)
 
 
 @dataclass(frozen=True)
@@ -75,7 +69,7 @@ def compare(
             if volumes:
                 label = judge.truth and judge.truth.label
                 lesions = tuple(site.lesion for site in judge.sites if site.problem is None)
-                unscaled = frozenset(m.name for m in methods if not has_scale(m, judge.case.scan.geometry))
+                unscaled = frozenset(m.name for m in methods if not m.absolute_scale)
                 comparison.examples.append(Example(judge.case.name, judge.grid, label, volumes, lesions, unscaled))
     if not comparison.rows:
         raise InputError("There is no case to compare the methods on.")
@@ -112,7 +106,7 @@ class _Judge:
         volume = self._kept(whole)  # waits for a GPU to finish
         values: dict[str, float] = {"time_s": time.perf_counter() - start}
         broken = None if volume.isfinite().all() else NOT_FINITE
-        unusable = NO_SCALE if broken is None and not has_scale(method, case.scan.geometry) else broken
+        unusable = NO_SCALE if broken is None and not method.absolute_scale else broken
 
         values["residual"] = residual(case.scan, whole) if unusable is None else unusable
         if self.truth and unusable is not None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dbt_lightning.analysis.comparison import NO_SCALE, has_scale
+from dbt_lightning.analysis.comparison import NO_SCALE
 from dbt_lightning.analysis.density import classify, glandularity_percent
 from dbt_lightning.analysis.measures import Undefined
 from dbt_lightning.errors import InputError
@@ -73,7 +73,7 @@ class Patient:
         return cls(geometry, grid, truth, dose_photons, [replace(scan, label=None, lesions=()) for scan in slices])
 
     def __call__(self, method: Method, volume: Tensor) -> dict[str, float]:
-        scaled = has_scale(method, self.geometry)
+        scaled = method.absolute_scale
         if scaled and self.slices:
             progress = tqdm(self.slices, desc="Coronal slices", leave=False, disable=None)
             volume = torch.cat([method(scan).cpu() for scan in progress], dim=1)

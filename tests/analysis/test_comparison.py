@@ -45,10 +45,7 @@ class Made:
     name: str
     run: object
     absolute_scale: bool = True
-    note, gain, offset = "", 1, 0
-
-    def has_absolute_scale(self, geometry):
-        return self.absolute_scale
+    note = ""
 
     def __call__(self, scan):
         assert scan.label is None and not scan.lesions
