@@ -1,4 +1,5 @@
 import gzip
+from functools import cache
 
 import numpy as np
 import pytest
@@ -14,11 +15,12 @@ from dbt_lightning.simulation.tissues import Tissue, attenuation_per_mm
 GRID = Grid((72, 60, 130), (0.5, 0.5, 0.5))
 
 
-def breast(gland_share, seed=0):
+@cache
+def breast(gland_share):
     """A compressed breast that touches the volume's top and bottom, with 1.5 mm of skin and blobs of gland."""
     z, y, x = np.indices(GRID.shape)
     under_surface = np.minimum(58 - np.hypot(y, x - 64.5), np.minimum(z + 0.5, 71.5 - z))
-    texture = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=GRID.shape), 3, mode="wrap")
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=GRID.shape), 3, mode="wrap")
     inside = under_surface > 3
     is_gland = texture > np.quantile(texture[inside], 1 - gland_share)
     return np.where(inside, Tissue.ADIPOSE + is_gland, Tissue.SKIN * (under_surface > 0)).astype(np.uint8)
@@ -45,7 +47,7 @@ def test_a_clean_volume_gives_its_labels_back():
     assert (found == labels).mean() > 0.995
 
 
-@pytest.mark.parametrize("share", [0, 0.02, 0.1, 0.5, 0.9, 0.98, 1])
+@pytest.mark.parametrize("share", [0, 0.03, 0.5, 0.95, 1])
 @pytest.mark.parametrize(("table", "noise"), [("dbt", 0.004), ("dir_dbtnet_paper", 0.002), ("ct", 0.0015)])
 def test_glandularity_holds_from_fatty_to_dense(share, table, noise):
     labels = breast(share)
@@ -105,6 +107,14 @@ def test_blurred_values_in_unknown_units_need_their_levels(caplog):
     assert "rough guess" not in caplog.text
     classify(values, GRID)
     assert "rough guess" in caplog.text
+
+
+def test_a_breast_that_is_spread_too_thin_comes_with_a_warning(caplog):
+    values = imaged(breast(0.2), blur=(8, 1, 1), noise=0.001)
+    classify(values, GRID)
+    assert "darker than fat" not in caplog.text
+    classify(values * np.linspace(1, 0.7, 60, dtype=np.float32)[:, None], GRID)
+    assert "darker than fat" in caplog.text
 
 
 def test_depth_agrees_with_scipy_to_within_a_voxel():

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _BYTES_PER_VOXEL = 28
 _NOISE_SHARE = 0.03  # of the tissue's value: a tenth of the step from fat to gland in CT, a twentieth in DBT
 _SMOOTHING_VOXELS = (0.45, 0.6, 0.8, 1.2, 1.8, 2.7)
+_MOST_DARK_SHARE = 0.05
 _NO_BREAST = "The volume shows no breast: {}. It should hold attenuation in 1/mm, with air near 0."
 
 
@@ -72,6 +73,11 @@ def classify(
     else:
         fat, gland = levels_per_mm or pure_levels(inside, noise, skin.peak)
         threshold = _mean_preserving_threshold(inside, fat, gland)
+        if (dark := np.mean(inside < 0.93 * fat - 2 * noise)) > _MOST_DARK_SHARE:
+            log.warning(
+                f"{dark:.0%} of the breast is darker than fat, so its glandularity is likely too low. This happens "
+                "when a reconstruction spreads the breast beyond its outline, as classical methods do in DBT."
+            )
     if skin.peak is not None and skin.peak < 0.9 * gland:  # a ridge this dim is as wide as the blur, not as the skin
         skin = skin._replace(thickness_mm=min(skin.thickness_mm, outline.ASSUMED_SKIN_MM))
 

@@ -98,5 +98,6 @@ def _profile(values: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndar
     layer = np.rint(depth / (2 * _DEPTH_UNIT_MM)).astype(np.uint8)
     counts = np.bincount(layer)
     common = np.flatnonzero(counts >= max(0.1 * counts[:-1].max(initial=0), 1))
-    members = [layer == index for index in common]
-    return np.array([depth[m].max() for m in members]), np.array([np.median(values[m]) for m in members])
+    members = (np.flatnonzero(layer == index) for index in common)
+    depths, medians = np.array([(depth[m].max(), np.median(values[m])) for m in members]).T
+    return depths, medians

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbt_lightning._threads import kernel
+from dbt_lightning._threads import inlined, kernel
 from dbt_lightning.analysis.dose.materials import ELECTRON_KEV, STEPS_PER_KEV
 
 Vector = tuple[float, float, float]
@@ -13,6 +13,7 @@ Vector = tuple[float, float, float]
 MAP_UNIT = 2.0**-16
 """The map is tallied in whole multiples of this: sums of integers don't depend on their order, so nor on threads."""
 
+_TISSUES = 3  # a constant, so that the scoring loop unrolls
 _NUDGE_MM = 1e-7
 _ROULETTE_WEIGHT = 0.02
 _PLASTIC = 1.324717957244746  # steps of its inverse powers, from a random start, cover the field evenly
@@ -42,7 +43,7 @@ class Tables(NamedTuple):
     cumulative: np.ndarray
 
 
-@kernel
+@inlined
 def _region(boxes: np.ndarray, point: Vector, direction: Vector) -> tuple[int, float]:
     """The box that rules at a point (-1 outside them all), and how far it does so along a direction."""
     reach = np.inf
@@ -91,8 +92,8 @@ def _turned(direction: Vector, cosine: float, azimuth: float) -> Vector:
 
 
 @kernel
-def _index(share: float, count: int) -> int:
-    return min(max(int(share * count), 0), count - 1)
+def _index(share: float, count: int) -> np.uint64:
+    return np.uint64(min(max(int(share * count), 0), count - 1))  # unsigned, so Numba need not wrap it
 
 
 @kernel
@@ -105,7 +106,8 @@ def follow(tables: Tables, photons: int, rng: np.random.Generator, by_zone: np.n
     """
     boxes, box_material, zones, zone_material, per_mm, majorant_per_mm, transfer = tables[:7]
     cosines, angle_row, views, view_weight, energies, cumulative = tables[7:]
-    low, scale = boxes[0, 0], 1 / (boxes[0, 1] - boxes[0, 0])
+    low = (boxes[0, 0, 0], boxes[0, 0, 1], boxes[0, 0, 2])
+    scale = (1 / (boxes[0, 1, 0] - low[0]), 1 / (boxes[0, 1, 1] - low[1]), 1 / (boxes[0, 1, 2] - low[2]))
     emitted = 0.0
     down, across = rng.random() - 0.5, rng.random() - 0.5
     for _ in range(photons):
@@ -149,7 +151,7 @@ def follow(tables: Tables, photons: int, rng: np.random.Generator, by_zone: np.n
                     z, y, x = (z - low[0]) * scale[0], (y - low[1]) * scale[1], (x - low[2]) * scale[2]
                     zone = zones[_index(z, zones.shape[0]), _index(y, zones.shape[1]), _index(x, zones.shape[2])]
                     i, j, k = _index(z, by_cell.shape[0]), _index(y, by_cell.shape[1]), _index(x, by_cell.shape[2])
-                    for tissue in range(transfer.shape[1]):
+                    for tissue in range(_TISSUES):
                         score = weight * step * energy * transfer[line, tissue]
                         by_zone[zone, tissue] += score
                         by_cell[i, j, k, tissue] += int(score / MAP_UNIT + 0.5)

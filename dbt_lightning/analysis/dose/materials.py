@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,14 +26,15 @@ _QUANTILES = np.linspace(0, 1, 513)
 _MOMENTA_PER_ANGSTROM = np.geomspace(1e-3, HIGHEST_KEV / _HC_KEV_ANGSTROM, 400)
 
 
+def require(*packages: str) -> None:
+    for name in packages:
+        if find_spec(name) is None:
+            raise InputError(f"Computing dose needs {name}. Install it with: pip install 'dbt-lightning[dose]'")
+
+
 def optional(name: str) -> Any:
-    try:
-        return import_module(name)
-    except ImportError:
-        raise InputError(
-            f"Computing dose needs the package {name.partition('_')[0]}. "
-            "Install it with: pip install 'dbt-lightning[dose]'"
-        ) from None
+    require(name)
+    return import_module(name)
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,8 @@ SOURCE_MM = 620.0
 VOI_CENTERS_MM = ((0, 50, -50), (0, 20, 0), (0, 50, 0), (0, 80, 0), (0, 50, 50), (-15, 50, 0), (15, 50, 0))
 
 PUBLISHED_EV_PER_PHOTON = {
-    0.0: (4697.3, (17.692, 18.070, 17.865, 17.262, 17.768, 5.417, 56.017)),
-    15.0: (4577.7, (15.217, 16.836, 16.943, 16.431, 18.370, 5.043, 54.974)),
+    0.0: (4697.3, 17.692, 18.070, 17.865, 17.262, 17.768, 5.417, 56.017),
+    15.0: (4577.7, 15.217, 16.836, 16.943, 16.431, 18.370, 5.043, 54.974),
 }
 """By angle, at 16.8 keV: the tissue and the boxes, as the validation suite of XRayMClib transcribes the report."""
 
@@ -47,6 +47,8 @@ class Tg195:
     uncertainty_mgy: float
     """The dose and its standard error are for the stated air kerma."""
     dose_map_mgy: np.ndarray
+    """Within the skin, it is the dose to the gland in the mixture."""
+    labels: np.ndarray
     grid: Grid
     tube: Tube | None
 
@@ -106,6 +108,7 @@ def tg195(
         mean_glandular_dose_mgy=float(dose),
         uncertainty_mgy=float(error),
         dose_map_mgy=tally.dose_map(tissues, case.grid) * np.float32(scale),
+        labels=tissues,
         grid=case.grid,
         tube=exposure.tube,
     )

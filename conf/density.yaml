@@ -1,0 +1,14 @@
+defaults:
+  - schema: geometry
+  - geometry: null
+  - _self_
+
+volume: null
+voxel_mm: null
+axes: null
+labels: null
+levels_per_mm: null
+clustering: unbiased
+out: density.json
+format: npy
+overwrite: false
