@@ -65,7 +65,8 @@ def check_geometry(scan: Scan) -> list[str]:
     if misfit < _POOR:
         return []
     return [
-        f"{start}. Check the angles and their order (angles=), the axes (axes=), the distances, pixel size and detector "
+        f"{start}. Check the angles and their order (angles=), the axes (axes=), the distances, pixel size and "
+        "detector "
         "offset (geometry.*), and the blank counts (blank=). `dbt inspect` shows what was read."
     ]
 
@@ -122,7 +123,7 @@ def _misfit(scan: Scan) -> float:
 
 
 def _chest_wall_is_bare(scan: Scan) -> bool:
-    """Flipped rows leave no misfit where the volume covers the detector, but a half cone has tissue on its flat side."""
+    """Flipped rows leave no misfit where the volume covers the detector, but the chest wall must have tissue."""
     geometry = scan.geometry
     if geometry.parallel or geometry.is_2d:
         return False

@@ -11,8 +11,26 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from dbt_lightning.errors import InputError
 
 PATH_KEYS = frozenset(
-    "out scan scans phantom phantoms volume angles checkpoint checkpoints init resume lesions flat dark folder "
-    "cache_dir denoiser denoisers".split()
+    [
+        "out",
+        "scan",
+        "scans",
+        "phantom",
+        "phantoms",
+        "volume",
+        "angles",
+        "checkpoint",
+        "checkpoints",
+        "init",
+        "resume",
+        "lesions",
+        "flat",
+        "dark",
+        "folder",
+        "cache_dir",
+        "denoiser",
+        "denoisers",
+    ]
 )
 """Keys, at any depth, whose values are paths or lists of paths."""
 

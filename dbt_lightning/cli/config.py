@@ -181,7 +181,8 @@ def _explain(error: Exception, command: str, arguments: Arguments) -> str:
     text = str(error)
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
-        return f"There is no {group} called '{name}'. {suggest(name, error.options or choices(group, arguments.config_dir))}"
+        options = error.options or choices(group, arguments.config_dir)
+        return f"There is no {group} called '{name}'. {suggest(name, options)}"
     if isinstance(error, OverrideParseException):
         return f"Cannot read '{error.override}'. Write key=value, and a list as key=[a,b]."
     if found := re.match(r"Could not override '([^']+)'", text):

@@ -52,6 +52,7 @@ def store_geometry(path: Path) -> str:
 def _parse(path: Path, text: str, geometry: bool) -> DictConfig:
     lines = text.split("\n")
     if geometry:
+        lines = ["" if line.startswith("```") else line for line in lines]
         lines = [_plain_line(path, number, line) for number, line in enumerate(lines, 1)]
     text = "\n".join(re.sub(r"^\s*\t\s*|(?<=:)\t+|\s+$", lambda found: found[0].expandtabs(4), line) for line in lines)
     try:

@@ -16,8 +16,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
-from dbt_lightning.cli.arguments import Arguments
-from dbt_lightning.cli.config import build, typed
+from dbt_lightning.cli.arguments import Arguments, key_of
+from dbt_lightning.cli.config import build, compose, typed
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.io import ScanOptions, read_scan
@@ -82,16 +82,10 @@ def _is_whole(geometry: dict[str, Any]) -> bool:
 def load_scan(config: ScanInput, path: Path, arguments: Arguments) -> Scan:
     """Read one scan. The `geometry.*` keys on the command line win over its headers, with or without `geometry=`."""
     typed_keys = {key.split(".")[1] for key in arguments.keys() if key.startswith("geometry.")}  # noqa: SIM118
-    named = config.geometry.get("name", Scanner.name) != Scanner.name or arguments.value("geometry") not in (
-        None,
-        "null",
-    )
-    scanner = build(Scanner, config.geometry, "geometry") if named and _is_whole(config.geometry) else None
-    if scanner is None:  # a config may set some keys and leave the rest to the headers
-        defaults = {f.name: getattr(Scanner, f.name, None) for f in fields(Scanner)}
-        typed_keys |= {
-            k for k, v in config.geometry.items() if defaults.get(k, ...) != (tuple(v) if isinstance(v, list) else v)
-        }
+    chosen = [override for override in arguments.overrides if key_of(override) == "geometry"]
+    scanner = build(Scanner, config.geometry, "geometry") if chosen and _is_whole(config.geometry) else None
+    if chosen and scanner is None:  # a config may set some keys, and leave the rest to the file
+        typed_keys |= set(compose("inspect", Arguments([*chosen, "~schema"], arguments.config_dir)).get("geometry", ()))
     explicit = {key: config.geometry[key] for key in typed_keys if key in config.geometry}
     options = {f.name: getattr(config, f.name) for f in fields(ScanOptions)}
     options["geometry"] = typed(Scanner, explicit, "geometry", skip=("detector_shape", "pixel_mm"))

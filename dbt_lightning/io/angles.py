@@ -14,6 +14,10 @@ from dbt_lightning.io.text import plain_numbers, read_text
 log = logging.getLogger(__name__)
 
 _NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(?:[°ºo]|deg\w*)?", re.IGNORECASE)
+_SPOILT = re.compile(
+    r"[-+]?(nan|inf\w*)|n/?a|null|#(div|n/a|value|ref|num|name)\S*|\([\d.,]+\)|[\d.,]+-", re.IGNORECASE
+)
+"""What stands where a number was meant. On the first line it must not pass for a header."""
 _ANGLE_WORDS = re.compile(
     r"ang[lou]|winkel|vinkel|hoek|kulma|kat\b|uhel|szog|ac[iı]\b|theta|θ|угол|кут|γωνια|角|각도|زاوية|deg|grad|°|\brad"
 )
@@ -25,17 +29,20 @@ _Row = tuple[int, list[str]]  # a line's number, and its cells
 
 def read_angles(path: Path, column: int | None = None) -> list[float]:
     """Angles in degrees. `column`, counted from 1, picks one where a table has several that could be them."""
-    lines = [(n, line.strip(" ")) for n, line in enumerate(plain_numbers(read_text(path, "the angles")).split("\n"), 1)]
-    comments = [line for _, line in lines if line.startswith(("#", "%", "//"))]
+    text = unicodedata.normalize("NFKC", plain_numbers(read_text(path, "the angles")))
+    lines = [(n, line.strip(" ")) for n, line in enumerate(text.split("\n"), 1)]
+    comments = [line for _, line in lines if line.startswith(("#", "%", "//", "```")) and not _SPOILT.match(line)]
     lines = [(n, re.sub(r"\s#.*", "", line)) for n, line in lines if line.strip() and line not in comments]
     rows = [(n, cells) for n, cells in _split(path, lines, column) if any(cells)]
     start = _first_data_row(rows)
     if start is None:
         raise InputError(f"{path} holds no angles. List one number for each view, in degrees.")
-    names, body = rows[start - 1][1] if start else [], rows[start:]
+    body = rows[start:]
+    headers = [cells for _, cells in rows[:start] if len(cells) >= len(body[0][1])]  # names, and perhaps units
+    names = [" ".join(cells) for cells in zip(*headers[-2:], strict=False)]
     title = " ".join([*comments, *(cell for _, cells in rows[:start] for cell in cells)])
     if _lies_in_rows(body):
-        names = [cells[0] if _number(cells[0]) is None else "" for _, cells in body]
+        names = ["" if _is_value(cells[0]) else cells[0] for _, cells in body]
         columns = [[(n, cell) for cell in cells[bool(name) :]] for name, (n, cells) in zip(names, body, strict=True)]
         columns = [cells[: max(i + 1 for i, (_, cell) in enumerate(cells) if cell)] for cells in columns]
     else:
@@ -70,6 +77,10 @@ def in_degrees(angles: np.ndarray, name: str, where: str) -> list[float]:
 def _number(cell: str) -> float | None:
     found = _NUMBER.fullmatch(cell)
     return float(found[1].replace(",", ".")) if found else None
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _SPOILT.fullmatch(cell))
 
 
 def _plain(text: str) -> str:
@@ -123,18 +134,17 @@ def _decimal_commas(path: Path, lines: list[tuple[int, str]], column: int | None
 
 
 def _first_data_row(rows: list[_Row]) -> int | None:
-    """The first row with as many numbers as the usual row has. Titles such as 'Scan 3 of May' come before it."""
-    numbers = [sum(_number(cell) is not None for cell in cells) for _, cells in rows]
+    """The first row that looks like the fullest row of numbers. Titles such as 'Scan 3 of May' come before it."""
+    numbers = [sum(map(_is_value, cells)) for _, cells in rows]
+    words = [sum(map(bool, cells)) - count for (_, cells), count in zip(rows, numbers, strict=True)]
     if not any(numbers):
         return None
-    usual = max(
-        (rows[i][1] for i, count in enumerate(numbers) if count), key=lambda c: sum(_number(x) is not None for x in c)
+    usual = numbers.index(max(numbers))
+    alike = (
+        words[i] <= words[usual] or (words[i] + n == words[usual] + numbers[usual] and n > 1)
+        for i, n in enumerate(numbers)
     )
-    words = sum(bool(cell) and _number(cell) is None for cell in usual)
-    for index, (_, cells) in enumerate(rows):
-        if numbers[index] and sum(bool(cell) and _number(cell) is None for cell in cells) <= words:
-            return index
-    return None
+    return next(i for i, similar in enumerate(alike) if similar and numbers[i])
 
 
 def _lies_in_rows(body: list[_Row]) -> bool:
@@ -150,8 +160,13 @@ def _choose(path: Path, columns: list[list[tuple[int, str]]], names: list[str], 
     parsed = ([_number(cell) for _, cell in cells] for cells in columns)
     numeric = {i: [v for v in values if v is not None] for i, values in enumerate(parsed)}
     numeric = {i: values for i, values in numeric.items() if len(values) > len(columns[i]) / 2}
-    if len(numeric) == 1:
-        return next(iter(numeric))
+    if len(columns) == 1:
+        return 0
+    if len(numeric) <= 1:
+        only = next(iter(numeric), None)
+        if only is None or (_counts(numeric[only]) and not _ANGLE_WORDS.search(_plain(names[only]))):
+            raise InputError(f"{path} has no column of angles. If its counting column holds them, give angle_column=N.")
+        return only
     varying = [i for i, values in numeric.items() if len(set(values)) > 1]
     left = [i for i in varying if not _counts(numeric[i])]
     named = [i for i in left or varying if _ANGLE_WORDS.search(_plain(names[i]))]

@@ -55,7 +55,8 @@ def calibrate(
     if quantity == "line_integrals":
         if values.max() > counts.MAX_LINE_INTEGRAL and options.quantity is None:
             raise InputError(
-                f"{path} holds logarithms on an unknown scale (up to {values.max():.5g}), as images for presentation do. "
+                f"{path} holds logarithms on an unknown scale (up to {values.max():.5g}), as images for "
+                "presentation do. "
                 "Export the 'for processing' images, or give quantity=counts if the header is wrong."
             )
         if options.dark is not None:

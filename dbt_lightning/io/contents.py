@@ -106,6 +106,8 @@ class Contents:
     """DICOM's letters for the directions in which columns and rows advance."""
     clockwise: bool | None = None
     """Whether DICOM's positive angles move the source to the patient's right."""
+    sorted_by_angle: bool = False
+    """Whether the views had no order of their own."""
     # For volumes:
     spacing_mm: tuple[float, ...] | None = None
     """In the stored order of the axes."""

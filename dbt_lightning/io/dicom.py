@@ -122,7 +122,8 @@ def _check_one_series(path: Path, headers: dict[Path, Any]) -> None:
     if len(series) > 1:
         found = ", ".join(f"{n} of {rows} x {cols}" for (*_, rows, cols), n in series.most_common(4))
         raise InputError(
-            f"{path} mixes {len(series)} DICOM series or kinds of image (files: {found}). Put each series in its own folder."
+            f"{path} mixes {len(series)} DICOM series or kinds of image (files: {found}). "
+            "Put each series in its own folder."
         )
 
 
@@ -166,6 +167,7 @@ def _describe_scan(contents: Contents, frames: list[_Frame]) -> list[_Frame]:
         if frames[0].file != frames[-1].file and (steps > 0).any() and (steps < 0).any():
             order = np.argsort(unwrapped, kind="stable")
             frames, unwrapped = [frames[i] for i in order], unwrapped[order]
+            contents.sorted_by_angle = True
         contents.scanner["angles_deg"] = unwrapped.tolist()
     elif len(set(angles)) > 1:
         log.warning(
@@ -188,7 +190,7 @@ def _describe_scan(contents: Contents, frames: list[_Frame]) -> list[_Frame]:
     ):
         contents.scanner["pixel_mm"] = (float(spacing[0]), float(spacing[1]))
     contents.thickness_mm = max(middle.number("BodyPartThickness") or 0, 0) or None
-    if len(letters := middle.get("PatientOrientation") or ()) == 2:
+    if len(letters := list(middle.get("PatientOrientation") or ())) == 2:
         contents.patient_orientation = (str(letters[0]), str(letters[1]))
     contents.clockwise = {"CW": True, "CC": False}.get(middle.get("PositionerPrimaryAngleDirection"))
     quantities: dict[Any, Any] = {"LIN": "counts", "LOG": "line_integrals"}
@@ -262,8 +264,9 @@ def _decode(path: Path, file: Path) -> np.ndarray:
     import SimpleITK as sitk
 
     bare = pydicom.Dataset()
-    bare.update({keyword: image.get(keyword) for keyword in _PIXEL_MODULE if keyword in image})
-    bare.add(image["PixelData"])
+    for keyword in (*_PIXEL_MODULE, "PixelData"):
+        if keyword in image:
+            bare.add(image[keyword])
     bare.PhotometricInterpretation, bare.SOPInstanceUID = "MONOCHROME2", pydicom.uid.generate_uid()
     bare.SOPClassUID = pydicom.uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage
     bare.file_meta = pydicom.dataset.FileMetaDataset()

@@ -28,7 +28,8 @@ def _item(**attributes: Any) -> Any:
     from pydicom import Dataset
 
     item = Dataset()
-    item.update(attributes)
+    for keyword, value in attributes.items():
+        setattr(item, keyword, value)
     return item
 
 

@@ -77,7 +77,7 @@ def format_by_name(path: Path) -> str | None:
 
 
 def open_path(path: Path, raw: ScanOptions | None = None, *, calibration: bool = False) -> Contents:
-    """A file, or a folder with an image in each file. `calibration` marks flats and darks, of which any number will do."""
+    """A file, or a folder with an image in each file. `calibration` marks flats and darks: any number will do."""
     if not path.exists():
         raise InputError(f"There is no file or folder {path}. Check the path: it starts at {Path.cwd()}.")
     if path.is_dir():

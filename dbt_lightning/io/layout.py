@@ -87,7 +87,8 @@ def fitting_order(contents: Contents, stored: Stored, shapes: Sequence[tuple[int
             return orders[0]
         if len({tuple(axis for axis in order if shape[axis] > 1) for order in orders}) > 1:
             raise InputError(
-                f"The sizes of the array in {contents.path}, {sizes(stored.shape)}, do not settle the order of its axes. "
+                f"The sizes of the array in {contents.path}, {sizes(stored.shape)}, do not settle the order of "
+                "its axes. "
                 f"Give {' or '.join(f'axes={describe(order)}' for order in orders)}."
             )
         if orders:
@@ -114,7 +115,8 @@ def calibration_images(stored: Stored, shape: tuple[int, ...], order: Order, *, 
         fits = [o for o in permutations(range(3)) if tuple(values.shape[axis] for axis in o[1:]) == (rows, cols)]
         if values.ndim > 3 or not fits:
             raise InputError(
-                f"The flat or dark images in {stored.path} are {sizes(stored.shape)}, but the views are {rows} x {cols}. "
+                f"The flat or dark images in {stored.path} are {sizes(stored.shape)}, but the views are {rows} x "
+                f"{cols}. "
                 "Give images from the same detector, at the same binning."
             )
         stack = values.transpose(min(fits, key=lambda o: (o[1] < o[2]) != (order[1] < order[2])))

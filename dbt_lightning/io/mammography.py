@@ -9,16 +9,64 @@ from typing import Any
 
 import numpy as np
 
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Scanner
 from dbt_lightning.io.contents import Contents
 from dbt_lightning.io.counts import block_means
+from dbt_lightning.io.layout import Order
+from dbt_lightning.io.options import ScanOptions
 from dbt_lightning.io.parallax import shadow_drift
 
 log = logging.getLogger(__name__)
 
+_ASSUMED_PIVOT_MM = 40.0
 _EDGES = ("top", "bottom", "left", "right")
 
 
-def rough_line_integrals(values: np.ndarray, logarithms: bool) -> np.ndarray:
+def orient(
+    contents: Contents,
+    values: np.ndarray,
+    order: Order,
+    keys: dict[str, Any],
+    scanner: Scanner | None,
+    options: ScanOptions,
+    from_header: bool,
+) -> Order:
+    """Put the chest wall at y = 0 and give the angles our sign, by changing `keys` and the order of the axes."""
+    rough = _rough_line_integrals(values, (options.quantity or contents.quantity) == "line_integrals")
+    sized = scanner is not None or "detector_shape" in options.geometry
+    if keys.get("half_cone", True) and not keys.get("vectors") and order[0] == 0:
+        edges: tuple[str, ...] = ("top", "bottom") if order[1] == 1 else ("left", "right")
+        if options.axes is None and (not sized or values.shape[1] == values.shape[2]):
+            edges = ("top", "bottom", "left", "right")
+        edge = _chest_wall_edge(contents, rough, edges)
+        order = (0, 1, 2) if edge in ("top", "bottom") else (0, 2, 1)
+        if edge != "top":
+            log.info(f"The chest wall is at the {edge} edge of the images.")
+        if "flip_rows" not in options.geometry and not keys.get("flip_rows"):
+            keys["flip_rows"] = edge in ("bottom", "right")
+    if not sized:
+        keys["detector_shape"] = tuple(values.shape[axis] for axis in order[1:])
+    if order[1] > order[2] and "pixel_mm" in contents.scanner:
+        contents.scanner["pixel_mm"] = contents.scanner["pixel_mm"][::-1]
+        if scanner is None and "pixel_mm" not in options.geometry:
+            keys["pixel_mm"] = contents.scanner["pixel_mm"]
+    if from_header:
+        if scanner is None and np.ptp(keys["angles_deg"]) > 90 and "detector_turn" not in keys:
+            raise InputError(
+                f"{contents.path} spans a CT orbit, which its header does not describe. Give geometry=NAME."
+            )
+        keys["angles_deg"] = _our_angles(contents, rough.transpose(order), order[1] > order[2], keys)
+    if "pivot_mm" not in keys:
+        keys["pivot_mm"] = _ASSUMED_PIVOT_MM
+        log.warning(
+            f"The header does not say where the tube's axis is. Assumed {_ASSUMED_PIVOT_MM:g} mm above the detector, "
+            "so depths may be off by some percent. Set geometry.pivot_mm, or name the scanner with geometry=."
+        )
+    return order
+
+
+def _rough_line_integrals(values: np.ndarray, logarithms: bool) -> np.ndarray:
     coarse = block_means(values, 256)
     if logarithms:
         return coarse
@@ -26,7 +74,7 @@ def rough_line_integrals(values: np.ndarray, logarithms: bool) -> np.ndarray:
     return np.log(air / np.maximum(coarse, 1e-4 * air))
 
 
-def chest_wall_edge(contents: Contents, rough: np.ndarray, edges: tuple[str, ...] = _EDGES) -> str:
+def _chest_wall_edge(contents: Contents, rough: np.ndarray, edges: tuple[str, ...] = _EDGES) -> str:
     """Of `edges`, the one with tissue along it and air opposite; or else the one that the header calls posterior."""
     view = rough.mean(axis=0)
     level = dict(zip(_EDGES, (view[0].mean(), view[-1].mean(), view[:, 0].mean(), view[:, -1].mean()), strict=True))
@@ -39,7 +87,7 @@ def chest_wall_edge(contents: Contents, rough: np.ndarray, edges: tuple[str, ...
     return named if named is not None and named in edges else edges[0]
 
 
-def our_angles(contents: Contents, rough: np.ndarray, transposed: bool, keys: dict[str, Any]) -> list[float]:
+def _our_angles(contents: Contents, rough: np.ndarray, transposed: bool, keys: dict[str, Any]) -> list[float]:
     """The header's angles, measured from the detector's normal, and positive toward the last column of `rough`."""
     angles = np.array(contents.scanner["angles_deg"])
     if np.ptp(angles) > 90 or keys.get("detector_turn", 0) > 0.5:

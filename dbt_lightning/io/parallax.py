@@ -27,7 +27,7 @@ def center_height_mm(projections: np.ndarray, geometry: Geometry) -> tuple[float
             continue
         one = geometry.select_views([index])
         rays = one.rays(rows, cols)[1][0]
-        # A pixel's solid angle over the squared cosine to z. Then each part of the object weighs the same in every view.
+        # A pixel's solid angle over the squared cosine to z. Then each part weighs the same in every view.
         facing = np.abs(rays @ np.cross(one.row_step_mm[0], one.col_step_mm[0]))
         weights = np.where(view > air, view, 0) * facing / (np.linalg.norm(rays, axis=-1) * rays[..., 0] ** 2)
         dz, _, dx = np.tensordot(weights, rays / np.abs(rays[..., :1]), 2)

@@ -71,7 +71,7 @@ def read_volume(path: Path | str, options: VolumeOptions = _INFER) -> VoxelPhant
     values, meaning = _interpret(contents, values, options.labels)
     axes = options.axes or (_victre_axes(values) if meaning.startswith("VICTRE") and not contents.is_volume else "zyx")
     order, flipped = _parse_axes(axes)
-    values = np.require(np.flip(values.transpose(order), flipped), requirements=["C", "W"])
+    values = np.require(np.flip(values.transpose(order), tuple(flipped)), requirements=["C", "W"])
     given: Any = options.voxel_mm
     given = [given] * 3 if isinstance(given, int | float) else given
     voxel = real_numbers("voxel_mm", [spacing[axis] for axis in order] if given is None else given, 3, positive=True)
@@ -79,11 +79,13 @@ def read_volume(path: Path | str, options: VolumeOptions = _INFER) -> VoxelPhant
     in_place = contents.first_voxel_mm is not None and axes == "zyx" and np.allclose(voxel, spacing)
     low = np.subtract(contents.first_voxel_mm or 0, np.divide(voxel, 2)) if in_place else (0, 0, -size[2] / 2)
     log.info(
-        f"Read {path} ({contents.kind}): {meaning}, stored as axes={axes}; {sizes(values.shape)} voxels of {sizes(voxel)} mm."
+        f"Read {path} ({contents.kind}): {meaning}, stored as axes={axes}; {sizes(values.shape)} voxels of "
+        f"{sizes(voxel)} mm."
     )
     if given is None and voxel == (1, 1, 1) and contents.first_voxel_mm is None:
         log.warning(
-            f"The voxels of {path} are 1 mm, which is also what a file says when nobody set them. Check, or give voxel_mm=."
+            f"The voxels of {path} are 1 mm, which is also what a file says when nobody set them. "
+            "Check, or give voxel_mm=."
         )
     return VoxelPhantom(values, Grid.from_corner(values.shape, voxel, low))
 
@@ -145,7 +147,8 @@ def _interpret(contents: Contents, values: np.ndarray, labels: Mapping[Any, str]
     tissues = _label_map(labels or {})
     if unknown := sorted(present - set(tissues) - {0}):
         raise InputError(
-            f"{path} holds labels with no known tissue: {', '.join(f'{v:g}' for v in unknown[:12])}. Say what each is, as in "
+            f"{path} holds labels with no known tissue: {', '.join(f'{v:g}' for v in unknown[:12])}. "
+            "Say what each is, as in "
             f"labels={{0:air,{unknown[0]:g}:adipose}}. The tissues are {', '.join(t.name.lower() for t in Tissue)}."
         )
     keys = np.array(sorted(present))

@@ -14,6 +14,7 @@ from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.geometry import Geometry, Grid, Scanner
 from dbt_lightning.geometry.scanner import kept_views
 from dbt_lightning.io.angles import read_angles
+from dbt_lightning.io.arc import scanner_of
 from dbt_lightning.io.contents import Contents, Stored, sizes
 from dbt_lightning.io.layout import Order, padded_shape
 from dbt_lightning.io.options import ScanOptions
@@ -102,8 +103,10 @@ def mismatch(contents: Contents, stored: Stored, scanner: Scanner, order: Order 
                     f"{start}, which fits the geometry once binned. Add geometry.binning={geometry.binning}."
                 )
             return InputError(
-                f"{contents.path} holds {views} view{'s' * (views != 1)}, but {angles_from} has {whole.views}. Check that "
-                "the scan is complete (for a file a view, give their folder), or list one angle for each view with angles=FILE."
+                f"{contents.path} holds {views} view{'s' * (views != 1)}, but {angles_from} has {whole.views}. "
+                "Check that "
+                "the scan is complete (for a file a view, give their folder), or list one angle for each view "
+                "with angles=FILE."
             )
     return InputError(
         f"{start}{' in the order that axes= gives' if order else ''}, but the geometry has (view, row, col) = "
@@ -135,13 +138,27 @@ def reduced(scan: Scan, keep_views: list[int] | int | None, binning: int) -> Sca
     return scan.binned(binning // done)
 
 
-def adjusted(scan: Scan, keys: dict[str, Any], reverse: bool, path: Path) -> Scan:
-    """A scan with per-view vectors of its own, after those explicit keys that can apply to vectors."""
-    if others := set(keys) - _GRID_KEYS - {"name", "binning", "keep_views", "flip_rows", "flip_cols"}:
-        key = "angles=" if "angles_deg" in others else f"geometry.{min(others)}"
+def _with_arc(scan: Scan, keys: dict[str, Any], path: Path) -> Scan:
+    old, scanner = scan.geometry, scanner_of(scan.geometry)
+    if scanner is None or keys.keys() & {"half_cone", "detector_shape", "vectors"}:
+        key = "angles=" if "angles_deg" in keys else f"geometry.{min(keys)}"
         raise InputError(
-            f"{path} holds its geometry as per-view vectors, which {key} cannot change. Add geometry=NAME to replace it."
+            f"{path} holds per-view vectors, which {key} cannot change. Add geometry=NAME to replace them."
         )
+    if "detector_offset_mm" in keys:
+        keys["detector_offset_mm"] = tuple(np.add(scanner.detector_offset_mm, keys["detector_offset_mm"]))
+    if keys.get("gap_mm") is not None:
+        keys["volume_center_mm"] = (keys["gap_mm"] + old.grid.size_mm[0] / 2, *old.volume_center_mm[1:])
+    new = Scanner(**merged_keys({}, scanner, keys)).build_unreduced()
+    if new.views != old.views:
+        raise InputError(f"{path} holds {old.views} views, but {new.views} angles were given. List one for each view.")
+    return replace(scan, geometry=replace(new, binning=old.binning))
+
+
+def adjusted(scan: Scan, keys: dict[str, Any], reverse: bool, path: Path) -> Scan:
+    """A scan with per-view vectors of its own, after the explicit keys. Flips and shifts count from what it holds."""
+    if others := set(keys) - _GRID_KEYS - {"name", "binning", "keep_views", "flip_rows", "flip_cols"}:
+        scan = _with_arc(scan, {key: keys[key] for key in others}, path)
     vectors = scan.geometry.vectors[:: -1 if reverse else 1].copy()
     vectors[:, 2:] *= np.where([keys.get("flip_rows", False), keys.get("flip_cols", False)], -1, 1)[:, None]
     scan = replace(scan, geometry=replace(scan.geometry, vectors=vectors))

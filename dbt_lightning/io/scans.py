@@ -24,7 +24,6 @@ from dbt_lightning.scan import Scan
 
 log = logging.getLogger(__name__)
 
-_ASSUMED_PIVOT_MM = 40.0
 _LARGEST_GAP_MM = 25.0
 _INFER = ScanOptions()
 
@@ -56,7 +55,11 @@ def read_scan(path: Path | str, scanner: Scanner | None = None, options: ScanOpt
     values = stored.load().reshape(layout.padded_shape(stored))
     if contents.kind == "DICOM":
         require_finite(values, str(path))
-        order = _orient_dicom(contents, values, order, keys, scanner, options, from_header)
+        nominal = (replace(scanner, **explicit) if scanner else Scanner(**keys)).view_angles_deg()
+        if contents.sorted_by_angle and nominal[0] > nominal[-1]:  # take them in the scanner's direction
+            values = values[::-1]
+            contents.scanner["angles_deg"].reverse()  # `keys` shares this list, if it uses it
+        order = mammography.orient(contents, values, order, keys, scanner, options, from_header)
     log.info(
         f"Read {variable + ' from ' if variable else ''}{path} ({contents.kind}): {sizes(layout.padded_shape(stored))} "
         f"values, with the axes {layout.describe(order)}."
@@ -158,49 +161,6 @@ def _axis_order(
     return order
 
 
-def _orient_dicom(
-    contents: Contents,
-    values: np.ndarray,
-    order: layout.Order,
-    keys: dict[str, Any],
-    scanner: Scanner | None,
-    options: ScanOptions,
-    from_header: bool,
-) -> layout.Order:
-    """Put the chest wall at y = 0 and give the angles our sign, by changing `keys` and the order of the axes."""
-    rough = mammography.rough_line_integrals(values, (options.quantity or contents.quantity) == "line_integrals")
-    sized = scanner is not None or "detector_shape" in options.geometry
-    if keys.get("half_cone", True) and not keys.get("vectors") and order[0] == 0:
-        edges: tuple[str, ...] = ("top", "bottom") if order[1] == 1 else ("left", "right")
-        if options.axes is None and (not sized or values.shape[1] == values.shape[2]):
-            edges = ("top", "bottom", "left", "right")
-        edge = mammography.chest_wall_edge(contents, rough, edges)
-        order = (0, 1, 2) if edge in ("top", "bottom") else (0, 2, 1)
-        if edge != "top":
-            log.info(f"The chest wall is at the {edge} edge of the images.")
-        if "flip_rows" not in options.geometry and not keys.get("flip_rows"):
-            keys["flip_rows"] = edge in ("bottom", "right")
-    if not sized:
-        keys["detector_shape"] = tuple(values.shape[axis] for axis in order[1:])
-    if order[1] > order[2] and "pixel_mm" in contents.scanner:
-        contents.scanner["pixel_mm"] = contents.scanner["pixel_mm"][::-1]
-        if scanner is None and "pixel_mm" not in options.geometry:
-            keys["pixel_mm"] = contents.scanner["pixel_mm"]
-    if from_header:
-        if scanner is None and np.ptp(keys["angles_deg"]) > 90 and "detector_turn" not in keys:
-            raise InputError(
-                f"{contents.path} spans a CT orbit, which its header does not describe. Give geometry=NAME."
-            )
-        keys["angles_deg"] = mammography.our_angles(contents, rough.transpose(order), order[1] > order[2], keys)
-    if "pivot_mm" not in keys:
-        keys["pivot_mm"] = _ASSUMED_PIVOT_MM
-        log.warning(
-            f"The header does not say where the tube's axis is. Assumed {_ASSUMED_PIVOT_MM:g} mm above the detector, "
-            "so depths may be off by some percent. Set geometry.pivot_mm, or name the scanner with geometry=."
-        )
-    return order
-
-
 def _report_overruled(contents: Contents, keys: dict[str, Any], explicit: dict[str, Any]) -> None:
     for key in ("source_to_detector_mm", "pivot_mm", "pixel_mm"):
         said = contents.scanner.get(key)
@@ -211,7 +171,8 @@ def _report_overruled(contents: Contents, keys: dict[str, Any], explicit: dict[s
             and not any(np.allclose(said, np.multiply(keys[key], s), rtol=0.01) for s in (1, scale))
         ):
             log.warning(
-                f"The file has {key} = {said}, but the named geometry's {keys[key]} is used. Leave out geometry= to use the file's."
+                f"The file has {key} = {said}, but the named geometry's {keys[key]} is used. "
+                "Leave out geometry= to use the file's."
             )
 
 
@@ -233,23 +194,27 @@ def _thickness(
         if height is None or not -3 < height - thickness / 2 < 2 * _LARGEST_GAP_MM:
             log.warning(
                 f"The header does not give the support's height, so the volume runs from the detector to "
-                f"{_LARGEST_GAP_MM:g} mm beyond the thickness, unmasked. Set geometry.gap_mm, or name the scanner with geometry=."
+                f"{_LARGEST_GAP_MM:g} mm beyond the thickness, unmasked. "
+                "Set geometry.gap_mm, or name the scanner with geometry=."
             )
             return None, thickness + _LARGEST_GAP_MM
         keys["gap_mm"] = float(max(round(height - thickness / 2), 0))
         log.info(
-            f"The support is {keys['gap_mm']:g} mm above the detector, estimated from the views (geometry.gap_mm overrides)."
+            f"The support is {keys['gap_mm']:g} mm above the detector, estimated from the views (geometry.gap_mm "
+            "overrides)."
         )
     if thickness is None:
         thickness = estimate_thickness_mm(values, geometry)
         if thickness is None:
             log.info(
-                "The thickness is unknown and cannot be estimated safely, so the whole volume is open. Give thickness_mm=."
+                "The thickness is unknown and cannot be estimated safely, so the whole volume is open. "
+                "Give thickness_mm=."
             )
         else:
             if scanner.volume_shape is not None and thickness > geometry.grid.size_mm[0] > 0.9 * thickness - 2:
                 thickness = round(float(geometry.grid.size_mm[0]), 6)  # only the margin sticks out
             log.info(
-                f"Thickness: {thickness:g} mm, estimated from the views with a margin. Give thickness_mm= if you know it."
+                f"Thickness: {thickness:g} mm, estimated from the views with a margin. "
+                "Give thickness_mm= if you know it."
             )
     return thickness, thickness

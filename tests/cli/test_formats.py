@@ -5,12 +5,14 @@ import pytest
 import torch
 from PIL import Image
 from scipy.io import loadmat
+from scipy.ndimage import gaussian_filter
 from skimage.filters import threshold_otsu
 
 from dbt_lightning.analysis.consistency import check_geometry
 from dbt_lightning.cli import arguments, config
 from dbt_lightning.cli.inspect import Inspect
 from dbt_lightning.cli.scans import load_scan, named_scanner
+from dbt_lightning.models import MLTR
 from dbt_lightning.projector import Projector
 from tests.io.samples import SAVERS, dicom_folder, multi_frame
 
@@ -36,6 +38,14 @@ def test_the_fda_scan_fits_its_geometry_but_not_the_reversed_one(fda):
     assert check_geometry(scan) == []
     assert scan.thickness_mm == pytest.approx(51.2)
     assert "reversed" in check_geometry(load(path, "geometry=fda_dbt", "reverse_angles=true"))[0]
+
+
+def test_the_estimated_thickness_keeps_the_fda_lesion_in_focus(fda):
+    scan = fda[2]
+    with torch.no_grad():
+        volume = MLTR(iterations=5)(scan, Projector(scan.geometry)).numpy()
+    peak = np.unravel_index(gaussian_filter(volume, (1, 4, 4)).argmax(), volume.shape)
+    np.testing.assert_allclose(peak, (29, 77, 251), atol=1)
 
 
 def test_the_fda_scan_is_the_same_in_every_form(fda, tmp_path):

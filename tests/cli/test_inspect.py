@@ -100,6 +100,14 @@ def test_a_geometry_file_reads_the_same_however_it_was_saved(dbt, files, data):
     assert scanner("geometry=mine", "--config-dir", "conf") == scanner("geometry=mine.yaml")
 
 
+def test_a_geometry_file_may_leave_keys_to_the_headers(dbt, tmp_path):
+    dicom_folder(tmp_path / "d")
+    Path("part.yaml").write_text("pivot_mm: 0\nbinning: 2\n")
+    outcome = dbt("inspect", "d", "geometry=part.yaml")
+    assert "22 x 48 pixels of 4 x 4 mm" in outcome.out
+    assert "Assumed" not in outcome.err
+
+
 def test_decimal_commas_in_a_list_are_refused(dbt, files):
     Path("mine.yaml").write_text(YAML + "angles_deg: [-7,5, 0, 7,5]\n", encoding="utf-8")
     assert "Line 10" in dbt("inspect", "scan.npy", "geometry=mine.yaml", ok=False).err

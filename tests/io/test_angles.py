@@ -19,6 +19,7 @@ TEXTS = [
     "Scan 3 of May\n\n番号;かくど\n1;-7,5\n2;-2,25\n;\n3;0\n4;2,5\n5;7,5",
     "file,kV,mAs,Угол\na.tif,28,9.1,-7.5\nb.tif,28,9.3,-2.25\nc.tif,28,9.0,0\nd.tif,28,9.2,2.5\ne.tif,28,9.4,7.5",
     "view\t1\t2\t3\t4\t5\nangle\t-7.5\t-2.25\t0\t2.5\t7.5",
+    "n,angle,mAs\n,(deg),(mAs)\n1,-７.５,9\n2,-2.25,8\n3,0,9\n4,2.5,8\n5,7.5,9",
     "angle_rad\n" + "\n".join(str(angle) for angle in np.radians(ANGLES)),
 ]
 
@@ -47,6 +48,9 @@ def test_a_lone_counting_column_is_the_angle(read):
     ("text", "message"),
     [
         ("", "no angles"),
+        ("angle\nNaN\n0\n5", "Line 2.*'NaN'"),
+        ("(5)\n0\n5", "Line 1"),
+        ("1,\n2,\n3,\n4,", "no column of angles"),
         ("-5\n0\nfive\n10", "Line 3.*'five'"),
         ("0,5\n1,10\n2,15", "decimal comma"),
         ("-5 28.1\n0 28.4\n5 28.2\n10 28.0", "angle_column="),

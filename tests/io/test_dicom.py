@@ -47,8 +47,10 @@ def test_a_folder_is_put_in_order_and_tells_nothing_of_the_patient(tmp_path, cap
 
 def test_views_without_numbers_are_sorted_by_angle(tmp_path):
     scan = read_scan(dicom_folder(tmp_path / "d", numbered=False), SCANNER)
-    np.testing.assert_allclose(scan.geometry.angles_deg, ANGLES[::-1], atol=1e-4)
-    np.testing.assert_allclose(scan.projections, EXPECTED[::-1], atol=1e-3)
+    np.testing.assert_allclose(scan.geometry.angles_deg, ANGLES, atol=1e-4)
+    np.testing.assert_allclose(scan.projections, EXPECTED, atol=1e-3)
+    listed = read_scan(tmp_path / "d", SCANNER, ScanOptions(angles=ANGLES.tolist()))
+    np.testing.assert_allclose(listed.projections, EXPECTED, atol=1e-3)
 
 
 @pytest.mark.parametrize("turns", range(4))

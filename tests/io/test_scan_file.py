@@ -87,5 +87,15 @@ def test_explicit_options_change_it(path):
     expected = replace(SCANNER, flip_cols=True, first_angle_deg=-15, last_angle_deg=15).build()
     np.testing.assert_allclose(scan.geometry.vectors, expected.vectors, atol=1e-9)
     assert (scan.label.shape, scan.thickness_mm) == ((10, 20, 40), 30)
-    with pytest.raises(InputError, match="geometry=NAME"):
-        read_scan(path, None, ScanOptions(geometry={"pivot_mm": 3}))
+
+
+@pytest.mark.parametrize("kind", [{}, {"detector_turn": 0.28, "flip_cols": True}, {"detector_turn": 1, "binning": 4}])
+def test_angles_and_distances_can_be_changed(path, kind):
+    scanner = replace(SCANNER, **kind)
+    write_scan(path, Scan(torch.zeros(scanner.build().projection_shape), scanner.build()))
+    keys = {"angles_deg": np.linspace(-9, 12, 11).tolist(), "source_to_detector_mm": 600, "gap_mm": 12}
+    changed, expected = read_scan(path, None, ScanOptions(geometry=keys)).geometry, replace(scanner, **keys).build()
+    np.testing.assert_allclose(changed.vectors, expected.vectors, atol=1e-5)
+    assert (changed.grid, changed.binning) == (expected.grid, expected.binning)
+    with pytest.raises(InputError, match="11 views, but 3 angles"):
+        read_scan(path, None, ScanOptions(angles=[-5, 0, 5]))
