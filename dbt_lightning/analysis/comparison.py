@@ -67,9 +67,9 @@ def compare(
                     volumes[method.name] = volume
                 bar.update()
             if volumes:
-                label = judge.truth and judge.truth.label
+                label = judge.truth.label if judge.truth else None
                 lesions = tuple(site.lesion for site in judge.sites if site.problem is None)
-                unscaled = frozenset(m.name for m in methods if not m.absolute_scale)
+                unscaled = frozenset(m.name for m in methods if not m.has_absolute_scale(judge.case.scan.geometry))
                 comparison.examples.append(Example(judge.case.name, judge.grid, label, volumes, lesions, unscaled))
     if not comparison.rows:
         raise InputError("There is no case to compare the methods on.")
@@ -106,7 +106,7 @@ class _Judge:
         volume = self._kept(whole)  # waits for a GPU to finish
         values: dict[str, float] = {"time_s": time.perf_counter() - start}
         broken = None if volume.isfinite().all() else NOT_FINITE
-        unusable = NO_SCALE if broken is None and not method.absolute_scale else broken
+        unusable = NO_SCALE if broken is None and not method.has_absolute_scale(case.scan.geometry) else broken
 
         values["residual"] = residual(case.scan, whole) if unusable is None else unusable
         if self.truth and unusable is not None:

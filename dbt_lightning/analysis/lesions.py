@@ -59,7 +59,9 @@ class Site:
         self.clear = self.clear_of(self.others, self.box)
         self.ring = (self.distance_mm > self.inner_mm) & (self.distance_mm <= outer_mm) & self.clear
         if self.ring.sum() < _FEWEST_BACKGROUND_VOXELS:
-            self.problem = Undefined("the background region lies outside the volume or the breast")
+            self.problem = Undefined(
+                "the background region lies outside the volume or the breast, or other lesions fill it"
+            )
 
     def box_around(self, reach_mm: float) -> tuple[slice, slice]:
         y, x = (

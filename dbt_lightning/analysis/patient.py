@@ -73,7 +73,7 @@ class Patient:
         return cls(geometry, grid, truth, dose_photons, [replace(scan, label=None, lesions=()) for scan in slices])
 
     def __call__(self, method: Method, volume: Tensor) -> dict[str, float]:
-        scaled = method.absolute_scale
+        scaled = method.has_absolute_scale(self.geometry)
         if scaled and self.slices:
             progress = tqdm(self.slices, desc="Coronal slices", leave=False, disable=None)
             volume = torch.cat([method(scan).cpu() for scan in progress], dim=1)

@@ -117,7 +117,10 @@ class Comparison:
 
     def interval(self, measure: str, method: str) -> statistics.Interval:
         found = statistics.confidence_interval(self.table(measure, [method])[:, 0])
-        return found if found.n else statistics.Interval(*[self.mean(measure, method)] * 3, n=0)
+        if found.n:
+            return found
+        why = self.mean(measure, method)
+        return statistics.Interval(why, why, why, 0)
 
     def paired_tests(self, measure: str, *, by_lesion: bool = False) -> dict[tuple[str, str], statistics.PairedTest]:
         """Every pair of methods that have this measure, corrected for the number of those pairs.

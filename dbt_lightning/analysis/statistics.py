@@ -9,6 +9,8 @@ from scipy import stats
 
 from dbt_lightning.analysis.measures import Undefined
 
+Values = Sequence[float] | np.ndarray
+
 CONFIDENCE = 0.95
 _ROUNDING = 1e-12
 
@@ -46,7 +48,7 @@ def _too_few(count: int) -> Undefined:
     return Undefined(f"it takes two subjects, and there is {'only one' if count else 'none'}")
 
 
-def confidence_interval(values: Sequence[float] | np.ndarray) -> Interval:
+def confidence_interval(values: Values) -> Interval:
     """The mean with its 95% interval from Student's t."""
     count = len(values)
     if count < 2:
@@ -56,7 +58,7 @@ def confidence_interval(values: Sequence[float] | np.ndarray) -> Interval:
     return Interval(mean, mean - half, mean + half, count)
 
 
-def paired_test(first: Sequence[float], second: Sequence[float], comparisons: int = 1) -> PairedTest:
+def paired_test(first: Values, second: Values, comparisons: int = 1) -> PairedTest:
     """The two-tailed paired t-test of first − second, as one of `comparisons` tests for Bonferroni's correction."""
     differences = np.subtract(first, second)
     interval = confidence_interval(differences)
@@ -92,7 +94,7 @@ def repeated_measures_anova(table: np.ndarray) -> Anova:
     return Anova(f, df_methods, df_error, p, corrected, count)
 
 
-def bland_altman(differences: Sequence[float]) -> Agreement:
+def bland_altman(differences: Values) -> Agreement:
     """The mean difference from the truth, and the 95% limits of agreement: 1.96 standard deviations either side."""
     bias = confidence_interval(differences)
     if bias.n < 2:

@@ -52,7 +52,7 @@ def read_marks(path: Path, cases: Sequence[str]) -> dict[str, list[Mark]]:
     if not 0 < len(rows) <= MOST_LESIONS:
         raise InputError(f"{path} lists {len(rows)} lesions. It must list from 1 to {MOST_LESIONS}, a row each.")
     marks: dict[str, list[Mark]] = {case: [] for case in cases}
-    seen = {}
+    seen: dict[object, int] = {}
     for line, cells in rows:
         where = f"Line {line} of {path}"
         if any(cells[len(names) :]):

@@ -47,6 +47,9 @@ class Made:
     absolute_scale: bool = True
     note = ""
 
+    def has_absolute_scale(self, geometry):
+        return self.absolute_scale
+
     def __call__(self, scan):
         assert scan.label is None and not scan.lesions
         return torch.tensor(self.run(scan), dtype=torch.float32)

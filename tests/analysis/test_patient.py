@@ -29,7 +29,9 @@ class Oracle:
     """Draws the phantom on whichever slice it is given, up to a limit."""
 
     limit: float = 1.0
-    absolute_scale = True
+
+    def has_absolute_scale(self, geometry):
+        return True
 
     def __call__(self, scan):
         return torch.from_numpy(breast().background(scan.geometry.grid)).clamp(max=self.limit)
