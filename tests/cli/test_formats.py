@@ -44,8 +44,10 @@ def test_the_estimated_thickness_keeps_the_fda_lesion_in_focus(fda):
     scan = fda[2]
     with torch.no_grad():
         volume = MLTR(iterations=5)(scan, Projector(scan.geometry)).numpy()
-    peak = np.unravel_index(gaussian_filter(volume, (1, 4, 4)).argmax(), volume.shape)
-    np.testing.assert_allclose(peak, (29, 77, 251), atol=1)
+    _, y, x = np.unravel_index(gaussian_filter(volume, (1, 4, 4)).argmax(), volume.shape)
+    # Over so short an arc the brightness hardly changes with depth. Focus is where the edges are sharpest.
+    sharpness = np.square(np.diff(volume[:, y - 15 : y + 16, x - 15 : x + 16])).sum(axis=(1, 2))
+    np.testing.assert_allclose((sharpness.argmax(), y, x), (29, 77, 251), atol=1)
 
 
 def test_the_fda_scan_is_the_same_in_every_form(fda, tmp_path):
