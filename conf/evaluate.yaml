@@ -1,0 +1,30 @@
+defaults:
+  - schema: geometry
+  - geometry: null
+  - input: scan
+  - detector: ideal
+  - _self_
+models: []
+checkpoints: []
+model:
+  iterations: null
+native: false
+phantom: null
+voxel_mm: null
+labels: null
+lesions: null
+subjects: null
+cases: 5
+validation_cases: 2
+photons: 16000
+recipe: lobular
+tissues: null
+calcifications: null
+band_mm: null
+density: false
+dose: false
+dose_photons: 500000
+slice_mm: 1.0
+seed: 0
+out: evaluation
+overwrite: false

@@ -1,0 +1,216 @@
+"""Where `dbt evaluate` gets its cases. Every file is read and checked first, and then again when its turn comes."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from dbt_lightning.analysis.cases import scattered_calcifications, with_and_without_lesions
+from dbt_lightning.analysis.comparison import Case
+from dbt_lightning.analysis.patient import Patient
+from dbt_lightning.cli.arguments import Arguments
+from dbt_lightning.cli.evaluate_keys import Evaluation, simulated_geometry
+from dbt_lightning.cli.lesion_table import read_marks
+from dbt_lightning.cli.scans import ScanInput, load_scan, scan_paths
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Geometry, Grid
+from dbt_lightning.geometry.bands import Band, Bands
+from dbt_lightning.io import VolumeOptions, read_volume
+from dbt_lightning.scan import Detector, Lesion, Scan
+from dbt_lightning.simulation import Phantom, case_seed, random_breast, simulate
+from dbt_lightning.simulation.detection import pixels_per_bin
+
+log = logging.getLogger(__name__)
+
+_MARGIN_VOXELS = 16  # complete voxels beyond a band, which keep its own edge effects out of the measures
+_CASES_A_SEED = 10_000
+
+
+class Source(ABC):
+    def __init__(self, config: Evaluation, names: list[str]) -> None:
+        self.config, self.names = config, names
+        self.notes: list[str] = []
+        self.geometries: list[Geometry] = []
+        self.dose_photons = config.dose_photons if config.dose else None
+        self.marks = read_marks(Path(config.lesions), names) if config.lesions else None
+        self.subjects = [str(subject) for subject in config.subjects or names]
+        if len(self.subjects) != len(names):
+            raise InputError(
+                f"subjects= has {len(self.subjects)} names for {len(names)} files. Give one for each, in their order: "
+                f"{', '.join(names[:5])}{', …' * (len(names) > 5)}."
+            )
+
+    def cases(self) -> Iterator[Case]:
+        for index, subject in enumerate(self.subjects):
+            yield replace(self._case(index), subject=subject)
+
+    @abstractmethod
+    def _case(self, index: int) -> Case: ...
+
+    @abstractmethod
+    def validation(self) -> list[Scan]:
+        """Labelled scans to tune on, none of which is scored."""
+
+    def _marked(self, index: int, grid: Grid) -> list[Lesion] | None:
+        return None if self.marks is None else [mark.on(grid) for mark in self.marks[self.names[index]]]
+
+    def _warn_of_marks_outside(self, index: int, grid: Grid) -> None:
+        for mark in self.marks[self.names[index]] if self.marks else ():
+            center = np.array(mark.on(grid).center_mm)
+            if ((center < grid.low_mm) | (center >= grid.high_mm)).any():
+                spans = zip("zyx", grid.low_mm, grid.high_mm, strict=True)
+                extent = ", ".join(f"{axis} from {low:.4g} to {high:.4g}" for axis, low, high in spans)
+                log.warning(f"{mark.where} lies outside {self.names[index]} ({extent} mm): its measures are undefined.")
+
+    def _band(self, geometry: Geometry) -> tuple[Band, tuple[int, int]] | None:
+        """The band around `band_mm`, and the rows of its volume that lie in `band_mm`."""
+        if not self.config.band_mm:
+            return None
+        (low, high), grid = self.config.band_mm, geometry.grid
+        if not Bands.possible(geometry):
+            raise InputError("band_mm needs a 3D geometry whose detector rows run along y. Remove it.")
+        rows = np.flatnonzero((grid.axis_mm(1) >= low) & (grid.axis_mm(1) < high))
+        if not len(rows):
+            raise InputError(
+                f"band_mm=[{low:g},{high:g}] holds no voxel. Give a rising range of y within "
+                f"{grid.low_mm[1]:.4g} to {grid.high_mm[1]:.4g} mm."
+            )
+        start, stop = int(rows[0]), int(rows[-1]) + 1
+        band = Bands(geometry).around(start, stop, _MARGIN_VOXELS)
+        return band, (start - band.voxels.start, stop - band.voxels.start)
+
+    def _validation(self, geometry: Geometry, photons: float | None, detector: Detector) -> list[Scan]:
+        config, band = self.config, self._band(geometry)
+        seeds = [case_seed("val", index) for index in range(config.validation_cases)]
+        breasts = (random_breast(geometry, seed, recipe=config.recipe, table=config.tissues) for seed in seeds)
+        used = band[0].geometry if band else geometry
+        return [simulate(breast, used, photons, detector, seed) for breast, seed in zip(breasts, seeds, strict=True)]
+
+    def _note_band(self) -> None:
+        if self.config.band_mm:
+            self.notes.append("Only the band from y = {:g} to {:g} mm is measured.".format(*self.config.band_mm))
+
+
+class Simulated(Source):
+    """Procedural breasts, or the user's phantoms."""
+
+    def __init__(self, config: Evaluation, arguments: Arguments) -> None:
+        self.paths = scan_paths(ScanInput(scan=config.phantom)) if config.phantom else []
+        super().__init__(config, [*map(str, self.paths)] or [f"case {n + 1}" for n in range(config.cases)])
+        self.geometry, choice = simulated_geometry(config, arguments)
+        self.geometries, self.detector = [self.geometry], config.built_detector()
+        band = self._band(self.geometry)
+        self.used = band[0].geometry if band else self.geometry
+        self.rows = band[1] if band else None
+        self._phantom = lru_cache(maxsize=1)(self._made)
+        for index in range(len(self.names)) if self.paths or config.calcifications or self.marks else ():
+            self._phantom(index)
+            self._warn_of_marks_outside(index, self.geometry.grid)
+        count = len(self.names)
+        what = "phantom" if self.paths else f"simulated {config.recipe} test breast"
+        noise = "without noise" if config.photons is None else f"at {config.photons:,.0f} photons an unbinned pixel"
+        self.notes += [
+            f"{count} {what}{'s' * (count > 1)}, {noise}, with the {config.detector.get('name', 'ideal')} detector.",
+            f"{choice}: {self.geometry}.",
+        ]
+        self._note_band()
+
+    def _seed(self, index: int) -> tuple[int, ...]:
+        return case_seed("test", self.config.seed * _CASES_A_SEED + index)
+
+    def _made(self, index: int) -> Phantom:
+        config, geometry = self.config, self.geometry
+        phantom: Phantom
+        if self.paths:
+            axes = config.axes if config.axes is None else "".join(config.axes)
+            read = read_volume(self.paths[index], VolumeOptions(config.voxel_mm, axes, config.labels))
+            read.table = config.tissues or ("ct" if geometry.is_ct else "dbt")
+            phantom = placed = read.placed(geometry)
+            excess = (placed.grid.size_mm - geometry.grid.size_mm) * (1, not geometry.is_2d, 1)
+            if (excess > geometry.voxel_mm).any():
+                log.warning(
+                    f"{self.names[index]} is {excess.max():.1f} mm larger than the volume in {'zyx'[excess.argmax()]}, "
+                    "and what lies outside is left out. Check voxel_mm, or raise geometry.volume_shape."
+                )
+        else:
+            phantom = random_breast(geometry, self._seed(index), recipe=config.recipe, table=config.tissues)
+        if (marked := self._marked(index, geometry.grid)) is not None:
+            return phantom.with_lesions(marked)
+        if config.calcifications is not None:
+            grid = self.used.grid.crop(1, *self.rows) if self.rows else geometry.grid
+            masses = [lesion for lesion in phantom.lesions if lesion.kind == "mass"]
+            specks = scattered_calcifications(phantom, grid, config.calcifications, self._seed(index))
+            return phantom.with_lesions(masses + specks)
+        return phantom
+
+    def _case(self, index: int) -> Case:
+        config, seed = self.config, self._seed(index)
+        with _quiet():
+            phantom = self._phantom(index)
+        scan, twin = with_and_without_lesions(phantom, self.used, config.photons, self.detector, seed)
+        patient = None
+        if (config.density or config.dose) and self.geometry.is_2d:
+
+            def scan_of(geometry: Geometry, number: int) -> Scan:
+                return simulate(phantom.with_lesions(()), geometry, config.photons, self.detector, (*seed, number + 1))
+
+            patient = Patient.of_slices(phantom, self.geometry, scan_of, config.slice_mm, self.dose_photons)
+        elif config.density or config.dose:
+            patient = Patient.of_scan(twin or scan, self.dose_photons, phantom)
+        return Case(scan, self.names[index], without_lesions=twin, rows=self.rows, more=patient)
+
+    def validation(self) -> list[Scan]:
+        return self._validation(self.geometry, self.config.photons, self.detector)
+
+
+class Scans(Source):
+    """The user's scans."""
+
+    def __init__(self, config: Evaluation, arguments: Arguments) -> None:
+        paths = scan_paths(config)
+        super().__init__(config, [*map(str, paths)])
+        self._scan = lru_cache(maxsize=1)(lambda index: load_scan(config, paths[index], arguments))
+        self._labelled: list[tuple[Geometry, float | None, Detector]] = []
+        for index in range(len(paths)):
+            scan = self._scan(index)
+            self._band(scan.geometry)
+            self._warn_of_marks_outside(index, scan.geometry.grid)
+            self.geometries += [scan.geometry] * (scan.geometry not in self.geometries)
+            if scan.label is not None:
+                blank = None if scan.blank_counts is None else float(torch.as_tensor(scan.blank_counts).float().mean())
+                self._labelled.append((scan.geometry, blank and blank / pixels_per_bin(scan.geometry), scan.detector))
+        where = self.geometries[0] if len(self.geometries) == 1 else f"in {len(self.geometries)} geometries"
+        self.notes.append(f"{len(paths)} scan{'s' * (len(paths) > 1)}, {len(self._labelled)} with a label: {where}.")
+        if not self._labelled:
+            self.notes.append("With no label, methods run untuned, and nothing here says how true a volume is.")
+        self._note_band()
+
+    def _case(self, index: int) -> Case:
+        with _quiet():
+            scan = self._scan(index)
+        if (marked := self._marked(index, scan.geometry.grid)) is not None:
+            scan = replace(scan, lesions=tuple(marked))
+        if band := self._band(scan.geometry):
+            return Case(scan.select_band(band[0]), self.names[index], rows=band[1])
+        patient = Patient.of_scan(scan, self.dose_photons) if self.config.density or self.config.dose else None
+        return Case(scan, self.names[index], more=patient)
+
+    def validation(self) -> list[Scan]:
+        return self._validation(*self._labelled[0]) if self._labelled else []
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """What a file had to say was said when it was checked."""
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(before)
