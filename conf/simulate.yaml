@@ -1,5 +1,17 @@
 defaults:
   - schema: geometry
   - geometry: mammo890i
+  - detector: ideal
   - _self_
+
+angles: null
+phantom: null
+voxel_mm: null
+axes: null
+labels: null
+recipe: lobular
+tissues: null
+photons: 16000
+seed: 0
 out: scan.h5
+overwrite: false

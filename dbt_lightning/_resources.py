@@ -1,5 +1,6 @@
 """What the machine has to offer, checked before it is asked for."""
 
+import ctypes
 import os
 import sys
 from contextlib import suppress
@@ -10,6 +11,7 @@ import psutil
 from dbt_lightning.errors import InputError
 
 GB = 1e9
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def _cgroup_headroom() -> float:
@@ -46,7 +48,9 @@ def require_memory(needed_bytes: float, job: str, fix: str) -> None:
     """Refuse a job that cannot fit. `job` starts a sentence, and `fix` is a whole one."""
     free = free_memory_bytes()
     if needed_bytes > free:
-        raise InputError(f"{job} needs about {needed_bytes / GB:.1f} GB of memory, and {free / GB:.1f} GB is free. {fix}")
+        raise InputError(
+            f"{job} needs about {needed_bytes / GB:.1f} GB of memory, and {free / GB:.1f} GB is free. {fix}"
+        )
 
 
 def cache_folder() -> Path:
@@ -54,3 +58,12 @@ def cache_folder() -> Path:
     if chosen := os.environ.get("DBT_CACHE_DIR"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dbt-lightning"
+
+
+def keep_freed_memory() -> None:
+    """Let glibc reuse freed blocks of up to 32 MB. It would hand them back, and fault their pages in again every step."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_MMAP_THRESHOLD, 2**25)
+            mallopt(_M_TRIM_THRESHOLD, 2**29)

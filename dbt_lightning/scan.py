@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
+from dbt_lightning.geometry.bands import Band
 from dbt_lightning.geometry.grid import resample, resample_axis
 
 
@@ -105,6 +106,23 @@ class Scan:
             geometry=self.geometry.select_rows(start, stop),
             blank_counts=self.blank_counts[..., start:stop, :] if self._blank_varies(-2) else self.blank_counts,  # type: ignore[index]
         )
+
+    def select_band(self, band: Band) -> "Scan":
+        label = None if self.label is None else self.label[..., band.voxels, :]
+        return replace(self.select_rows(band.rows.start, band.rows.stop), geometry=band.geometry, label=label)
+
+    def unbind(self) -> list["Scan"]:
+        """The scans along the first dimension of a batch."""
+
+        def item(values: Any, trailing: int, index: int) -> Any:
+            batched = isinstance(values, Tensor) and values.ndim - trailing == self.projections.ndim - 3
+            return values[index % len(values)] if batched else values
+
+        trailing = {"projections": 3, "blank_counts": 3, "label": 3, "thickness_mm": 0}
+        return [
+            replace(self, **{name: item(getattr(self, name), dims, index) for name, dims in trailing.items()})
+            for index in range(len(self.projections))
+        ]
 
     def on_grid_of(self, geometry: Geometry) -> "Scan":
         """The same data, to be reconstructed on another geometry's voxels."""

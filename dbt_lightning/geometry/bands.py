@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -24,15 +25,21 @@ def _shadows(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     grid = geometry.grid
     low = np.full(grid.shape[:2], np.inf)
     high = -low
-    for x in (grid.low_mm[2], grid.high_mm[2]):
+    # A ray touches voxels that it passes at some distance, and there it is magnified a little differently.
+    beside_mm = max(geometry.pixel_mm[1], 1.5 * max(grid.voxel_mm[::2]))
+    directions = np.abs(geometry.rays([0], [0, geometry.detector_shape[1] - 1])[1])
+    along_x = (directions[..., 2] > directions[..., 0]).any()
+    heights = np.array([-1, 1]) * (grid.voxel_mm[0] / 2 + beside_mm) if along_x else [0.0]
+    for x, dz in product((grid.low_mm[2] - beside_mm, grid.high_mm[2] + beside_mm), heights):
         # Within a slice the row is affine in y for every detector whose rows run along y, so two points settle it.
-        ends = [[z, y, x] for z in grid.axis_mm(0) for y in (grid.low_mm[1], grid.high_mm[1])]
+        ends = [[z + dz, y, x] for z in grid.axis_mm(0) for y in (grid.low_mm[1], grid.high_mm[1])]
         for first, last in geometry.pixel_of(ends)[..., 0].reshape(geometry.views, -1, 2).transpose(0, 2, 1):
             edges = first[:, None] + (last - first)[:, None] * np.linspace(0, 1, grid.shape[1] + 1)
             low = np.minimum(low, np.minimum(edges[:, :-1], edges[:, 1:]))
             high = np.maximum(high, np.maximum(edges[:, :-1], edges[:, 1:]))
-    reach = 0.5 * max(geometry.voxel_mm[1] / geometry.pixel_mm[0] * 1.5, 1.0)  # of a pixel, widened to about a voxel
-    reach = reach if reach > 1 else 0.5
+    # The projector widens a pixel to the whole number of rows nearest to a voxel's shadow, at the volume's centre.
+    rows = geometry.pixel_of(np.add(grid.center_mm, [(0, 0, 0), (0, grid.voxel_mm[1], 0)]))[..., 0]
+    reach = max(math.floor(np.abs(np.diff(rows)).max() + 0.501), 1) / 2
     return low - reach, high + reach
 
 
@@ -59,8 +66,14 @@ class Bands:
         )
         return Band(geometry, slice(start, stop), voxels, (after_start & before_stop)[:, voxels, None])
 
+    def complete_voxels(self) -> slice:
+        """The voxels in y whose rays all meet the detector, in every slice. All of them if there are none such."""
+        rows = self.geometry.detector_shape[0]
+        whole = np.flatnonzero(((self._low >= -1) & (self._high <= rows)).all(0))
+        return slice(int(whole[0]), int(whole[-1]) + 1) if whole.size else slice(None)
+
     def around(self, start: int, stop: int, margin: int = 0) -> Band:
-        """The narrowest band in which voxels `start` to `stop` along y, and `margin` more on each side, are complete."""
+        """The narrowest band in which voxels `start` to `stop` along y, and `margin` more each side, are complete."""
         wanted = slice(max(start - margin, 0), stop + margin)
         rows = self.geometry.detector_shape[0]
         first = int(np.clip(math.floor(self._low[:, wanted].min()) + 1, 0, rows - 1))

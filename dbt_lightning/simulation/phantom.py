@@ -22,6 +22,8 @@ class Phantom(ABC):
     """Above the support, if the object is compressed."""
     lesions: tuple[Lesion, ...] = ()
     table: TissueTable = "dbt"
+    extent_y_mm: tuple[float, float] | None = None
+    """From the chest wall to the tip, if a 2D geometry may cut the object anywhere in between."""
 
     @abstractmethod
     def background(self, grid: Grid) -> np.ndarray:
@@ -39,6 +41,10 @@ class Phantom(ABC):
             box, share = _filled_share(lesion, grid)
             volume[box] += share * (values[Tissue[lesion.kind.upper()]] - volume[box])
         return volume
+
+    def harden(self, line_integrals: torch.Tensor) -> torch.Tensor:
+        """What the beam measures for these line integrals. They are unchanged for a beam of one energy."""
+        return line_integrals
 
     def with_lesions(self, lesions: Sequence[Lesion]) -> Self:
         """The same object with these lesions in place of its own."""
@@ -73,6 +79,7 @@ class VoxelPhantom(Phantom):
 
     def __init__(self, values: np.ndarray, grid: Grid, table: TissueTable = "dbt") -> None:
         self.values, self.grid, self.table = values, grid, table
+        self.extent_y_mm = float(grid.low_mm[1]), float(grid.high_mm[1])
 
     @property
     def is_labelled(self) -> bool:

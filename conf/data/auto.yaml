@@ -1,0 +1,17 @@
+# The keys that all DataModules share. By itself it picks the one that suits the geometry and the model.
+# A null takes the model's hint, or else the DataModule's default.
+batch_size: null
+band_rows: null  # train on bands of this many detector rows; data.band_rows=null takes whole volumes
+patch: null  # the side of a slice-wise model's patches; data.patch=null takes whole slices
+tissue_patches: null  # whether a patch must be over half tissue
+reuse: null  # samples cut from each phantom
+recipe: null  # lobular or swirled
+tissues: null  # dbt, dir_dbtnet_paper or ct
+val_cases: null
+test_cases: null
+phantoms: null  # a fixed number instead of endless ones
+folds: null  # k-fold cross-validation over those
+fold: null
+cache: null
+cache_dir: null
+num_workers: null

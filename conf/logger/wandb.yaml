@@ -1,0 +1,6 @@
+# Offline unless you are logged in.
+project: dbt-lightning
+entity: null
+tags: null
+offline: false  # true stays offline even when logged in
+upload_user_images: false  # whether slices of your own scans and phantoms may be logged

@@ -1,0 +1,2 @@
+# The model's own: see its `training` hints.
+name: auto

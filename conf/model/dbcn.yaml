@@ -1,0 +1,6 @@
+# Detector blur and correlated noise, with an edge-preserving penalty.
+_target_: dbt_lightning.models.DBCN
+iterations: 10
+subsets: 9
+beta: 0.5
+delta: 1.0

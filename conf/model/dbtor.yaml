@@ -1,0 +1,13 @@
+# DBToR at a laptop's size. experiment=dbtor_paper has the paper's.
+defaults:
+  - _self_
+  - override /geometry: dbtor_fan
+_target_: dbt_lightning.models.DBToR
+iterations: 6
+filters: 32
+state_channels: 5
+data_shortcut: true  # the paper's: false
+scale_per_mm: 0.05
+bf16: true
+recompute: null
+training: {max_steps: 800, lr: 2.0e-3, batch_size: 2}

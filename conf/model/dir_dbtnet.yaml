@@ -1,0 +1,14 @@
+# DIR-DBTnet at a laptop's size. experiment=dir_dbtnet_paper has the paper's.
+_target_: dbt_lightning.models.DIRDBTnet
+iterations: 5
+x_steps: 2
+z_steps: 1
+filters: 16
+hidden_layers: 2
+kernels: 3d  # 2d is the paper's ablation
+cnn_input: estimate  # the paper's: z
+data_step: normalised  # the paper's: plain
+scale_per_mm: 0.05
+bf16: true
+recompute: null
+training: {max_steps: 900, lr: 4.0e-3, batch_size: 2, band_rows: 12}

@@ -1,0 +1,7 @@
+lr: null  # auto
+betas: [0.9, 0.999]
+weight_decay: 0.0
+schedule: cosine  # or step, constant
+decay: 0.5  # step: multiply by this every decay_steps
+decay_steps: 1000
+warmup_steps: 20

@@ -1,0 +1,18 @@
+defaults:
+  - schema: geometry
+  - _self_
+  - geometry: null
+  - input: scan
+  - detector: null
+  - model: null
+
+model: {}
+detector: {}
+checkpoint: null
+init: null
+native: false
+save_iterations: null
+memory_gb: null
+device: null
+out: volume.npy
+overwrite: false

@@ -1,0 +1,5 @@
+# Every device of each node.
+defaults: [default]
+strategy: ddp
+devices: auto
+num_nodes: 1

@@ -1,0 +1,257 @@
+"""One training job, from its resolved config to its report."""
+
+import logging
+import os
+import shlex
+import sys
+import uuid
+import warnings
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from pytorch_lightning import Trainer, seed_everything
+from pytorch_lightning.callbacks import TQDMProgressBar
+from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from dbt_lightning._files import atomic_write, check_output
+from dbt_lightning._resources import keep_freed_memory
+from dbt_lightning.cli import config, methods, ranks
+from dbt_lightning.cli.arguments import Arguments
+from dbt_lightning.cli.main import describe, is_first_rank
+from dbt_lightning.cli.outcome import conclude
+from dbt_lightning.cli.plan import Training
+from dbt_lightning.cli.run_folder import RunFolder
+from dbt_lightning.errors import InputError
+from dbt_lightning.models import Method, Reconstructor
+from dbt_lightning.models.checkpoint import Checkpoint
+from dbt_lightning.scan import Detector
+from dbt_lightning.training import ReconstructionModule, ScanFolder, SimulatedScans, transfer
+from dbt_lightning.training.optimization import Optimization
+from dbt_lightning.training.saving import AtomicCheckpointIO, Saver, Stopped, resume_point
+from dbt_lightning.training.tracking import Monitor, Tracker
+
+log = logging.getLogger(__name__)
+
+_NULL_MEANS_NONE = ("band_rows", "patch")
+
+
+@dataclass(frozen=True)
+class Logging:
+    name: str
+    project: str = "dbt-lightning"
+    entity: str | None = None
+    tags: list[str] | None = None
+    offline: bool = False
+    upload_user_images: bool = False
+
+
+class Job:
+    """Making one checks all that can be checked, and writes nothing."""
+
+    def __init__(self, values: dict[str, Any], given: Arguments, *, resume: bool, group: str | None = None, mark: dict[str, Any] | None = None) -> None:
+        """`group` names the sweep that it is part of, and `mark` is what that wants recorded when it begins."""
+        self.mark = mark or {}
+        self.values, self.given, self.resume, self.group = values, given, resume, group
+        self.config = job = config.build(Training, values)
+        self.folder = RunFolder(job.out)
+        self.writes = is_first_rank()
+        if self.writes and not resume and group is None:
+            check_output(job.out, job.overwrite, folder=True)
+        if job.checkpoint_every_n_steps < 1 or not 0 <= job.seed < 2**32:
+            raise InputError("checkpoint_every_n_steps must be at least 1, and seed from 0 to 4294967295.")
+        _quieten()
+        self.start_from = resume_point(self.folder.checkpoints) if resume else None
+        self.logging = config.build(Logging, job.logger, "logger")
+        self.saver = Saver(self.folder.checkpoints, job.checkpoint_every_n_steps)
+        self.notes: list[str] = []
+        seed_everything(job.seed, verbose=False)
+        model = self._model()
+        self.data = self._data(model)
+        self.baselines = methods.load_methods(job.baselines, [], given.config_dir)
+        self.parent = self._parent(model)
+        if job.freeze:
+            self.notes.append(transfer.freeze(model, job.freeze))
+        optimizer = config.typed(Optimization, methods.settings_in(job.optimizer), "optimizer")
+        self.module = ReconstructionModule(model, methods.settings_in(job.loss), optimizer, job.model["name"])
+        self.trainer = self._trainer()
+
+    def _model(self) -> Reconstructor:
+        node = self.config.model
+        model = config.build(methods.model_class(node["name"], self.given.config_dir), methods.settings_in(node), "model")
+        if not isinstance(model, Reconstructor):
+            raise InputError(f"The class of model {node['name']} must be a subclass of dbt_lightning.models.Reconstructor.")
+        if not model.is_learned:
+            raise InputError(f"{node['name']} has nothing to train. Use it in `dbt reconstruct` or `dbt evaluate`.")
+        return model
+
+    def _data(self, model: Reconstructor) -> SimulatedScans:
+        job = self.config
+        kind = methods.class_in(methods.named_config("data", job.data["name"], self.given.config_dir), "data")
+        settings = {k: v for k, v in methods.settings_in(job.data).items() if v is not None or k in _NULL_MEANS_NONE}
+        detector = config.build(Detector, methods.settings_in(job.detector), "detector")
+        ready: dict[str, Any] = {"geometry": job.geometry.build(), "detector": detector, "photons": job.photons, "seed": job.seed}
+        if issubclass(kind, ScanFolder):
+            ready["binning"] = job.geometry.binning
+        else:
+            model.check(ready["geometry"])
+        data = config.build(kind, settings, "data", **ready)
+        model.check(data.geometry)
+        return data
+
+    def _parent(self, model: Reconstructor) -> Method | None:
+        """The model as it is before fine-tuning. A resumed run has its own copy, since the parent may have moved."""
+        if not self.config.init:
+            return None
+        kept = self.folder.checkpoints / "parent.ckpt"
+        self.parent_checkpoint = Checkpoint.open(kept if self.resume and kept.exists() else self.config.init)
+        self.notes += transfer.carry_weights(self.parent_checkpoint, model, self.config.model["name"], self.data.geometry)
+        before = self._model()
+        before.load_state_dict(model.state_dict())
+        return Method(f"{self.config.model['name']}_before", before, note="The parent's weights, before fine-tuning.")
+
+    def _trainer(self) -> Trainer:
+        options = config.typed(Trainer, self.config.trainer, "trainer")
+        # Validation would make Lightning's union of int and float a float, which it reads as a share.
+        options |= {key: value for key, value in self.config.trainer.items() if isinstance(value, int | float)}
+        for key in ("logger", "callbacks", "plugins", "enable_checkpointing"):
+            if key in options:
+                raise InputError(f"`dbt train` sets trainer.{key} itself. For your own, use the modules with a plain Trainer.")
+        shows_images = self.logging.upload_user_images or not self.data.holds_users_data
+        callbacks = [Monitor(shows_images), self.saver]
+        if options.get("enable_progress_bar", True):
+            callbacks.append(_Bar(refresh_rate=1 if sys.stdout.isatty() else 50))
+        in_slurm = SLURMEnvironment.detect() and ranks.is_one_of_several() and "TORCHELASTIC_RUN_ID" not in os.environ
+        environment = [SLURMEnvironment(auto_requeue=False)] if in_slurm else [] if ranks.is_one_of_several() else [LightningEnvironment()]
+        try:
+            return Trainer(
+                **{"use_distributed_sampler": False, "enable_model_summary": False, "default_root_dir": self.folder.path} | options,
+                logger=False, callbacks=callbacks, plugins=[AtomicCheckpointIO(), *environment], enable_checkpointing=False,
+            )  # fmt: skip
+        except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"Lightning refuses these trainer settings: {error}") from None
+
+    def run(self) -> float | None:
+        """Train, and return the best validation PSNR."""
+        starts_ranks = self.trainer.world_size > 1 and not ranks.is_one_of_several()
+        if starts_ranks and self.trainer.num_nodes > 1:
+            raise InputError("Several nodes need a launcher to start their ranks: srun, torchrun or launcher=slurm.")
+        started_by_us = ranks.RANK_OF_OURS in os.environ
+        with ExitStack() as stack:
+            if started_by_us:
+                ranks.end_with_parent()
+            elif self.writes:
+                stack.enter_context(self.folder.held())
+                if self._is_finished():
+                    log.info(f"{self.folder.path} has finished. To train it further, raise trainer.max_steps.")
+                    return self.folder.state().get("val_psnr_db")
+                self._begin()
+            if starts_ranks:
+                ranks.run_ranks(self.folder.path, self.trainer.num_devices, self.given.config_dir)
+                return self.folder.state().get("val_psnr_db")
+            return self._tracked()
+
+    def _is_finished(self) -> bool:
+        steps = self.resume and self.folder.state().get("status") == "finished" and self.folder.read_config()["trainer"]["max_steps"]
+        return steps == self.config.trainer["max_steps"] and all((self.folder.path / n).exists() for n in ("metrics.json", "report.html"))
+
+    def _begin(self) -> None:
+        job, parent = self.config, self.parent_checkpoint.path.read_bytes() if self.parent else None
+        if not self.resume:
+            self.folder.clear()
+        if parent and not (self.folder.checkpoints / "parent.ckpt").exists():
+            with atomic_write(self.folder.checkpoints / "parent.ckpt") as scratch:
+                scratch.write_bytes(parent)
+        if not self.folder.state().get("id"):
+            overrides = [o.lstrip("+") for o in self.given.overrides if not o.startswith(("out=", "overwrite=", "resume="))]
+            shown = [o for o in overrides if not o.startswith("data.folder=")]
+            name = self.folder.path.name if self.group else " ".join(shown) or "quickstart"
+            self.folder.record(id=uuid.uuid4().hex[:12], name=name, group=self.group, overrides=overrides, parent=job.init)
+        self.folder.write_config(self.values)
+        self.folder.record(status="running", error=None, **self.mark)
+        count = sum(parameter.numel() for parameter in self.module.model.parameters())
+        log.info(f"Model {job.model['name']} with {count:,} parameters, for {job.trainer['max_steps']} steps, into {job.out}.")
+        log.info(f"Geometry {job.geometry.name} at binning {job.geometry.binning}: {self.data.geometry}.")
+        log.info(f"Data {job.data['name']}, {self.data.batch_size} to a batch.")
+        for note in self.notes + ([f"Going on from {self.start_from}."] if self.start_from else []):
+            log.info(note)
+
+    def _tracked(self) -> float | None:
+        tracker, status, error = None, "failed", None
+        if self.logging.name == "csv":
+            self.trainer.logger = CSVLogger(self.folder.path, name="csv")
+        elif self.logging.name != "none":
+            state = self.folder.state()
+            options = {key: getattr(self.logging, key) for key in ("project", "entity", "tags", "offline")}
+            shared = self.values | {"data": {k: v for k, v in self.values["data"].items() if k != "folder"}}
+            self.trainer.logger = tracker = Tracker(self.folder.path, state.get("id", ""), state.get("name", ""), state.get("group"), shared, **options)
+            if self.writes:
+                tracker.start()
+        try:
+            self._fit()
+            if self.writes:
+                conclude(self, tracker)
+            status = "finished"
+            return self.saver.best
+        except Stopped:
+            status = "interrupted"
+            log.info(f"Saved step {self.trainer.global_step}. To go on: dbt train resume={shlex.quote(str(self.folder.path))}")
+            raise
+        except BaseException as failure:
+            status, error = ("failed", describe(failure)) if isinstance(failure, Exception) else ("interrupted", None)
+            raise
+        finally:
+            if tracker:
+                tracker.finish(failed=status != "finished")
+            if self.writes:
+                with suppress(OSError):  # a full disk has had its message
+                    self.folder.record(status=status, error=error, val_psnr_db=self.saver.best, steps=self.trainer.global_step)
+
+    def _fit(self) -> None:
+        keep_freed_memory()
+        try:
+            self.trainer.fit(self.module, datamodule=self.data, ckpt_path=self.start_from, weights_only=True)
+        except MisconfigurationException as error:
+            raise InputError(f"Lightning refuses these trainer settings: {error}") from None
+        except RuntimeError as error:
+            if isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error):
+                raise InputError("Out of memory. Lower data.batch_size or data.band_rows, or raise geometry.binning.") from None
+            raise
+        finally:
+            self.saver.restore_signals()
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            torch.distributed.barrier()
+            torch.distributed.destroy_process_group()
+
+
+class _Bar(TQDMProgressBar):
+    """One bar over all steps, since the stream has no epochs."""
+
+    def on_train_epoch_start(self, trainer: Trainer, *_: Any) -> None:
+        bar = self.train_progress_bar
+        bar.total = trainer.max_steps * trainer.accumulate_grad_batches if trainer.max_steps > 0 else None
+        bar.n = bar.initial = trainer.global_step * trainer.accumulate_grad_batches
+        bar.set_description("Training")
+
+    def init_validation_tqdm(self) -> Any:
+        bar = super().init_validation_tqdm()
+        bar.disable = bar.disable or not sys.stdout.isatty()
+        return bar
+
+    def get_metrics(self, *arguments: Any) -> dict[str, Any]:  # type: ignore[override]
+        return {name: value for name, value in super().get_metrics(*arguments).items() if name != "v_num"}
+
+
+def _quieten() -> None:
+    """Lightning's tips and notices are about choices that are made for the user here."""
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        for part in ("", ".utilities.rank_zero"):
+            logging.getLogger(name + part).setLevel(logging.WARNING)
+    for message in (
+        ".*does not have many workers", ".*LeafSpec", ".*resuming from a checkpoint that ended before", ".*have no logger configured",
+        ".*recommended to use `self.log", ".*module\\(s\\) in eval mode", ".*smaller than the logging interval",
+    ):  # fmt: skip
+        warnings.filterwarnings("ignore", message)

@@ -1,0 +1,90 @@
+"""From names and checkpoints to reconstructors. A class is only ever found through a config on the search path."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.utils import get_object
+
+from dbt_lightning.cli.arguments import Arguments
+from dbt_lightning.cli.config import build, choices, compose, explained, plain, typed
+from dbt_lightning.errors import InputError, suggest
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.models import Method, Reconstructor
+from dbt_lightning.models.checkpoint import Checkpoint, built_in_class
+
+NOT_SETTINGS = ("name", "_target_", "training")
+"""The keys of a model's or a DataModule's config that are not its class's arguments."""
+
+
+def settings_in(node: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in node.items() if key not in NOT_SETTINGS}
+
+
+def named_config(group: str, name: str, config_dir: Path | None) -> dict[str, Any]:
+    if name not in choices(group, config_dir):
+        raise InputError(
+            f"There is no {group} called '{name}'. {suggest(name, choices(group, config_dir))} "
+            f"For one of your own, add --config-dir with the folder that holds {group}/{name}.yaml."
+        )
+    arguments = Arguments([f"{group}={name}"], config_dir)
+    with explained("train", arguments):
+        return plain(compose("train", arguments)[group])
+
+
+def class_in(node: Mapping[str, Any], group: str) -> Any:
+    """The class that a config on the search path names."""
+    if not node.get("_target_"):
+        raise InputError(f"{group}/{node['name']}.yaml needs a line `_target_: module.Class` that names its class.")
+    try:
+        return get_object(node["_target_"])
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            f"{group}/{node['name']}.yaml names {node['_target_']}, which cannot be imported ({error.__cause__ or error}). "
+            "Put its module in the config folder or beside it, or install it."
+        ) from None
+
+
+def model_class(name: str, config_dir: Path | None) -> Any:
+    if name not in choices("model", config_dir):
+        return built_in_class(name)  # which says what is missing
+    return class_in(named_config("model", name, config_dir), "model")
+
+
+def best_device() -> str:
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def classical_method(node: Mapping[str, Any]) -> Method:
+    model = build(class_in(node, "model"), settings_in(node), "model")
+    if not isinstance(model, Reconstructor):
+        raise InputError(f"{node['_target_']} must be a subclass of dbt_lightning.models.Reconstructor.")
+    if model.is_learned:
+        raise InputError(
+            f"{node['name']} is a learned model, and needs trained weights. Give a checkpoint instead: a .ckpt file, "
+            "a run folder of `dbt train`, or pretrained:NAME."
+        )
+    return Method(node["name"], model, device=best_device())
+
+
+def trained_method(reference: str | Path, config_dir: Path | None, changes: Mapping[str, Any] | None = None) -> Method:
+    checkpoint = Checkpoint.open(reference)
+    kind = model_class(checkpoint.name, config_dir)
+    given = typed(kind, checkpoint.settings | dict(changes or {}), "model")
+    model = checkpoint.build(lambda _: kind, **given)
+    return Method(checkpoint.name, model, trained_on=checkpoint.geometry, device=best_device(), note=f"From {reference}.")
+
+
+def load_methods(models: Sequence[str], checkpoints: Sequence[str], config_dir: Path | None) -> list[Method]:
+    """Methods with different names: a second one of a name is numbered."""
+    methods = [classical_method(named_config("model", name, config_dir)) for name in dict.fromkeys(models)]
+    methods += [trained_method(reference, config_dir) for reference in checkpoints]
+    names = [method.name for method in methods]
+    repeats = [names[: index + 1].count(name) for index, name in enumerate(names)]
+    return [m if n == 1 else replace(m, name=f"{m.name}_{n}") for m, n in zip(methods, repeats, strict=True)]
+
+
+def training_geometry(checkpoint: str, config_dir: Path | None = None) -> Geometry | None:
+    return Checkpoint.open(checkpoint).geometry

@@ -1,0 +1,79 @@
+"""Starting a job's processes on one machine.
+
+Lightning would start them by running the command line again, which under -m is the whole sweep. Here each rank is told
+to resume the job's folder instead, and Lightning joins ranks that are already there, as it does under Slurm or torchrun.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from dbt_lightning.errors import InputError
+
+RANK_OF_OURS = "DBT_STARTED_RANK"
+_GRACE_S = 20  # for the other ranks, once one has ended badly
+
+
+def is_one_of_several() -> bool:
+    """Whether a launcher has already started this process as a rank."""
+    in_slurm_step = "SLURM_PROCID" in os.environ and int(os.environ.get("SLURM_NTASKS", "1")) > 1
+    return "LOCAL_RANK" in os.environ or in_slurm_step
+
+
+def run_ranks(folder: Path, count: int, config_dir: Path | None) -> None:
+    import torch
+    from lightning_fabric.plugins.environments.lightning import find_free_network_port
+
+    command = [sys.executable, "-m", "dbt_lightning", "train", f"resume={folder}"]
+    command += ["--config-dir", str(config_dir)] if config_dir else []
+    shared = {name: value for name, value in os.environ.items() if not name.startswith("SLURM_")} | {
+        RANK_OF_OURS: "1",
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(find_free_network_port()),
+        "NODE_RANK": "0",
+        "OMP_NUM_THREADS": str(max(torch.get_num_threads() // count, 1)),
+    }
+    ranks = [subprocess.Popen(command, env=shared | {"LOCAL_RANK": str(rank)}) for rank in range(count)]
+
+    def pass_on(number: int, _: object) -> None:
+        for rank in ranks:
+            rank.send_signal(number)
+
+    handlers = {}
+    with suppress(ValueError):  # not the main thread
+        handlers = {number: signal.signal(number, pass_on) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        while None in (codes := [rank.poll() for rank in ranks]) and not any(codes):
+            time.sleep(0.1)
+        for rank in ranks:
+            with suppress(subprocess.TimeoutExpired):
+                rank.wait(_GRACE_S)
+    finally:
+        for rank in ranks:
+            rank.kill()
+            rank.wait()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    code = next((code for code in codes if code), 0)
+    if code in (128 + signal.SIGINT, 128 + signal.SIGTERM):
+        raise SystemExit(code)
+    if code:
+        raise InputError(f"A rank ended with exit code {code}: see its message above. `dbt train resume={folder}` goes on.")
+
+
+def end_with_parent() -> None:
+    """If the process that started this rank is killed, stop too, rather than go on writing to its folder."""
+    import threading
+
+    parent = os.getppid()
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

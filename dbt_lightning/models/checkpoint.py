@@ -1,0 +1,142 @@
+"""Finding and opening checkpoints. Opening one runs none of its code, and follows no import path in it."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dbt_lightning import models
+from dbt_lightning.errors import InputError, suggest
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.models.base import Reconstructor
+
+FORMAT_VERSION = 1
+KEY = "dbt_lightning"
+"""Where a Lightning checkpoint keeps our part: the format version, the model's name and settings, and the geometry."""
+
+PRETRAINED = Path(__file__).parents[1] / "pretrained"
+
+_MOST_PARAMETERS = 2**31
+_BUILT_IN = {
+    "dir_dbtnet": "DIRDBTnet",
+    "dbtor": "DBToR",
+    "lpd": "LPD",
+    "dbtor_x": "DBToRX",
+    "unet": "UNet",
+    "red_cnn": "REDCNN",
+    "ms_rdn": "MSRDN",
+    "dngan": "DNGAN",
+}
+
+
+def built_in_class(name: str) -> type[Reconstructor]:
+    if name not in _BUILT_IN:
+        raise InputError(
+            f"The checkpoint holds a model called '{name}', which is not built in. Add --config-dir with the folder "
+            f"that holds model/{name}.yaml, or in Python, give load_model its class."
+        )
+    return getattr(models, _BUILT_IN[name])
+
+
+def name_of(model: Reconstructor) -> str:
+    """The name of a built-in model's config, or for another model, its class's name in snake case."""
+    built_in = (name for name, kind in _BUILT_IN.items() if type(model) is getattr(models, kind))
+    return next(built_in, re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(model).__name__).lower())
+
+
+def checkpoint_files(reference: str | Path) -> list[Path]:
+    """What a checkpoint file, a run folder, a sweep folder or `pretrained:NAME` stands for."""
+    text = str(reference)
+    if text.startswith("pretrained:"):
+        shipped = {path.stem: path for path in PRETRAINED.glob("*") if path.suffix == ".ckpt" or any(path.glob("*.ckpt"))}
+        name = text.removeprefix("pretrained:")
+        if name not in shipped:
+            raise InputError(f"There is no pretrained model '{name}'. {suggest(name, shipped)}")
+        return sorted(shipped[name].glob("*.ckpt")) or [shipped[name]]
+    path = Path(reference)
+    if path.is_file():
+        return [path]
+    if not path.is_dir():
+        raise InputError(f"There is no checkpoint at {path}. Give a .ckpt file, a run folder or pretrained:NAME.")
+    for pattern in ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "best.ckpt", "*/checkpoints/best.ckpt", "*.ckpt"):
+        if found := sorted(path.glob(pattern)):
+            return found
+    raise InputError(f"{path} holds no checkpoint yet. Finish that run with `dbt train resume=` and its folder.")
+
+
+def read_contents(path: Path) -> dict[str, Any]:
+    """All of a checkpoint file."""
+    try:
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise
+    except Exception as error:  # a damaged archive can fail in any way
+        cause = "holds Python objects, which are never loaded" if "global" in str(error).lower() else "is damaged"
+        raise InputError(f"{path} {cause}, or is not a checkpoint. Use one that `dbt train` wrote.") from None
+    if not isinstance(contents, dict) or not isinstance(contents.get(KEY), dict) or "state_dict" not in contents:
+        raise InputError(f"{path} is not a dbt-lightning checkpoint: it does not name its model.")
+    version = contents[KEY].get("format_version")
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade dbt-lightning."
+        )
+    return contents
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    path: Path
+    name: str
+    settings: dict[str, Any]
+    weights: dict[str, Tensor]
+    geometry: Geometry | None
+    """What it was trained on."""
+    step: int
+
+    @classmethod
+    def open(cls, reference: str | Path) -> "Checkpoint":
+        """Of a suite of denoisers this takes the middle one."""
+        files = checkpoint_files(reference)
+        if len(files) > 1 and not str(reference).startswith("pretrained:"):
+            raise InputError(f"{reference} holds {len(files)} checkpoints. Name one, such as {files[0]}.")
+        path = files[len(files) // 2]
+        contents = read_contents(path)
+        try:
+            ours = contents[KEY]
+            weights = {k.removeprefix("model."): v for k, v in contents["state_dict"].items() if k.startswith("model.")}
+            geometry = Geometry.from_vectors(**ours["geometry"]) if ours.get("geometry") else None
+            return cls(path, str(ours["model"]), dict(ours["settings"]), weights, geometry, contents.get("global_step", 0))
+        except (KeyError, TypeError, AttributeError, ValueError) as error:
+            raise InputError(f"{path} is damaged: its description of the model is incomplete ({error}).") from None
+
+    def build(self, find_class: Callable[[str], Any] = built_in_class, **changes: Any) -> Reconstructor:
+        kind = find_class(self.name)
+        try:
+            if self.name in _BUILT_IN:
+                _check_size(kind, self.settings | changes, self.weights)
+            model = kind(**self.settings | changes)
+            model.load_state_dict(self.weights)
+        except (TypeError, RuntimeError, OverflowError) as error:
+            reason = str(error).splitlines()[:2][-1].strip()[:200]
+            raise InputError(f"The weights in {self.path} do not fit a {self.name} with these settings: {reason}") from None
+        return model.eval()
+
+
+def _check_size(kind: Any, settings: dict[str, Any], weights: dict[str, Tensor]) -> None:
+    """Settings may not ask for far more than the file holds."""
+    held = sum(value.numel() for value in weights.values())
+    counts = [settings.get(key, 1) for key in ("iterations", "hidden_layers", "layers", "units", "blocks", "depth")]
+    if max(counts) <= len(weights):
+        with torch.device("meta"):
+            if sum(p.numel() for p in kind(**settings).parameters()) <= min(4 * held, _MOST_PARAMETERS):
+                return
+    raise RuntimeError("they ask for a larger network than the file holds")
+
+
+def load_model(checkpoint: str | Path, model_class: type[Reconstructor] | None = None) -> Reconstructor:
+    """The trained model in a checkpoint file, a run folder or `pretrained:NAME`. Give the class of a model of your own."""
+    return Checkpoint.open(checkpoint).build(built_in_class if model_class is None else lambda _: model_class)

@@ -1,0 +1,111 @@
+"""Running a convolutional network quickly and in bounded memory: in bf16, in tiles, and recomputed for gradients."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from dbt_lightning.models.base import Reconstructor
+
+TILE_VALUES = 2**25
+"""The most values in one layer's output, over a tile."""
+
+_KEPT_VALUES = 2**29  # activations that one forward pass may keep for its gradients before recomputing pays
+
+
+@cache
+def has_fast_bf16(device_type: str) -> bool:
+    if device_type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    probes = (getattr(torch.cpu, name, bool) for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported"))
+    return device_type == "cpu" and any(probe() for probe in probes)
+
+
+class Learned(Reconstructor):
+    """A reconstructor with networks in it.
+
+    Args:
+        scale_per_mm: the attenuation that the networks see as 1.
+        bf16: run the networks in bfloat16 where the hardware has it. The projector and the iterates stay float32.
+        recompute: recompute activations in the backward pass instead of keeping them. None does so for large inputs.
+    """
+
+    def __init__(self, scale_per_mm: float, bf16: bool, recompute: bool | None) -> None:
+        super().__init__()
+        self.scale_per_mm, self.bf16, self.recompute = scale_per_mm, bf16, recompute
+
+    @property
+    def is_learned(self) -> bool:
+        return True
+
+    def recomputes(self, kept_values: float) -> bool:
+        return torch.is_grad_enabled() and (kept_values > _KEPT_VALUES if self.recompute is None else self.recompute)
+
+    def run(
+        self, network: nn.Module, inputs: Sequence[Tensor], *, halo: int | None, width: int, recompute: bool, align: int = 1
+    ) -> Tensor:
+        """`network` on the joined channels of `inputs` (batch, channel, *space), which may broadcast.
+
+        An output depends on inputs up to `halo` samples away, or on all of its item if that is None. `width` is the most
+        channels in any layer, and tiles start at multiples of `align`.
+        """
+        shape = torch.broadcast_shapes(*(x[:, :1].shape for x in inputs))
+        inputs = [x.expand(shape[0], -1, *shape[2:]) for x in inputs]
+
+        def apply(*pieces: Tensor) -> Tensor:
+            x = torch.cat([piece.movedim(1, -1) for piece in pieces], -1).movedim(-1, 1)  # channels last
+            if self.bf16 and x.dtype == torch.float32 and has_fast_bf16(x.device.type):
+                with torch.autocast(x.device.type, torch.bfloat16):
+                    return network(x).float()
+            return network(x).to(x.dtype)
+
+        budget = max(TILE_VALUES // width, 1)
+        if math.prod(shape) <= budget:
+            return apply(*inputs)
+        items = max(budget // math.prod(shape[2:]), 1)
+        sizes = list(shape[2:]) if halo is None else _tile_shape(shape[2:], budget, halo, align)
+        return _tiled(lambda *pieces: maybe_recomputed(recompute, apply, *pieces), inputs, items, sizes, halo or 0)
+
+
+def maybe_recomputed(recompute: bool, function: Callable[..., Any], *arguments: Any) -> Any:
+    return checkpoint(function, *arguments, use_reentrant=False) if recompute else function(*arguments)
+
+
+def _tile_shape(space: Sequence[int], budget: int, halo: int, align: int) -> list[int]:
+    """Cut the longest side until a tile with its halo fits, but not so far that the halo is most of the work."""
+    counts = [1] * len(space)
+    while True:
+        sizes = [math.ceil(n / count / align) * align for n, count in zip(space, counts, strict=True)]
+        with_halo = math.prod(min(size + 2 * halo, n) for size, n in zip(sizes, space, strict=True))
+        if with_halo <= budget or max(sizes) <= max(4 * halo, align):
+            return sizes
+        counts[sizes.index(max(sizes))] += 1
+
+
+def _tiled(apply: Callable[..., Tensor], inputs: Sequence[Tensor], items: int, sizes: Sequence[int], halo: int) -> Tensor:
+    batch, _, *space = inputs[0].shape
+    out = None
+    ranges = (range(0, n, size) for n, size in zip(space, sizes, strict=True))
+    for item, *corner in itertools.product(range(0, batch, items), *ranges):
+        lead = (slice(item, item + items), slice(None))
+        core = [slice(at, min(at + size, n)) for at, size, n in zip(corner, sizes, space, strict=True)]
+        wide = [slice(max(part.start - halo, 0), part.stop + halo) for part in core]
+        tile = apply(*(x[(*lead, *wide)] for x in inputs))
+        if out is None:
+            out = tile.new_empty(batch, tile.shape[1], *space)
+        inner = (slice(part.start - outer.start, part.stop - outer.start) for part, outer in zip(core, wide, strict=True))
+        out[(*lead, *core)] = tile[(..., *inner)]
+    assert out is not None
+    return out
+
+
+def zeroed(layer: nn.Module) -> nn.Module:
+    """A last layer that starts at zero, so that an untrained residual network changes nothing."""
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer

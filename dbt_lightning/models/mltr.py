@@ -1,0 +1,54 @@
+"""Maximum likelihood for transmission."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from dbt_lightning.models.base import Iterative
+from dbt_lightning.models.weights import path_lengths
+from dbt_lightning.projector import Projector
+from dbt_lightning.scan import Scan
+
+_HALVINGS = 8
+
+
+def log_likelihood(scan: Scan, projected: Tensor) -> float:
+    """Poisson log-likelihood of line integrals `projected`, relative to a perfect fit. Unknown blank counts are 1."""
+    blank = torch.as_tensor(1.0 if scan.blank_counts is None else scan.blank_counts).to(projected)
+    total = 0.0
+    for measured, model, air in zip(scan.projections, projected, blank.expand_as(projected), strict=True):
+        excess = measured - model
+        total += float((air * (-measured).exp() * (excess - excess.expm1())).sum(dtype=torch.float64))
+    return total
+
+
+class MLTR(Iterative):
+    """The update of Nuyts et al. (1998), as in equation 3 of Michielsen et al., within the thickness mask.
+
+    That update can overshoot, so a step that would lower the likelihood is halved until it does not.
+    """
+
+    volumes_held, scans_held = 6.0, 7.0
+
+    def __init__(self, iterations: int = 30) -> None:
+        super().__init__(iterations)
+
+    def iterate(self, scan: Scan, projector: Projector, start: Tensor) -> Iterator[Tensor]:
+        mask = scan.thickness_mask()
+        blank = 1.0 if scan.blank_counts is None else scan.blank_counts
+        counts, lengths = blank * (-scan.projections).exp(), path_lengths(projector, mask)
+        volume, projected = start, projector(start)
+        likelihood = log_likelihood(scan, projected)
+        while True:
+            expected = blank * (-projected).exp()
+            step = projector.adjoint(expected - counts) * mask / projector.adjoint(expected * lengths).clamp(min=1e-20)
+            del expected
+            for halving in range(_HALVINGS):
+                trial = volume.add(step, alpha=0.5**halving).clamp(min=0)
+                trial_projected = projector(trial)
+                if (reached := log_likelihood(scan, trial_projected)) >= likelihood:
+                    volume, projected, likelihood = trial, trial_projected, reached
+                    break
+            del step, trial, trial_projected
+            yield volume

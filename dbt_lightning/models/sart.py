@@ -1,0 +1,50 @@
+"""The simultaneous algebraic reconstruction technique, with ordered subsets."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from dbt_lightning.models import weights
+from dbt_lightning.models.base import Iterative, require_positive
+from dbt_lightning.projector import Projector
+from dbt_lightning.scan import Scan
+
+_KEPT_VOXELS = 2**26  # beyond this many in all, each subset's coverage is computed again instead of kept
+
+
+class Sweep:
+    """One pass over a scan's views, a subset at a time, within the thickness mask."""
+
+    def __init__(self, scan: Scan, projector: Projector, subsets: int) -> None:
+        self.scan, self.mask = scan, scan.thickness_mask()
+        self.views = weights.subsets(scan.geometry.views, subsets)
+        self.parts = [Projector(projector.geometry.select_views(v), reference=projector.reference) for v in self.views]
+        self.per_length = weights.reciprocal(weights.path_lengths(projector, self.mask), 0.05)
+        keep = len(self.parts) * scan.geometry.grid.voxels <= _KEPT_VOXELS
+        self.gains = [self._gain(part) if keep else None for part in self.parts]
+
+    def _gain(self, part: Projector) -> Tensor:
+        return weights.reciprocal(weights.coverage(part, self.mask), 0.2) * self.mask
+
+    def __call__(self, volume: Tensor, relaxation: float) -> Tensor:
+        for views, part, gain in zip(self.views, self.parts, self.gains, strict=True):
+            error = part.adjoint((self.scan.projections[views] - part(volume)) * self.per_length[views])
+            volume = volume.addcmul(error, self._gain(part) if gain is None else gain, value=relaxation).clamp(min=0)
+        return volume
+
+
+class SART(Iterative):
+    """Andersen and Kak (1984). Each of `subsets` interleaved groups of views corrects the volume in turn."""
+
+    volumes_held, scans_held = 7.0, 3.0
+
+    def __init__(self, iterations: int = 5, subsets: int = 25, relaxation: float = 0.5) -> None:
+        super().__init__(iterations)
+        require_positive(subsets=subsets, relaxation=relaxation)
+        self.subsets, self.relaxation = subsets, relaxation
+
+    def iterate(self, scan: Scan, projector: Projector, start: Tensor) -> Iterator[Tensor]:
+        sweep = Sweep(scan, projector, self.subsets)
+        while True:
+            start = sweep(start, self.relaxation)
+            yield start

@@ -1,0 +1,61 @@
+"""From a phantom to a scan."""
+
+import math
+
+import numpy as np
+import torch
+
+from dbt_lightning._resources import require_memory
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.projector import Projector
+from dbt_lightning.scan import Detector, Scan
+from dbt_lightning.simulation.breast import Seed
+from dbt_lightning.simulation.detection import check_photons, detect
+from dbt_lightning.simulation.phantom import Phantom
+
+DEFAULT_PHOTONS = 16_000.0
+
+_SLAB_VOXELS = 2**26  # fine voxels drawn at a time
+
+
+def simulate(
+    phantom: Phantom,
+    geometry: Geometry,
+    photons: float | None = DEFAULT_PHOTONS,
+    detector: Detector = Detector(),
+    seed: Seed = 0,
+) -> Scan:
+    """Scan a phantom with `photons` per unbinned pixel in air, or without noise if that is None."""
+    check_photons(photons)
+    rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])  # apart from a phantom of the same seed
+    return detect(project_phantom(phantom, geometry), photons, detector, rng)
+
+
+def project_phantom(phantom: Phantom, geometry: Geometry) -> Scan:
+    """The noiseless scan and its label.
+
+    The phantom is projected from voxels half as large along each axis, so that data and reconstruction do not share a
+    discretisation, and the label is the mean of those.
+    """
+    grid = geometry.grid
+    needed = 4 * (grid.voxels + 2 * math.prod(geometry.projection_shape) + 4 * min(8 * grid.voxels, _SLAB_VOXELS))
+    require_memory(needed, f"Simulating {geometry}", "Raise geometry.binning.")
+    factors = (2, 1 if geometry.is_2d else 2, 2)
+    projections, label = np.zeros(geometry.projection_shape, np.float32), np.zeros(grid.shape, np.float32)
+    slices = max(_SLAB_VOXELS // (math.prod(factors) * grid.shape[1] * grid.shape[2]), 1)
+    for start in range(0, grid.shape[0], slices):
+        slab = grid.crop(0, start, min(start + slices, grid.shape[0])).subdivided(factors)
+        fine = np.ascontiguousarray(phantom.attenuation(slab), dtype=np.float32)
+        if not fine.any():
+            continue
+        projections += Projector(geometry.with_grid(slab))(torch.from_numpy(fine)).numpy()
+        fine = fine[::2] + fine[1::2]
+        fine = fine if geometry.is_2d else fine[:, ::2] + fine[:, 1::2]
+        label[start : start + slices] = (fine[..., ::2] + fine[..., 1::2]) / math.prod(factors)
+    return Scan(
+        phantom.harden(torch.from_numpy(projections)),
+        geometry,
+        thickness_mm=phantom.thickness_mm,
+        label=torch.from_numpy(label),
+        lesions=phantom.lesions,
+    )

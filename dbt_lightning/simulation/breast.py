@@ -1,0 +1,158 @@
+"""Procedural breasts: an outline, skin, fat lobules with ligaments, gland from power-law noise, ducts and lesions."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from dbt_lightning._threads import run_tasks
+from dbt_lightning.geometry import Geometry, Grid
+from dbt_lightning.scan import Lesion
+from dbt_lightning.simulation.outline import Outline
+from dbt_lightning.simulation.phantom import Phantom
+from dbt_lightning.simulation.texture import CELLS, PERIOD, Texture, draw_tissues, draw_tubes, noise_tile
+from dbt_lightning.simulation.tissues import Tissue, TissueTable, attenuation_per_mm
+
+Recipe = Literal["lobular", "swirled"]
+Split = Literal["train", "val", "test"]
+Seed = int | Sequence[int]
+
+_NO_SCORES = np.empty((0, 0, 0), np.float32)
+
+
+def case_seed(split: Split, index: int) -> tuple[int, ...]:
+    """The seed of a fixed case. No two splits share one, and none equals a plain integer seed."""
+    return index, 0, ("train", "val", "test").index(split) + 1
+
+
+class Breast(Phantom):
+    def __init__(self, outline: Outline, texture: Texture, tubes: np.ndarray, table: TissueTable) -> None:
+        self.outline, self.texture, self.tubes, self.table = outline, texture, tubes, table
+        self.extent_y_mm = outline.center_mm[1], float(outline.tip_mm[1])
+
+    def tissues(self, grid: Grid) -> np.ndarray:
+        labels = _draw(self.outline, self.texture, grid, _NO_SCORES)
+        draw_tubes(tuple(grid.axis_mm(axis) for axis in range(3)), self.tubes, labels)
+        return labels
+
+    def background(self, grid: Grid) -> np.ndarray:
+        return attenuation_per_mm(self.table).take(self.tissues(grid))
+
+
+def _draw(outline: Outline, texture: Texture, grid: Grid, scores: np.ndarray) -> np.ndarray:
+    axes = tuple(grid.axis_mm(axis) for axis in range(3))
+    labels = np.empty(grid.shape, np.uint8)
+    work = partial(draw_tissues, axes, *outline.tables(*axes), texture, noise_tile(), labels, scores)
+    run_tasks(work, grid.shape[0] * grid.shape[1])
+    return labels
+
+
+def random_breast(
+    geometry: Geometry, seed: Seed, *, recipe: Recipe = "lobular", table: TissueTable | None = None, lesions: bool = True
+) -> Breast:
+    """A breast that fits the geometry's volume: compressed for DBT, and pendant for CT.
+
+    A 2D geometry cuts it in a random coronal slice. `lobular` breasts have fat lobules, ligaments and ducts. `swirled`
+    ones have long sheets of gland and none of these, and stand in for breasts of another make.
+    """
+    rng = np.random.default_rng(seed)
+    outline = Outline.random(geometry, rng)
+    texture = _random_texture(outline, recipe, rng)
+    texture = texture._replace(threshold=_threshold(outline, texture, gland_share=rng.uniform(0.04, 0.6)))
+    tubes = _random_tubes(outline, recipe, rng)
+    breast = Breast(outline, texture, tubes, table or ("ct" if geometry.is_ct else "dbt"))
+    breast.thickness_mm = None if geometry.is_ct else 2 * outline.radii_mm[0]
+    return breast.with_lesions(_random_lesions(outline, geometry, rng) if lesions else ())
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def _random_texture(outline: Outline, recipe: Recipe, rng: np.random.Generator) -> Texture:
+    swirled = recipe == "swirled"
+    # Compression flattens the tissue, and it is drawn out toward the nipple.
+    stretch = np.array([rng.uniform(0.55, 1), rng.uniform(1, 1.7), 1])
+    stretch = np.array([0.45, 1.4, 2.0]) * rng.uniform(0.8, 1.2, 3) if swirled else stretch
+
+    def frame(sample_mm: float, shape: np.ndarray) -> np.ndarray:
+        turn = Rotation.from_quat(rng.standard_normal(4)).as_matrix()
+        return np.column_stack([turn / (sample_mm * shape), rng.uniform(0, PERIOD, 3)])
+
+    lobule_mm, coarse_mm = _log_uniform(rng, 4, 15), _log_uniform(rng, 1.3, 3.5)
+    frames = [frame(rng.uniform(1.6, 3), np.ones(3)), frame(lobule_mm, stretch), frame(coarse_mm, stretch)]
+    radii = np.array(outline.radii_mm)
+    center = outline.center_mm + radii * (rng.uniform(-0.3, 0.3), rng.uniform(0.15, 0.65), rng.uniform(-0.2, 0.2))
+    lobular = 0.0 if swirled else 1.0
+    return Texture(
+        frames=np.stack([*frames, frame(coarse_mm / 6.3, stretch)]),
+        lobules=np.concatenate([rng.uniform(0.15, 0.85, (CELLS,) * 3 + (3,)), rng.normal(size=(CELLS,) * 3 + (1,))], -1),
+        envelope=np.stack([center, radii * (rng.uniform(0.9, 2.2), rng.uniform(0.6, 1.3), rng.uniform(0.7, 1.3))]),
+        warp=rng.uniform(3, 4.5) if swirled else rng.uniform(0.6, 1.8),
+        coarse_weight=rng.uniform(0.4, 0.7) if swirled else _log_uniform(rng, 0.08, 0.5),
+        fine_weight=rng.uniform(0.03, 0.12),
+        lobule_weight=lobular * _log_uniform(rng, 0.04, 0.35),
+        wall_weight=lobular * rng.uniform(0.2, 2.2),
+        ligament_width=lobular * rng.uniform(0.03, 0.2) / lobule_mm,
+        skin_mm=rng.uniform(0.7, 2.2),
+        fat_layer_mm=_log_uniform(rng, 1.5, 10),
+        threshold=np.inf,
+    )
+
+
+def _threshold(outline: Outline, texture: Texture, gland_share: float) -> float:
+    """The score that this share of the tissue under the skin exceeds, from a coarse sample of the whole breast."""
+    shape, size = (14, 16, 20), np.multiply(outline.radii_mm, (2, 1, 2))
+    grid = Grid(shape, size / shape, np.add(outline.center_mm, (0, size[1] / 2, 0)))
+    scores = np.full(shape, np.nan, np.float32)
+    _draw(outline, texture, grid, scores)
+    drawn = scores[~np.isnan(scores)]
+    return float(np.quantile(drawn, 1 - gland_share)) if drawn.size else 0.0
+
+
+def _random_tubes(outline: Outline, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
+    tip, radii = outline.tip_mm, np.array(outline.radii_mm)
+    nipple_mm = min(rng.uniform(2.5, 5), 0.5 * radii[0], 0.08 * radii[1])
+    tubes = [[*(tip - (0, 1, 0)), *(tip - (0, rng.uniform(0, 1) * nipple_mm / 2, 0)), nipple_mm, Tissue.SKIN, Tissue.AIR]]
+    for number in range(rng.integers(6, 22) if recipe == "lobular" else 0):
+        is_vessel = number % 5 == 4
+        root = outline.center_mm + radii * (rng.uniform(-0.8, 0.8), rng.uniform(0, 0.4), rng.uniform(-0.8, 0.8))
+        share = np.linspace(0, 1, 11)[:, None]
+        wander = np.cumsum(rng.normal(0, 1.5 if is_vessel else 0.7, (11, 3)), axis=0) * share
+        points = tip + (root - tip) * share ** np.array([1.3, 1, 1.3]) + wander
+        widths = rng.uniform(0.4, 0.9) * np.linspace(1, 1 if is_vessel else 0.4, 10)
+        tissue = Tissue.OTHER if is_vessel else Tissue.GLAND
+        tubes += [[*a, *b, width, tissue, Tissue.ADIPOSE] for a, b, width in zip(points, points[1:], widths, strict=False)]
+    return np.array(tubes, dtype=float)
+
+
+def _random_lesions(outline: Outline, geometry: Geometry, rng: np.random.Generator) -> list[Lesion]:
+    """One or two masses, a few single calcifications, and a cluster of small ones."""
+
+    def place(clearance_mm: float) -> np.ndarray | None:
+        points = outline.center_mm + outline.radii_mm * rng.uniform((-1, 0.1, -1), 1, (64, 3))
+        if geometry.is_2d:
+            points[:, 1] = geometry.volume_center_mm[1]
+        around = points[:, None] + clearance_mm * np.concatenate([np.eye(3), -np.eye(3)])
+        z, y, x = np.moveaxis(around, -1, 0)
+        between_plates = np.abs(z - outline.center_mm[0]) < outline.radii_mm[0]
+        fits = ((outline.in_plane(y, x) + outline.in_depth(z) < 1) & between_plates).all(1)
+        return points[fits][0] if fits.any() else None
+
+    def lesion(kind: Literal["mass", "calcification"], center: np.ndarray, radii: np.ndarray) -> Lesion:
+        return Lesion(kind, tuple(center.tolist()), tuple(radii.tolist()))
+
+    lesions = []
+    for _ in range(rng.integers(1, 3)):
+        radii = rng.uniform(2, 6) * rng.uniform(0.8, 1.2, 3)
+        if (center := place(radii.max() + 3)) is not None:
+            lesions.append(lesion("mass", center, radii))
+    for _ in range(rng.integers(1, 4)):
+        if (center := place(5)) is not None:
+            lesions.append(lesion("calcification", center, np.full(3, rng.uniform(0.15, 0.5))))
+    if (center := place(8)) is not None:
+        offsets = rng.uniform(-3, 3, (rng.integers(3, 8), 3)) * (1, not geometry.is_2d, 1)
+        lesions += [lesion("calcification", center + offset, np.full(3, rng.uniform(0.08, 0.25))) for offset in offsets]
+    return lesions

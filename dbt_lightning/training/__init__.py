@@ -1,0 +1,15 @@
+"""LightningModules and DataModules. They work with a plain `Trainer`, without Hydra."""
+
+from dbt_lightning.training.data.folders import PhantomFolder, ScanFolder
+from dbt_lightning.training.data.module import SimulatedScans
+from dbt_lightning.training.data.simulated import BreastCT, CoronalSlices, DBTVolumes, DosePairs
+from dbt_lightning.training.families import (
+    DBToRModule, DBToRXModule, DIRDBTnetModule, DNGANModule, LPDModule, MSRDNModule, REDCNNModule, UNetModule,
+)  # fmt: skip
+from dbt_lightning.training.module import ReconstructionModule
+
+__all__ = [
+    "BreastCT", "CoronalSlices", "DBTVolumes", "DBToRModule", "DBToRXModule", "DIRDBTnetModule", "DNGANModule",
+    "DosePairs", "LPDModule", "MSRDNModule", "PhantomFolder", "REDCNNModule", "ReconstructionModule", "ScanFolder",
+    "SimulatedScans", "UNetModule",
+]  # fmt: skip

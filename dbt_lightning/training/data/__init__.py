@@ -1,0 +1,1 @@
+"""Streams of training samples, and fixed validation and test cases."""

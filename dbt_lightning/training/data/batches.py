@@ -1,0 +1,78 @@
+"""What a training step is given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from dbt_lightning.scan import Scan
+
+_TRIES = 24  # of a random patch, before the fullest one so far will do
+
+
+@dataclass(frozen=True)
+class Batch:
+    inputs: Scan | Tensor
+    """Scans, or for a slice-wise model, patches (batch, slices, height, width) of its classical input."""
+    target: Tensor
+    counts: Tensor | None = None
+    """Where the loss counts, if not everywhere. A band's outer voxels miss some of their rays."""
+
+    def to(self, device: Any, **options: Any) -> "Batch":
+        counts = None if self.counts is None else self.counts.to(device, **options)
+        return Batch(self.inputs.to(device, **options), self.target.to(device, **options), counts)
+
+
+def stack_scans(scans: Sequence[Scan], complete: np.ndarray | None) -> Batch:
+    """Labelled scans of one geometry."""
+    first = scans[0]
+    depth = first.geometry.grid.size_mm[0]
+    known = all(isinstance(scan.blank_counts, int | float) for scan in scans)
+    batch = replace(
+        first,
+        projections=torch.stack([scan.projections for scan in scans]),
+        blank_counts=torch.tensor([scan.blank_counts for scan in scans]).view(-1, 1, 1, 1) if known else None,
+        thickness_mm=torch.tensor([float(scan.thickness_mm or depth) for scan in scans]),
+        label=None,
+        lesions=(),
+    )
+    labels = torch.stack([scan.label for scan in scans if scan.label is not None])
+    return Batch(batch, labels, None if complete is None else torch.from_numpy(complete))
+
+
+def cut_patch(
+    pair: Sequence[Tensor], axis: int, slices: int, size: int | None, tissue_only: bool, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """The same (slices, height, width) patch of an input and a target volume, whole slices if `size` is None.
+
+    With `tissue_only` the patch is over half tissue, as in the tissue-of-interest selection of Fu et al. (2020). A whole
+    slice need only hold some.
+    """
+    inputs, target = (volume.movedim(axis, 0) for volume in pair)
+    count, *plane = inputs.shape
+    sizes = [min(size or side, side) for side in plane]
+    level = 0.3 * float(target.flatten()[::37].quantile(0.98)) if tissue_only else 0.0
+    best: tuple[float, Any] = (-1.0, None)
+    for _ in range(_TRIES):
+        stack = (torch.arange(slices) + int(rng.integers(count)) - slices // 2).clamp(0, count - 1)
+        corner = [int(rng.integers(side - wanted + 1)) for side, wanted in zip(plane, sizes, strict=True)]
+        where = (stack, *(slice(at, at + wanted) for at, wanted in zip(corner, sizes, strict=True)))
+        share = float((target[where] > level).float().mean()) if tissue_only else 1.0
+        best = max(best, (share, where), key=lambda found: found[0])
+        if share > (0.5 if size else 0.02):
+            break
+    return inputs[best[1]], target[best[1]]
+
+
+def stack_patches(patches: Sequence[tuple[Tensor, Tensor]]) -> Batch:
+    """Patches of volumes of different sizes are padded with air."""
+    height, width = (max(patch.shape[dim] for patch, _ in patches) for dim in (-2, -1))
+    inputs, target = (
+        torch.stack([functional.pad(p, (0, width - p.shape[-1], 0, height - p.shape[-2])) for p in side])
+        for side in zip(*patches, strict=True)
+    )
+    return Batch(inputs, target)

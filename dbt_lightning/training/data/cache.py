@@ -1,0 +1,103 @@
+"""Keeping what was costly to make: in memory, and on disk where several jobs can share it."""
+
+import hashlib
+import inspect
+import logging
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from filelock import FileLock
+from torch import Tensor
+
+from dbt_lightning._files import atomic_write
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+DISK_LIMIT_BYTES = 20e9
+
+
+def _size(value: Any) -> int:
+    parts = value if isinstance(value, tuple) else vars(value).values()
+    return sum(part.nbytes for part in parts if isinstance(part, Tensor | np.ndarray))
+
+
+class MemoryCache:
+    """The most recently used scans, phantoms or tuples of tensors, up to a size."""
+
+    def __init__(self, limit_bytes: float) -> None:
+        self.limit_bytes, self._held = limit_bytes, 0
+        self._values: OrderedDict[Hashable, Any] = OrderedDict()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key in self._values:
+            self._values.move_to_end(key)
+            return self._values[key]
+        value = self._values[key] = make()
+        self._held += _size(value)
+        while self._held > self.limit_bytes or len(self._values) > 1024:
+            self._held -= _size(self._values.popitem(last=False)[1])
+        return value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MemoryCache, (self.limit_bytes,)  # a data worker starts empty
+
+
+@cache
+def source_digest(*classes: type) -> str:
+    """A fingerprint of the code that makes training data, with that of a user's own classes."""
+    package = Path(__file__).parents[2]
+    folders = ("geometry", "projector", "simulation", "models", "training/data")
+    files = {package / "scan.py", *(path for folder in folders for path in (package / folder).glob("*.py"))}
+    for kind in classes:
+        with suppress(TypeError, OSError):  # a class from a notebook has no file
+            files.add(Path(inspect.getfile(kind)))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files) if path.is_file())).hexdigest()
+
+
+def on_disk(folder: Path, key: object, make: Callable[[], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+    """What `make` gives, made once for all who share `folder`. The key's `repr` must say all that it depends on.
+
+    A lock lets one job make an entry while the others wait, and an entry appears whole or not at all. A damaged entry is
+    made again, and a cache that cannot be written is done without.
+    """
+    path = folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.pt"
+    made = None
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(path.with_suffix(".lock")):
+            with suppress(Exception):
+                stored = tuple(torch.load(path, weights_only=True))
+                path.touch()
+                return stored
+            made = make()
+            with atomic_write(path) as scratch, scratch.open("wb") as file:
+                torch.save(made, file)
+        _prune(folder)
+    except (OSError, RuntimeError) as error:
+        if made is None:
+            made = make()
+        _warn_once(f"The cache in {folder} cannot be written ({type(error).__name__}), so cases are made again as needed.")
+    return made
+
+
+@cache
+def _warn_once(message: str) -> None:
+    log.warning(message)
+
+
+def _prune(folder: Path) -> None:
+    """Remove the entries that were used longest ago, down to the limit."""
+    with suppress(FileNotFoundError):  # another job is pruning
+        entries = sorted(((path.stat(), path) for path in folder.glob("[0-9a-f]*.pt")), key=lambda e: -e[0].st_mtime)
+        total = 0
+        for status, path in entries:
+            total += status.st_size
+            if total > DISK_LIMIT_BYTES:
+                path.unlink()

@@ -1,0 +1,115 @@
+"""DataModules over a user's own files. Both split by subject, and name a subject only by its number."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.geometry.bands import Band
+from dbt_lightning.io import ScanOptions, VolumeOptions, find_subjects, read_scan, read_volume
+from dbt_lightning.scan import Scan
+from dbt_lightning.simulation import Phantom
+from dbt_lightning.training.data.module import Draw, SimulatedScans
+
+
+def _fingerprint(files: list[list[Path]]) -> list[tuple[str, int, int]]:
+    return [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for paths in files for path in paths]
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Keep the readers' notes, which name files, out of a training run's output."""
+    readers = logging.getLogger("dbt_lightning.io")
+    level = readers.level
+    readers.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        readers.setLevel(level)
+
+
+class _Folder(SimulatedScans):
+    holds_users_data = True
+    files: list[list[Path]]
+
+    def identity(self) -> tuple[Any, ...]:
+        return *super().identity(), _fingerprint(self.files)
+
+    def subject_seed(self, subject: int, seed: tuple[int, ...]) -> tuple[int, ...]:
+        """The subject, and which of its files."""
+        return subject, int(np.random.default_rng((*seed, 9)).integers(len(self.files[subject])))
+
+
+class PhantomFolder(_Folder):
+    """Scans simulated from a folder of labelled phantoms or attenuation volumes. A subfolder is one subject.
+
+    `voxel_mm`, `axes` and `labels` say what the files do not: see `VolumeOptions`.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        *,
+        folder: Path,
+        voxel_mm: tuple[float, float, float] | None = None,
+        axes: str | None = None,
+        labels: dict[Any, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        self.files = list(find_subjects(folder).values())
+        self.options = VolumeOptions(voxel_mm=voxel_mm, axes=axes, labels=labels)
+        super().__init__(geometry, **options | {"phantoms": len(self.files)})
+        for subject, paths in enumerate(self.files):  # a bad file should stop the run now, and not hours into it
+            for number in range(len(paths)):
+                self.phantom((subject, number))
+
+    def identity(self) -> tuple[Any, ...]:
+        return *super().identity(), self.options
+
+    def phantom(self, seed: tuple[int, ...]) -> Phantom:
+        def read() -> Phantom:
+            with quietly():
+                phantom = read_volume(self.files[seed[0]][seed[1]], self.options)
+            phantom.table = self.tissues or ("ct" if self.geometry.is_ct else "dbt")
+            return phantom.placed(self.geometry)
+
+        return self._memory.get(("phantom", seed), read)
+
+
+class ScanFolder(_Folder):
+    """A folder of scan files with labels, as they are: no noise is added. A subfolder is one subject.
+
+    The scans bring their own geometries, and are binned by `binning`. If those differ, a batch holds one scan.
+    """
+
+    def __init__(self, geometry: Geometry | None = None, *, folder: Path, binning: int = 1, **options: Any) -> None:
+        self.files, self.binning = list(find_subjects(folder).values()), binning
+        geometries = {self._read(path).geometry: None for paths in self.files for path in paths}
+        if len(geometries) > 1:
+            options |= {"batch_size": 1, "band_rows": None}
+        super().__init__(next(iter(geometries)), **options | {"phantoms": len(self.files)})
+
+    def _read(self, path: Path) -> Scan:
+        with quietly():
+            scan = read_scan(path, None, ScanOptions())
+        if scan.label is None:
+            raise InputError(f"{path} holds no /label, which training needs. Move it out of the folder.")
+        return scan.binned(self.binning)
+
+    def measured(self, draw: Draw, photons: float | None, rng: np.random.Generator, band: Band | None = None) -> Scan:
+        scan = self._memory.get(draw.subject, lambda: self._read(self.files[draw.subject[0]][draw.subject[1]]))
+        return replace(scan.select_band(band) if band else scan, lesions=())
+
+    @property
+    def band_only(self) -> int | None:
+        return None
+
+    def case_count(self, split: Any) -> int:
+        assert self.subjects
+        return len(self.subjects[split])

@@ -1,0 +1,275 @@
+"""The DataModule that all others build on."""
+
+import copy
+import hashlib
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from dbt_lightning._resources import cache_folder, free_memory_bytes
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Geometry, Grid
+from dbt_lightning.geometry.bands import Band, Bands
+from dbt_lightning.models.slicewise import MaskedSliceWise, SliceWise
+from dbt_lightning.projector import Projector
+from dbt_lightning.scan import Detector, Scan
+from dbt_lightning.simulation import DEFAULT_PHOTONS, Phantom, case_seed, random_breast
+from dbt_lightning.simulation.acquisition import project_phantom
+from dbt_lightning.simulation.breast import Recipe, Split
+from dbt_lightning.simulation.detection import check_photons, detect
+from dbt_lightning.simulation.tissues import TissueTable
+from dbt_lightning.training.data.batches import Batch, cut_patch, stack_patches, stack_scans
+from dbt_lightning.training.data.cache import MemoryCache, on_disk, source_digest
+from dbt_lightning.training.data.splits import split_subjects
+from dbt_lightning.training.data.stream import Stream, pool_entry
+
+_WHOLE_VOXELS = 2**22  # with bands, a larger phantom is drawn only where the band needs it
+_LONGEST_BREAST_MM = 115.0
+
+
+class Draw(NamedTuple):
+    """All that settles one noiseless case."""
+
+    subject: tuple[int, ...]
+    """The phantom's seed. Where subjects are counted, its first number is the subject's."""
+    variant: tuple[int, ...]
+    """The seed of what differs among one subject's cases, such as the slice."""
+    geometry: Geometry
+
+
+class SimulatedScans(LightningDataModule):
+    """Streams scans of random phantoms with their labels. Override `phantom` and `vary` for your own objects and scans.
+
+    Args:
+        photons: per unbinned pixel in air. Each sample takes one of a list, and cases take them in turn.
+        band_rows: train on bands of this many detector rows instead of whole volumes.
+        patch, tissue_patches: for slice-wise models, the side of a patch (None for whole slices), and whether it must
+            be over half tissue.
+        reuse: how many samples are cut from one phantom, each with its own noise, band or patch.
+        phantoms, folds, fold: a fixed number of phantoms instead of endless ones, and k-fold cross-validation on them.
+        cache, cache_dir: keep costly cases on disk.
+        seed: of the training stream. Validation and test cases do not depend on it.
+    """
+
+    holds_users_data = False
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        *,
+        photons: float | list[float] | None = DEFAULT_PHOTONS,
+        detector: Detector = Detector(),
+        recipe: Recipe = "lobular",
+        tissues: TissueTable | None = None,
+        batch_size: int = 2,
+        band_rows: int | None = None,
+        patch: int | None = None,
+        tissue_patches: bool = True,
+        reuse: int = 12,
+        val_cases: int = 4,
+        test_cases: int = 8,
+        phantoms: int | None = None,
+        folds: int | None = None,
+        fold: int = 0,
+        cache: bool = False,
+        cache_dir: Path | None = None,
+        num_workers: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        counts = {"batch_size": batch_size, "reuse": reuse, "val_cases": val_cases, "test_cases": test_cases}
+        for name, value in (counts | {"band_rows": band_rows, "patch": patch, "phantoms": phantoms}).items():
+            if value is not None and value < 1:
+                raise InputError(f"data.{name} must be at least 1, not {value}.")
+        if min(seed, num_workers or 0) < 0:
+            raise InputError("seed and data.num_workers must be 0 or more.")
+        if folds is not None and phantoms is None:
+            raise InputError("Cross-validation needs a fixed set of phantoms. Add data.phantoms=N.")
+        self.levels: list[float | None] = [*(photons or [0])] if isinstance(photons, list | tuple) else [photons]
+        for level in self.levels:
+            check_photons(level)
+        self.geometry, self.detector, self.recipe, self.tissues = geometry, detector, recipe, tissues
+        self.batch_size, self.patch, self.tissue_patches, self.reuse = batch_size, patch, tissue_patches, reuse
+        self.band_rows = band_rows if Bands.possible(geometry) and (band_rows or 0) < geometry.detector_shape[0] else None
+        self.counts: dict[Split, int] = {"val": val_cases, "test": test_cases}
+        self.subjects = None if phantoms is None else split_subjects(phantoms, folds, fold, val_cases, test_cases)
+        self.cache_dir = Path(cache_dir or cache_folder() / "cases") if cache else None
+        self.num_workers, self.seed = num_workers, seed
+        self._memory = MemoryCache(min(free_memory_bytes() / 8, 0.6e9))
+
+    def phantom(self, seed: tuple[int, ...]) -> Phantom:
+        """The object for a seed. It must depend on nothing else."""
+        return random_breast(self.geometry, seed, recipe=self.recipe, table=self.tissues)
+
+    def vary(self, rng: np.random.Generator) -> Geometry:
+        """The geometry of one batch or case, such as a random choice of views."""
+        return self.geometry
+
+    def clean(self, draw: Draw) -> Scan:
+        """The labelled scan before noise. A 2D geometry takes a random slice of a counted subject."""
+        phantom, geometry = self.phantom(draw.subject), draw.geometry
+        if geometry.is_2d and self.subjects and phantom.extent_y_mm:
+            low, high = phantom.extent_y_mm
+            z, _, x = geometry.volume_center_mm
+            y = low + (high - low) * np.random.default_rng(draw.variant).uniform(0.02, 0.85)
+            geometry = geometry.with_grid(Grid(geometry.volume_shape, geometry.voxel_mm, (z, y, x)))
+        return replace(project_phantom(phantom, geometry), geometry=draw.geometry)
+
+    def measured(self, draw: Draw, photons: float | None, rng: np.random.Generator, band: Band | None = None) -> Scan:
+        """The scan that a model is given, with the label that it should give."""
+        scan = self._memory.get(("clean", draw), partial(self.clean, draw))
+        return detect(scan.select_band(band) if band else scan, photons, self.detector, rng)
+
+    def identity(self) -> tuple[Any, ...]:
+        """All settings that a case depends on."""
+        return type(self).__name__, self.geometry.to_dict(), self.levels, self.detector, self.recipe, self.tissues, self.band_only
+
+    def cases_key(self, cases: int) -> str:
+        """Equal for two DataModules just when their first `cases` validation cases are."""
+        subjects = [self._case_draw("val", index).subject for index in range(cases)]
+        return hashlib.sha256(repr((self.identity(), subjects)).encode()).hexdigest()[:8]
+
+    @property
+    def band_only(self) -> int | None:
+        """The rows of a case, if volumes are so large that cases too are bands."""
+        return self.band_rows if self.geometry.grid.voxels > _WHOLE_VOXELS else None
+
+    def case_count(self, split: Split) -> int:
+        if self.subjects is None:
+            return self.counts[split]
+        return max(len(self.subjects[split]), self.counts[split] if self.geometry.is_2d else 0)
+
+    def _case_draw(self, split: Split, index: int) -> Draw:
+        seed = case_seed(split, index)
+        counted = self.subjects and self.subjects[split]
+        subject = self.subject_seed(counted[index % len(counted)], seed) if counted else seed
+        rng = np.random.default_rng((*seed, 1))
+        geometry = self.vary(rng)
+        return Draw(subject, seed, self._band(geometry, rng, 0.4).geometry if self.band_only else geometry)
+
+    def case(self, split: Split, index: int) -> Scan:
+        """A fixed validation or test case."""
+        draw = self._case_draw(split, index)
+        return self.fixed_scan(draw, self.levels[index % len(self.levels)])
+
+    def fixed_scan(self, draw: Draw, photons: float | None) -> Scan:
+        """`measured` with noise that the draw settles."""
+        return self.measured(draw, photons, np.random.default_rng((*draw.variant, 2)))
+
+    def subject_seed(self, subject: int, seed: tuple[int, ...]) -> tuple[int, ...]:
+        """What `phantom` is given for a counted subject."""
+        return subject, 0, 4
+
+    def subject_of(self, split: Split, index: int) -> str:
+        return f"subject {self._case_draw(split, index).subject[0]}"
+
+    @cached_property
+    def _bands(self) -> Bands:
+        return Bands(self.geometry)
+
+    def _band(self, geometry: Geometry, rng: np.random.Generator, reach: float = 0.85) -> Band:
+        """A random band within `reach` of the field, where the breasts are."""
+        assert self.band_rows
+        grid, rows = geometry.grid, geometry.detector_shape[0]
+        ends = [(grid.center_mm[0], grid.low_mm[1] + y, 0) for y in (0, reach * min(grid.size_mm[1], _LONGEST_BREAST_MM))]
+        middle = rng.uniform(*sorted(geometry.pixel_of(ends)[..., 0].mean(0)))
+        start = int(np.clip(round(middle - self.band_rows / 2), 0, rows - self.band_rows))
+        return (self._bands if geometry == self.geometry else Bands(geometry)).of_rows(start, start + self.band_rows)
+
+    def batch(self, step: int, model: Any = None, rank: int = 0) -> Batch:
+        """Rank r holds samples r * batch_size onward of a step, so that ranks together match one larger batch."""
+        shared = np.random.default_rng((self.seed, step, 5))
+        entry = pool_entry(step, self.reuse, shared)
+        of_entry = np.random.default_rng((self.seed, *entry, 6))
+        geometry, band = self.vary(of_entry), None
+        if self.band_only:
+            band = self._band(geometry, of_entry)
+        elif self.band_rows and not isinstance(model, SliceWise):
+            band = self._band(geometry, shared)
+        samples: list[Any] = []
+        for slot in range(rank * self.batch_size, (rank + 1) * self.batch_size):
+            draw = self._training_draw((self.seed, *entry, slot, 7), band.geometry if band and self.band_only else geometry)
+            rng = np.random.default_rng((self.seed, step, slot, 8))
+            if isinstance(model, SliceWise):
+                samples.append(cut_patch(self.pair(draw, model), model.axis, model.slices, self.patch, self.tissue_patches, rng))
+            else:
+                photons = self.levels[rng.integers(len(self.levels))]
+                samples.append(self.measured(draw, photons, rng, None if self.band_only else band))
+        return stack_patches(samples) if isinstance(model, SliceWise) else stack_scans(samples, band and band.complete)
+
+    def _training_draw(self, seed: tuple[int, ...], geometry: Geometry) -> Draw:
+        if self.subjects is None:
+            return Draw(seed, seed, geometry)
+        subject = self.subject_seed(int(np.random.default_rng(seed).choice(self.subjects["train"])), seed)
+        return Draw(subject, seed if geometry.is_2d else subject, geometry)
+
+    def pair(self, draw: Draw, model: SliceWise) -> tuple[Tensor, ...]:
+        """A slice-wise model's classical input and its target, as volumes."""
+
+        @torch.no_grad()
+        def make() -> tuple[Tensor, ...]:
+            scan = self.fixed_scan(draw, self.levels[np.random.default_rng(draw.variant).integers(len(self.levels))])
+            inputs, target = model.prepare(scan, Projector(scan.geometry)), scan.label
+            assert target is not None
+            if isinstance(model, MaskedSliceWise) and scan.geometry.is_ct:
+                target = target * (inputs != 0)
+            if self.band_only:  # keep the voxels that have all their rays
+                rows = Bands(scan.geometry).complete_voxels()
+                inputs, target = inputs[:, rows].clone(), target[:, rows].clone()
+            return inputs, target
+
+        kind = type(model).prepare.__qualname__, source_digest(type(model))
+        return self._memory.get((kind, draw), partial(self.stored, draw, kind, make))
+
+    def stored(self, draw: Draw, what: object, make: Any) -> tuple[Tensor, ...]:
+        """Tensors that are costly to make, from the disk cache if that is on."""
+        if self.cache_dir is None:
+            return make()
+        key = (source_digest(type(self)), self.identity(), draw.subject, draw.variant, draw.geometry.to_dict(), what)
+        return on_disk(self.cache_dir, key, make)
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        trainer = self.trainer
+        if trainer is None:
+            return Stream(self.batch, lambda: 0, self.num_workers or 0)
+        model, on_cpu = getattr(trainer.lightning_module, "model", None), trainer.strategy.root_device.type == "cpu"
+        # On a small CPU a worker would only take cores from the training step.
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        spare = cores // trainer.num_devices // (8 if on_cpu else 2)
+        workers = self.num_workers if self.num_workers is not None else min(2 ** spare.bit_length() // 2, 8)
+        model = copy.deepcopy(model).cpu() if isinstance(model, SliceWise) else None  # workers must not touch a GPU
+        make = partial(self.batch, model=model, rank=trainer.global_rank)
+        return Stream(make, lambda: trainer.global_step * trainer.accumulate_grad_batches, workers)
+
+    def val_dataloader(self) -> "Cases":
+        return Cases(self, "val")
+
+    def test_dataloader(self) -> "Cases":
+        return Cases(self, "test")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"trainer": None}
+
+
+class Cases:
+    """A split's cases. Every rank steps through them all, so that none waits, and gets False for another rank's."""
+
+    def __init__(self, data: SimulatedScans, split: Split) -> None:
+        self.data, self.split = data, split
+
+    def __len__(self) -> int:
+        return self.data.case_count(self.split)
+
+    def __iter__(self) -> Iterator[Scan | bool]:
+        trainer = self.data.trainer
+        rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        return (self.data.case(self.split, n) if n % ranks == rank else False for n in range(len(self)))

@@ -1,0 +1,127 @@
+"""The DataModules of simulated breasts, one for each kind of scan."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.geometry.bands import Band
+from dbt_lightning.models import DNGAN, FBP, FIRST, Reconstructor
+from dbt_lightning.projector import Projector
+from dbt_lightning.scan import Lesion, Scan
+from dbt_lightning.simulation.acquisition import project_phantom
+from dbt_lightning.simulation.detection import detect
+from dbt_lightning.training.data.module import Draw, SimulatedScans
+
+
+class DBTVolumes(SimulatedScans):
+    """Compressed breasts and their tomosynthesis scans, in 3D."""
+
+    def __init__(self, geometry: Geometry, **options: Any) -> None:
+        if geometry.is_2d or geometry.is_ct:
+            raise InputError("data=dbt_volumes needs a 3D geometry with a limited arc. data=auto picks what suits this one.")
+        super().__init__(geometry, **options)
+
+
+class CoronalSlices(SimulatedScans):
+    """Coronal slices with their fan-beam sinograms, by default at the three noise levels of Teuwen et al. (2021)."""
+
+    def __init__(self, geometry: Geometry, **options: Any) -> None:
+        if not geometry.is_2d:
+            raise InputError("data=coronal_slices needs a 2D geometry, such as dbtor_fan. data=auto picks what suits this one.")
+        super().__init__(geometry, **{"photons": [4000.0, 16000.0, 64000.0], "reuse": 4, "val_cases": 24, "test_cases": 48} | options)
+
+
+class _Reconstructed(SimulatedScans):
+    """Cases whose label is itself a reconstruction. They are costly, so each has one noise sample and is cached."""
+
+    def given_and_label(self, draw: Draw, photons: float | None) -> tuple[Scan, Tensor]:
+        raise NotImplementedError
+
+    def given_geometry(self, geometry: Geometry) -> Geometry:
+        return geometry
+
+    def measured(self, draw: Draw, photons: float | None, rng: np.random.Generator, band: Band | None = None) -> Scan:
+        @torch.no_grad()
+        def make() -> tuple[Tensor, ...]:
+            scan, label = self.given_and_label(draw, photons)
+            return scan.projections, label, torch.tensor([scan.blank_counts or 0, scan.thickness_mm or 0], dtype=torch.float64)
+
+        projections, label, numbers = self._memory.get((draw, photons), partial(self.stored, draw, photons, make))
+        blank, thickness = (number or None for number in numbers.tolist())
+        scan = Scan(projections, self.given_geometry(draw.geometry), blank, thickness, label, self.detector)
+        return scan.select_band(replace(band, geometry=self.given_geometry(band.geometry))) if band else scan
+
+
+class BreastCT(_Reconstructed):
+    """Pendant breasts on an orbit. A model is given every `every`-th view, as in Fu et al. (2020).
+
+    The label is the `target`: FDK or FIRST of all views, or the phantom itself.
+    """
+
+    def __init__(
+        self, geometry: Geometry, *, every: int = 3, target: Literal["fdk", "first", "phantom"] = "fdk", **options: Any
+    ) -> None:
+        if not geometry.is_ct:
+            raise InputError("data=breast_ct needs an orbit, such as koning_bct. data=auto picks what suits this geometry.")
+        if not 1 <= every <= geometry.views / 4:
+            raise InputError(f"data.every must be from 1 to a quarter of the {geometry.views} views, not {every}.")
+        super().__init__(geometry, **{"photons": 1000.0, "phantoms": 24, "val_cases": 2, "test_cases": 4, "cache": True} | options)
+        self.every, self.target = every, target
+
+    def identity(self) -> tuple[Any, ...]:
+        return *super().identity(), self.every, self.target
+
+    def given_geometry(self, geometry: Geometry) -> Geometry:
+        return geometry.select_views(slice(None, None, self.every))
+
+    def given_and_label(self, draw: Draw, photons: float | None) -> tuple[Scan, Tensor]:
+        full = detect(self.clean(draw), photons, self.detector, np.random.default_rng((*draw.variant, 2)))
+        references: dict[str, type[Reconstructor]] = {"fdk": FBP, "first": FIRST}
+        label = full.label if self.target == "phantom" else references[self.target]()(full, Projector(full.geometry))
+        assert label is not None
+        return full.select_views(range(0, full.geometry.views, self.every)), label
+
+
+class DosePairs(_Reconstructed):
+    """A low-dose scan, labelled with the reconstruction of the same breast at `dose_ratio` times the dose.
+
+    Thickness and density vary from breast to breast, and the exposure by up to `exposure_spread` either way. Each breast
+    gets many more calcifications than usual, so that a denoiser learns to keep them.
+    """
+
+    def __init__(
+        self, geometry: Geometry, *, dose_ratio: float = 100.0, exposure_spread: float = 1.3, specks_per_cm3: float = 6.0, **options: Any
+    ) -> None:
+        DNGAN(layers=2, filters=1).check(geometry)
+        if dose_ratio <= 1 or exposure_spread < 1 or specks_per_cm3 < 0:
+            raise InputError("data.dose_ratio must be above 1, data.exposure_spread at least 1, and data.specks_per_cm3 at least 0.")
+        super().__init__(geometry, **{"photons": 1000.0, "val_cases": 2, "test_cases": 3, "cache": True} | options)
+        if None in self.levels:
+            raise InputError("data=dose_pairs needs noise. Give photons=N.")
+        self.dose_ratio, self.exposure_spread, self.specks_per_cm3 = dose_ratio, exposure_spread, specks_per_cm3
+
+    def identity(self) -> tuple[Any, ...]:
+        return *super().identity(), self.dose_ratio, self.exposure_spread, self.specks_per_cm3
+
+    def clean(self, draw: Draw) -> Scan:
+        phantom, grid = self.phantom(draw.subject), draw.geometry.grid
+        rng = np.random.default_rng((*draw.variant, 3))
+        coarse = draw.geometry.with_voxels(np.maximum(grid.voxel_mm, 1).tolist()).grid
+        inside = np.argwhere(phantom.background(coarse) > 0)
+        count = min(round(self.specks_per_cm3 * len(inside) * np.prod(coarse.voxel_mm) / 1000), 500)
+        centers = coarse.point_at(inside[rng.integers(max(len(inside), 1), size=count)] + rng.uniform(-0.5, 0.5, (count, 3)))
+        specks = [Lesion("calcification", tuple(at.tolist()), (rng.uniform(0.07, 0.25),) * 3) for at in centers]
+        return project_phantom(phantom.with_lesions([*phantom.lesions, *specks]), draw.geometry)
+
+    def given_and_label(self, draw: Draw, photons: float | None) -> tuple[Scan, Tensor]:
+        assert photons is not None
+        rng, clean = np.random.default_rng((*draw.variant, 2)), self.clean(draw)
+        photons *= self.exposure_spread ** rng.uniform(-1, 1)
+        low, high = (detect(clean, photons * ratio, self.detector, rng) for ratio in (1, self.dose_ratio))
+        return low, DNGAN(layers=2, filters=1).prepare(high, Projector(high.geometry))

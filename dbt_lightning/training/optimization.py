@@ -1,0 +1,42 @@
+"""The optimiser and its schedule."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import nn
+
+from dbt_lightning.errors import InputError
+
+
+@dataclass(frozen=True)
+class Optimization:
+    """Adam, with decoupled weight decay if there is any."""
+
+    lr: float = 1e-3
+    betas: tuple[float, float] = (0.9, 0.999)
+    weight_decay: float = 0.0
+    schedule: Literal["cosine", "step", "constant"] = "cosine"
+    """`cosine` falls to 0 at the last step. `step` multiplies by `decay` every `decay_steps`."""
+    decay: float = 0.5
+    decay_steps: int = 1000
+    warmup_steps: int = 20
+
+    def __post_init__(self) -> None:
+        if not (self.lr > 0 and self.decay > 0 and self.decay_steps > 0):
+            raise InputError("optimizer.lr, optimizer.decay and optimizer.decay_steps must be above 0.")
+        if not (self.weight_decay >= 0 and self.warmup_steps >= 0 and all(0 <= beta < 1 for beta in self.betas)):
+            raise InputError("optimizer.weight_decay and optimizer.warmup_steps must be 0 or more, and betas from 0 to under 1.")
+
+    def factor(self, step: int, last_step: int) -> float:
+        """The learning rate at a step, over `lr`. An endless run has `last_step` -1, and no cosine."""
+        warmup = min(self.warmup_steps, last_step // 5) if last_step > 0 else self.warmup_steps
+        factor = min((step + 1) / (warmup + 1), 1.0)
+        if self.schedule == "cosine" and last_step > 0:
+            return factor * (1 + math.cos(math.pi * min(step / last_step, 1))) / 2
+        return factor * self.decay ** (step // self.decay_steps) if self.schedule == "step" else factor
+
+    def build(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(parameters, self.lr, self.betas, weight_decay=self.weight_decay, foreach=True)

@@ -1,0 +1,155 @@
+"""Checkpoints that survive a kill, a full disk and a diverging loss."""
+
+import io
+import logging
+import math
+import os
+import signal
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.plugins.io import CheckpointIO
+
+from dbt_lightning._files import atomic_write
+from dbt_lightning.errors import InputError
+from dbt_lightning.models.checkpoint import read_contents
+
+log = logging.getLogger(__name__)
+
+# Submitit announces the end of a Slurm job's time with SIGUSR2.
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)]
+
+
+class Stopped(SystemExit):
+    """Training was told to stop, and saved first."""
+
+
+class AtomicCheckpointIO(CheckpointIO):
+    """A new file replaces the old one only when it is whole. The `last.ckpt` before it stays as `previous.ckpt`."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        path, buffer = Path(path), io.BytesIO()
+        torch.save(checkpoint, buffer)
+        try:
+            with atomic_write(path) as scratch:
+                scratch.write_bytes(buffer.getbuffer())
+                if path.name == "last.ckpt":
+                    with suppress(OSError):  # there is none yet, or the file system has no hard links
+                        path.with_name("previous.ckpt").unlink(missing_ok=True)
+                        os.link(path, path.with_name("previous.ckpt"))
+        except OSError as error:
+            raise InputError(
+                f"Cannot write {path}: {error.strerror}. Earlier checkpoints are intact. Make room, and resume the run."
+            ) from None
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return read_contents(Path(path))
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+def resume_point(folder: Path) -> Path | None:
+    """The checkpoint to go on from, or None if the run has saved nothing yet."""
+    last = folder / "last.ckpt"
+    others = [path for path in (folder / "previous.ckpt", folder / "best.ckpt") if path.exists()]
+    if not last.exists() and not (folder / "previous.ckpt").exists():
+        return others[0] if others else None
+    with suppress(InputError):
+        read_contents(last)
+        return last
+    steps = {}
+    for path in others:
+        with suppress(InputError):
+            steps[path] = read_contents(path)["global_step"]
+    problem = f"{last} is {'damaged' if last.exists() else 'missing'}"
+    if not steps:
+        raise InputError(f"{problem}, and the run has no whole checkpoint. Remove {folder} to start it again.")
+    newest = max(steps, key=lambda path: steps[path])
+    raise InputError(f"{problem}. The newest whole checkpoint is {newest}, at step {steps[newest]}. Copy it over last.ckpt, and resume.")
+
+
+class Saver(Callback):
+    """Writes `last.ckpt` regularly and when told to stop, and `best.ckpt` when the validation PSNR is the best so far.
+
+    It also keeps the run's curves, so that a resumed run's report shows all of them.
+    """
+
+    def __init__(self, folder: Path, every_n_steps: int) -> None:
+        self.folder, self.every_n_steps = folder, every_n_steps
+        self.best: float | None = None
+        self.curves: dict[str, list[list[float]]] = {"loss": [], "val_psnr_db": []}
+        self._signal = 0
+        self._handlers: dict[int, Any] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best, "curves": self.curves}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.best, self.curves = state["best"], state["curves"]
+
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        if stage == "fit" and threading.current_thread() is threading.main_thread():
+            self._handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        for number in self._handlers:
+            signal.signal(number, self._note_signal)
+
+    def _note_signal(self, number: int, _: Any) -> None:
+        self._signal = number
+
+    def restore_signals(self) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        self._handlers = {}
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        step, losses = trainer.global_step, self.curves["loss"]
+        if trainer.fit_loop._should_accumulate():
+            return
+        if step % max(trainer.max_steps // 2000, 1) == 0:
+            losses.append([step, float(trainer.callback_metrics["train/loss"])])
+        if step == trainer.max_steps:
+            trainer.should_stop = True  # which makes Lightning validate the final weights
+            return
+        told = self._signal
+        if trainer.world_size > 1:
+            told = int(trainer.strategy.all_gather(torch.tensor([told], device=module.device)).max())
+        if told or step % self.every_n_steps == 0:
+            self._save(trainer, "last.ckpt")
+        if told:
+            self._obey(told, step)
+
+    def _obey(self, number: int, step: int) -> None:
+        self._signal, handler = 0, self._handlers.get(number)
+        if number == signal.SIGINT or not callable(handler):
+            raise Stopped(128 + number)
+        log.info(f"Saved step {step}.")
+        handler(number, None)  # a launcher's own, which may requeue the job
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.sanity_checking or trainer.state.fn != "fit":
+            return
+        score = float(trainer.callback_metrics["val/psnr_db"])
+        if math.isfinite(score):
+            self.curves["val_psnr_db"].append([trainer.global_step, score])
+            if self.best is None or score > self.best:
+                self.best = score
+                self._save(trainer, "best.ckpt")
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._save(trainer, "last.ckpt", *(["best.ckpt"] if self.best is None else []))
+
+    def _save(self, trainer: Trainer, *names: str) -> None:
+        if not all(parameter.isfinite().all() for parameter in trainer.lightning_module.parameters()):
+            raise InputError(
+                f"The weights turned NaN at step {trainer.global_step}, so training stopped. The last good checkpoint "
+                "is kept. Lower optimizer.lr, or set trainer.gradient_clip_val."
+            )
+        for name in names:
+            trainer.save_checkpoint(self.folder / name, weights_only=False)
