@@ -21,13 +21,18 @@ _IMPORTED_IN = os.getpid()
 _local = threading.local()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **extra: Any) -> Any:
     """Compile with Numba, without the GIL. The result is cached on disk wherever there is a writable place for it."""
-    options = {"nogil": True, "error_model": "numpy"}
+    options = {"nogil": True, "error_model": "numpy", **extra}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # a read-only install, and no home folder
         return numba.njit(**options)(function)
+
+
+def hot_loop(function: Callable[..., Any]) -> Any:
+    """A `kernel` that allocates nothing, and so is spared the atomic reference counting of every array that it views."""
+    return kernel(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -39,6 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments[0] == "--version":
         print(f"dbt-lightning {__version__}")
         return
+    # OpenMP's idle threads spin for milliseconds by default, which slows training tenfold beside any other busy program.
+    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     show_messages()
     try:
         if arguments[0] not in COMMANDS:

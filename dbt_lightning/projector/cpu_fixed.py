@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from dbt_lightning._threads import inlined, kernel, run_tasks
-from dbt_lightning.projector.buffers import aligned_zeros, large_zeros, padded
+from dbt_lightning._threads import hot_loop, inlined, run_tasks
+from dbt_lightning.projector.buffers import aligned_zeros, padded
 from dbt_lightning.projector.plan import Plan
 from dbt_lightning.projector.simd import LANES, load, load_first, multiply_add, splat, store, store_first, transpose
 
@@ -24,7 +24,7 @@ def project(volumes: np.ndarray, plan: Plan, out: np.ndarray) -> None:
 
 
 def backproject(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
-    weighted = large_zeros(projections.size).reshape(projections.shape)
+    weighted = aligned_zeros(projections.size).reshape(projections.shape)
     count = len(out) * plan.geometry.views
     run_tasks(lambda *tasks: _weigh_by_path(projections, *plan.path_terms, weighted, *tasks), count)
     _sum_resampled(weighted, plan.transposed_slices, out)
@@ -33,10 +33,17 @@ def backproject(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
 def _sum_resampled(images: np.ndarray, tables: np.ndarray, out: np.ndarray) -> None:
     most_taps = math.ceil(2 * (tables[..., 3] / tables[..., 2]).max()) + 2
     bands = math.ceil(out.shape[2] / (_BLOCKS * LANES))
-    run_tasks(lambda *tasks: _resample(images, tables, most_taps, out, *tasks), len(out) * bands * out.shape[1])
+    pitch = padded(images.shape[3] + 2 * most_taps + 2 * LANES) | LANES  # an odd number of cache lines: rows don't collide
+
+    def scratch() -> tuple[np.ndarray, ...]:
+        sizes = (LANES * pitch, LANES * pitch, min(_BLOCKS * LANES, padded(out.shape[2])) * min(_SPAN, padded(out.shape[3])))
+        tables = (np.empty(_SPAN, np.int32), np.empty((most_taps, _SPAN), np.float32))
+        return *map(aligned_zeros, sizes), *tables, *map(np.empty_like, tables), np.empty(_SPAN, np.float32)
+
+    run_tasks(lambda *tasks: _resample(images, tables, scratch(), out, *tasks), len(out) * bands * out.shape[1])
 
 
-@kernel
+@hot_loop
 def _weigh_by_path(
     source: np.ndarray, per_row: np.ndarray, per_col: np.ndarray, out: np.ndarray, start: int, stop: int
 ) -> None:
@@ -60,7 +67,7 @@ def _touching(table: np.ndarray, low: int, high: int, source_count: int) -> tupl
     return math.ceil(first), math.floor(last) + 1
 
 
-@kernel
+@hot_loop
 def _tabulate(
     table: np.ndarray, low: int, high: int, firsts: np.ndarray, offsets: np.ndarray, weights: np.ndarray
 ) -> int:
@@ -138,20 +145,16 @@ def _blend_columns(
         tap += 3
 
 
-@kernel
-def _resample(images: np.ndarray, tables: np.ndarray, most_taps: int, out: np.ndarray, start: int, stop: int) -> None:
+@hot_loop
+def _resample(images: np.ndarray, tables: np.ndarray, scratch: tuple[np.ndarray, ...], out: np.ndarray, start: int, stop: int) -> None:
     """out[item, target] = the sum over sources of images[item, source], resampled by tables[target, source]."""
     _, sources, height, width = images.shape
     _, targets, rows, cols = out.shape
     flat, flat_out = images.reshape(-1), out.reshape(-1)
     band_rows = _BLOCKS * LANES
     bands = (rows + band_rows - 1) // band_rows
-    pitch = padded(width + 2 * most_taps + 2 * LANES) | LANES  # an odd number of cache lines, so rows don't collide
-    lines, tile = aligned_zeros(LANES * pitch), aligned_zeros(LANES * pitch)
-    sums = aligned_zeros(_BLOCKS * _SPAN * LANES)
-    row_firsts, row_weights = np.empty(band_rows, np.int32), np.empty((most_taps, band_rows), np.float32)
-    col_firsts, col_weights = np.empty(_SPAN, np.int32), np.empty((most_taps, _SPAN), np.float32)
-    offsets = np.empty(max(_SPAN, band_rows), np.float32)
+    lines, tile, sums, row_firsts, row_weights, col_firsts, col_weights, offsets = scratch
+    pitch = len(lines) // LANES
 
     for task in range(start, stop):
         item, band, target = task // (bands * targets), task // targets % bands, task % targets

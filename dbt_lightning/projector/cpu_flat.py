@@ -1,14 +1,14 @@
 """CPU kernels for 2D problems. The batch is innermost, so that one set of weights serves up to 16 images at once."""
 
-import math
+from collections.abc import Callable
 from functools import lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from dbt_lightning._threads import kernel, run_tasks
-from dbt_lightning.projector.buffers import aligned_zeros, large_zeros
+from dbt_lightning._threads import hot_loop, run_tasks
+from dbt_lightning.projector.buffers import aligned_zeros
 from dbt_lightning.projector.plan import (
     AXIS, END_SLAB, FIRST_SLAB, LATERAL, LATERAL_STEP, PER_MAIN, PLANE_MM2, T_STEP, WIDTH, Plan, T,
 )  # fmt: skip
@@ -49,15 +49,21 @@ def _lanes(count: int) -> tuple[int, ...]:
     return (0,) * next(width for width in (2, 8, LANES) if count <= width)
 
 
+def _with_scratch(work: Callable[..., None], margin: int, sums: int, start: int, stop: int) -> None:
+    weights = aligned_zeros((margin + 3) * _RUN).reshape(-1, _RUN)
+    work((np.empty(_RUN, np.int32), weights, aligned_zeros(sums)), start, stop)
+
+
 def project(volumes: np.ndarray, plan: Plan, out: np.ndarray) -> None:
     rays, (nz, _, nx) = _rays(plan), plan.geometry.volume_shape
     for first in range(0, len(volumes), LANES):
         images, sinograms = volumes[first : first + LANES, :, 0], out[first : first + LANES]
         lanes, pitch = _lanes(len(images)), nx + rays.margin
-        packed = large_zeros((nz + rays.margin) * pitch * len(lanes))
+        packed = aligned_zeros((nz + rays.margin) * pitch * len(lanes))
         run_tasks(partial(_repack, images, packed, pitch, len(lanes), True), nz)
         sinograms[:] = 0
-        run_tasks(partial(_project, packed, (nz, nx), *rays, lanes, sinograms.reshape(len(images), -1)), len(rays.runs))
+        work = partial(_project, packed, (nz, nx), *rays, lanes, sinograms.reshape(len(images), -1))
+        run_tasks(partial(_with_scratch, work, rays.margin, _RUN * len(lanes)), len(rays.runs))
 
 
 def backproject(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
@@ -65,18 +71,19 @@ def backproject(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
     for first in range(0, len(out), LANES):
         images = out[first : first + LANES, :, 0]
         lanes, pitch = _lanes(len(images)), nx + rays.margin
-        weighted = large_zeros(len(rays.paths_mm) * len(lanes))
+        weighted = aligned_zeros(len(rays.paths_mm) * len(lanes))
         sinograms = projections[first : first + LANES].reshape(len(images), 1, -1) * rays.paths_mm
         _repack(sinograms, weighted, 0, len(lanes), True, 0, 1)
-        packed = large_zeros((nz + rays.margin) * pitch * len(lanes))
+        packed = aligned_zeros((nz + rays.margin) * pitch * len(lanes))
         for axis in (0, 1):
             runs = rays.runs[rays.runs[:, 2] == axis]
             work = partial(_backproject, weighted, (nz, nx), runs, rays.lines, rays.margin, lanes, packed)
-            run_tasks(work, (nz, nx)[axis] if len(runs) else 0)
+            sums = ((nx, nz)[axis] + rays.margin) * len(lanes)
+            run_tasks(partial(_with_scratch, work, rays.margin, sums), (nz, nx)[axis] if len(runs) else 0)
         run_tasks(partial(_repack, images, packed, pitch, len(lanes), False), nz)
 
 
-@kernel
+@hot_loop
 def _repack(images: np.ndarray, packed: np.ndarray, pitch: int, lanes: int, pack: bool, start: int, stop: int) -> None:
     """Copy (item, z, x) to (z, x, item), or back."""
     for z in range(start, stop):
@@ -89,7 +96,7 @@ def _repack(images: np.ndarray, packed: np.ndarray, pitch: int, lanes: int, pack
                     row[x] = spread[x]
 
 
-@kernel
+@hot_loop
 def _tabulate(
     lines: np.ndarray, low: int, high: int, slab: int, count: int, taps: int, firsts: np.ndarray, weights: np.ndarray
 ) -> None:
@@ -111,14 +118,13 @@ def _tabulate(
             row[i] = min(max(overlap, zero), min(widths[i], one)) * scales[i]
 
 
-@kernel
+@hot_loop
 def _project(
     packed: np.ndarray, shape: tuple[int, int], runs: np.ndarray, lines: np.ndarray, paths_mm: np.ndarray, margin: int,
-    lanes: tuple[int, ...], out: np.ndarray, start: int, stop: int,
+    lanes: tuple[int, ...], out: np.ndarray, scratch: tuple[np.ndarray, ...], start: int, stop: int,
 ) -> None:  # fmt: skip
     n, pitch = len(lanes), (shape[1] + margin) * len(lanes)
-    firsts, weights = np.empty(_RUN, np.int32), np.empty((margin + 3, _RUN), np.float32)
-    sums = aligned_zeros(_RUN * n)
+    firsts, weights, sums = scratch
     for run in range(start, stop):
         low, high, axis, first_slab, end_slab, taps = runs[run]
         slab_pitch, side = (n, pitch) if axis else (pitch, n)
@@ -136,16 +142,15 @@ def _project(
                 out[item, low + i] = sums[i * n + item] * paths_mm[low + i]
 
 
-@kernel
+@hot_loop
 def _backproject(
     weighted: np.ndarray, shape: tuple[int, int], runs: np.ndarray, lines: np.ndarray, margin: int,
-    lanes: tuple[int, ...], packed: np.ndarray, start: int, stop: int,
+    lanes: tuple[int, ...], packed: np.ndarray, scratch: tuple[np.ndarray, ...], start: int, stop: int,
 ) -> None:  # fmt: skip
     n, pitch, axis = len(lanes), (shape[1] + margin) * len(lanes), runs[0, 2]
     slab_pitch, side = (n, pitch) if axis else (pitch, n)
     count = shape[1 - axis]
-    firsts, weights = np.empty(_RUN, np.int32), np.empty((margin + 3, _RUN), np.float32)
-    sums = aligned_zeros((count + margin) * n)
+    firsts, weights, sums = scratch
     for slab in range(start, stop):
         sums[:] = 0
         for low, high, _, first_slab, end_slab, taps in runs:
@@ -154,7 +159,7 @@ def _backproject(
                 for tap in range(0, taps, 2):
                     w0, w1 = weights[tap], weights[tap + 1]
                     for phase in range(4):  # neighbouring rays add to the same voxels, and would wait for each other
-                        for step in range(math.ceil((high - low - phase) / 4)):
+                        for step in range((high - low - phase + 3) >> 2):
                             i = np.uint64(phase + 4 * step)
                             value, to = (
                                 load_narrow(weighted, (low + phase + 4 * step) * n, lanes),

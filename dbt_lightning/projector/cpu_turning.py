@@ -6,12 +6,13 @@ slabs, so it needs no atomics.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
-from dbt_lightning._threads import inlined, kernel, run_tasks
+from dbt_lightning._threads import hot_loop, inlined, run_tasks
 from dbt_lightning.projector import simd
-from dbt_lightning.projector.buffers import aligned_zeros, large_zeros, padded
+from dbt_lightning.projector.buffers import aligned_zeros, padded
 from dbt_lightning.projector.plan import (
     AXIS, END_SLAB, FIRST_SLAB, LATERAL, LATERAL_STEP, PER_MAIN, PLANE_MM2, T_STEP, WIDTH, Plan, T,
 )  # fmt: skip
@@ -22,13 +23,8 @@ _SLABS = 4  # slabs that a thread fills in one pass over the projections
 
 
 def project(volumes: np.ndarray, plan: Plan, out: np.ndarray) -> None:
-    nz, ny, nx = plan.geometry.volume_shape
-    lines = large_zeros(nz * nx * padded(ny))
-    tasks = plan.geometry.views * math.ceil(plan.geometry.detector_shape[1] / LANES)
     for volume, projections in zip(volumes, out, strict=True):
-        run_tasks(lambda *tasks, volume=volume: _to_lines(volume, lines, 0, padded(ny), *tasks), nz)  # type: ignore[misc]
-        arguments = (lines, (nz, ny, nx), *_tables(plan), projections)
-        run_tasks(lambda *tasks, arguments=arguments: _project(*arguments, *tasks), tasks)  # type: ignore[misc]
+        _project_one(volume, plan, projections)
 
 
 def backproject(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
@@ -36,29 +32,48 @@ def backproject(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
         _backproject_one(item, plan, volume)
 
 
+def _project_one(volume: np.ndarray, plan: Plan, out: np.ndarray) -> None:
+    (nz, ny, nx), (views, rows, cols) = volume.shape, out.shape
+    lines = aligned_zeros(nz * nx * padded(ny))
+    run_tasks(lambda *tasks: _to_lines(volume, lines, 0, padded(ny), _tile(), *tasks), nz)
+
+    def work(start: int, stop: int) -> None:
+        blends, sums = aligned_zeros(_GAP + LANES * (padded(ny) + _GAP)), aligned_zeros(LANES * padded(rows))
+        _project(lines, volume.shape, *_tables(plan), out, (blends, sums, _tile(), np.zeros(LANES, bool)), start, stop)
+
+    run_tasks(work, views * math.ceil(cols / LANES))
+
+
 def _backproject_one(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
     (nz, ny, nx), (views, rows, cols) = out.shape, projections.shape
     pitch = padded(rows) + _GAP
-    columns, lines = large_zeros(_GAP + views * cols * pitch), large_zeros(nz * nx * padded(ny))
-    run_tasks(lambda *tasks: _to_lines(projections, columns, _GAP, pitch, *tasks), views)
+    columns, lines = aligned_zeros(_GAP + views * cols * pitch), aligned_zeros(nz * nx * padded(ny))
+    run_tasks(lambda *tasks: _to_lines(projections, columns, _GAP, pitch, _tile(), *tasks), views)
     run_tasks(lambda *tasks: _weigh_columns(columns, rows, *_tables(plan), *tasks), views)
-    for axis in np.unique(plan.columns[..., AXIS]).astype(int):
-        arguments = (columns, rows, *_tables(plan), axis, lines, out.shape)
-        run_tasks(
-            lambda *tasks, arguments=arguments: _backproject(*arguments, *tasks), math.ceil((nz, nx)[axis] / _SLABS)
-        )  # type: ignore[misc]
-    run_tasks(lambda *tasks: _from_lines(lines, out, *tasks), nz)
+
+    def work(axis: int, start: int, stop: int) -> None:
+        _backproject(columns, rows, *_tables(plan), axis, lines, out.shape, aligned_zeros(padded(ny)), start, stop)
+
+    for axis, slabs in enumerate((nz, nx)):
+        if (plan.columns[..., AXIS] == axis).any():
+            run_tasks(partial(work, axis), math.ceil(slabs / _SLABS))
+    run_tasks(lambda *tasks: _from_lines(lines, out, _tile(), *tasks), nz)
+
+
+def _tile() -> np.ndarray:
+    """Room for a tile and its transpose."""
+    return aligned_zeros(2 * LANES * LANES)
 
 
 def _tables(plan: Plan) -> tuple[np.ndarray, np.ndarray, bool, float, float]:
     return plan.columns, plan.rows, plan.parallel, float(plan.aperture[0]), float(plan.voxel_mm[1])
 
 
-@kernel
-def _to_lines(images: np.ndarray, lines: np.ndarray, offset: int, pitch: int, start: int, stop: int) -> None:
+@hot_loop
+def _to_lines(images: np.ndarray, lines: np.ndarray, offset: int, pitch: int, tile: np.ndarray, start: int, stop: int) -> None:
     """(image, y, x) to (image, x, y), with lines `pitch` apart."""
     _, height, width = images.shape
-    flat, tile = images.reshape(-1), aligned_zeros(2 * LANES * LANES)
+    flat = images.reshape(-1)
     for image in range(start, stop):
         for x in range(0, width, LANES):
             for y in range(0, height, LANES):
@@ -70,7 +85,7 @@ def _to_lines(images: np.ndarray, lines: np.ndarray, offset: int, pitch: int, st
                     store(lines, offset + (image * width + x + lane) * pitch + y, load(tile, (LANES + lane) * LANES))
 
 
-@kernel
+@hot_loop
 def _write_columns(lines: np.ndarray, at: int, pitch: int, image: np.ndarray, x: int, tile: np.ndarray) -> None:
     """Up to 16 lines become the columns of `image` from `x` on."""
     height, width = image.shape
@@ -83,16 +98,15 @@ def _write_columns(lines: np.ndarray, at: int, pitch: int, image: np.ndarray, x:
             store_first(flat, (y + lane) * width + x, load(tile, (LANES + lane) * LANES), width - x)
 
 
-@kernel
-def _from_lines(lines: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+@hot_loop
+def _from_lines(lines: np.ndarray, out: np.ndarray, tile: np.ndarray, start: int, stop: int) -> None:
     _, ny, nx = out.shape
-    tile = aligned_zeros(2 * LANES * LANES)
     for z in range(start, stop):
         for x in range(0, nx, LANES):
             _write_columns(lines, (z * nx + x) * padded(ny), padded(ny), out[z], x, tile)
 
 
-@kernel
+@hot_loop
 def _weigh_by_path(lines: np.ndarray, at: int, rows: int, column: np.ndarray, first_mm: float, step_mm: float) -> None:
     for row in range(0, rows, LANES):
         along = multiply_add(simd.lane_numbers(), step_mm, first_mm + row * step_mm)
@@ -100,7 +114,7 @@ def _weigh_by_path(lines: np.ndarray, at: int, rows: int, column: np.ndarray, fi
         store(lines, at + row, load(lines, at + row) * path)
 
 
-@kernel
+@hot_loop
 def _weigh_columns(
     columns: np.ndarray, rows: int, table: np.ndarray, row_table: np.ndarray, parallel: bool, aperture: float,
     dy_mm: float, start: int, stop: int,
@@ -154,22 +168,24 @@ def _lateral_weight(distance: float, width: float, per_width: float) -> float:
     return min((width + 1) / 2 - abs(distance), width, 1.0) * per_width
 
 
-@kernel
+@hot_loop
 def _project(
     lines: np.ndarray, shape: tuple[int, int, int], table: np.ndarray, row_table: np.ndarray, parallel: bool,
-    aperture: float, dy_mm: float, out: np.ndarray, start: int, stop: int,
+    aperture: float, dy_mm: float, out: np.ndarray, scratch: tuple[np.ndarray, ...], start: int, stop: int,
 ) -> None:  # fmt: skip
     (nz, ny, nx), (_, rows, cols) = shape, out.shape
     line, pitch = padded(ny), padded(ny) + _GAP
     blocks = (cols + LANES - 1) // LANES
-    blends, sums = aligned_zeros(_GAP + LANES * pitch), aligned_zeros(LANES * padded(rows))
-    tile, crossing = aligned_zeros(2 * LANES * LANES), np.zeros(LANES, np.bool_)
+    blends, sums, tile, crossing = scratch
     for task in range(start, stop):
         view, left = task // blocks, task % blocks * LANES
         block = table[view, left : left + LANES]
-        origin_y, direction_y, row_step = row_table[view]
+        origin_y, direction_y, row_step = row_table[view, 0], row_table[view, 1], row_table[view, 2]
         sums[:] = 0
-        for slab in range(int(block[:, FIRST_SLAB].min()), int(block[:, END_SLAB].max())):
+        first_slab, end_slab = max(nz, nx), 0
+        for c in range(len(block)):
+            first_slab, end_slab = min(first_slab, int(block[c, FIRST_SLAB])), max(end_slab, int(block[c, END_SLAB]))
+        for slab in range(first_slab, end_slab):
             # All blends are stored before any is read at an offset, which would otherwise stall on the store.
             for c in range(len(block)):
                 crossing[c] = False
@@ -203,18 +219,17 @@ def _project(
         _write_columns(sums, 0, padded(rows), out[view], left, tile)
 
 
-@kernel
+@hot_loop
 def _backproject(
     columns: np.ndarray, rows: int, table: np.ndarray, row_table: np.ndarray, parallel: bool, aperture: float,
-    dy_mm: float, axis: int, lines: np.ndarray, shape: tuple[int, int, int], start: int, stop: int,
+    dy_mm: float, axis: int, lines: np.ndarray, shape: tuple[int, int, int], spread: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
     (nz, ny, nx), (views, cols, _) = shape, table.shape
     line = padded(ny)
     slab_pitch, side_pitch, count = (line, nx * line, nz) if axis else (nx * line, line, nx)
-    spread = aligned_zeros(line)
     for group in range(start, stop):
         for view in range(views):
-            origin_y, direction_y, row_step = row_table[view]
+            origin_y, direction_y, row_step = row_table[view, 0], row_table[view, 1], row_table[view, 2]
             for col in range(cols):
                 if table[view, col, AXIS] != axis:
                     continue
