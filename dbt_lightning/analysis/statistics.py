@@ -64,7 +64,7 @@ def paired_test(first: Values, second: Values, comparisons: int = 1) -> PairedTe
     interval = confidence_interval(differences)
     if interval.n < 2:
         return PairedTest(interval, *[_too_few(interval.n)] * 3)
-    if np.ptp(differences) <= _ROUNDING * np.abs([first, second]).max():
+    if np.ptp(differences) <= _ROUNDING * max(np.abs(first).max(), np.abs(second).max()):
         return PairedTest(interval, *[Undefined("the difference is the same in every subject")] * 3)
     result = stats.ttest_rel(first, second)
     return PairedTest(

@@ -118,12 +118,14 @@ def _tuned(methods: list["Method"], source: "Source", config: "Evaluation") -> l
     scans = source.validation() if any(map(is_open, methods)) else []
     if not scans:
         return methods
-    cases = f"{len(scans)} simulated validation case{'s' * (len(scans) > 1)}"
-    where = ", in the first labelled scan's geometry" * (len(source.geometries) > 1)
-    source.notes.append(f"Baselines are tuned on {cases}{where}, and never on the cases that are scored.")
-    log.info(source.notes[-1])
     progress = tqdm(methods, desc="Tuning", unit="method", leave=False, disable=None)
-    return [tuned(method, scans) if is_open(method) else method for method in progress]
+    fitted = [tuned(method, scans) if is_open(method) else method for method in progress]
+    if fitted != methods:
+        cases = f"{len(scans)} simulated validation case{'s' * (len(scans) > 1)}"
+        where = ", in the first labelled scan's geometry" * (len(source.geometries) > 1)
+        source.notes.append(f"Baselines are tuned on {cases}{where}, and never on the cases that are scored.")
+        log.info(source.notes[-1])
+    return fitted
 
 
 def _write(out: Path, comparison: "Comparison", config: "Evaluation", notes: list[str]) -> None:

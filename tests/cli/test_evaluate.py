@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from dbt_lightning.analysis import report
 from dbt_lightning.cli import evaluate_cases
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.io import write_scan
+from dbt_lightning.models import DIRDBTnet
 from dbt_lightning.simulation import case_seed, random_breast, simulate
 
 TINY = ("geometry.binning=24", "geometry.views=5", "model.iterations=2", "validation_cases=1")
@@ -54,6 +56,22 @@ def test_simulated_cases_give_every_file_and_are_never_tuned_on(dbt, monkeypatch
     page = Path("r/report.html").read_text(encoding="utf-8")
     assert all(text in page for text in ("Erased and invented detail", "Bland–Altman", "ANOVA", "artifact spread"))
     assert "overwrite=true" in dbt("evaluate", "models=[fbp]", "out=r", ok=False).err
+
+
+def test_checkpoints_bring_their_geometry_and_get_different_names(dbt, no_report):
+    geometry = Scanner(
+        views=3, detector_shape=(20, 40), pixel_mm=(5, 5), volume_shape=(10, 20, 36), voxel_mm=(5, 5, 5)
+    ).build()
+    model = DIRDBTnet(iterations=1, x_steps=1, filters=2)
+    about = {"format_version": 1, "model": "dir_dbtnet", "settings": model.settings, "geometry": geometry.to_dict()}
+    for name in ("a.ckpt", "b.ckpt"):
+        torch.save({"dbt_lightning": about, "state_dict": model.state_dict(prefix="model.")}, name)
+    out = dbt("evaluate", "checkpoints=[a.ckpt,b.ckpt]", "cases=1", "out=r").out
+    assert f"The geometry that a.ckpt was trained on: {geometry}" in out
+    assert "tuned" not in out
+    first, second = metrics("r").values()
+    assert first["psnr_db"] == second["psnr_db"] > 0
+    assert "geometry=NAME" in dbt("evaluate", "checkpoints=a.ckpt", "geometry.binning=2", "out=s", ok=False).err
 
 
 def test_a_band_holds_as_many_calcifications_as_asked(dbt, no_report):

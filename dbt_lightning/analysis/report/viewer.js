@@ -29,6 +29,7 @@
     const sizeMm = scene.shape.map((count, axis) => count * scene.voxel_mm[axis]);
     const planes = scene.shape[1] > 1 ? PLANES : [PLANES[1]];
     const widest = Math.max(...planes.map((plane) => sizeMm[plane.across]));
+    const tall = planes.reduce((sum, plane) => sum + sizeMm[plane.up], 0);
     sliders.forEach((slider, axis) => {
       slider.max = scene.shape[axis] - 1;
       slider.value = scene.at[axis];
@@ -40,6 +41,7 @@
     byId("panels").replaceChildren();
     panels = scene.volumes.flatMap((volume) => {
       const column = add(byId("panels"), "div");
+      column.style.maxWidth = `${Math.min(640, (800 * widest) / tall)}px`; // so that all planes fit on a screen
       add(column, "b", volume.name).title = volume.name;
       return planes.map((plane) => {
         add(column, "small", plane.title);

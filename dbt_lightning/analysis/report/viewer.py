@@ -105,12 +105,12 @@ def _scenes(example: Shown, budget: float) -> list[dict[str, Any]]:
 
 
 def _around_breast(example: Shown) -> Grid:
-    """The grid without the air far from the breast in y and x. All slices stay: that is where artifacts spread."""
-    grid, mask = example.grid, breast_mask(next(iter(example.volumes.values()))).any(0)
-    for axis in (1, 2):
-        filled = torch.nonzero(mask.any(2 - axis))
+    """The grid without the air far from the breast. More of it stays in z, which is where artifacts spread."""
+    grid, mask = example.grid, breast_mask(next(iter(example.volumes.values())))
+    for axis, margin_mm in enumerate((25, 8, 8)):
+        filled = torch.nonzero(mask.any(dim=tuple({0, 1, 2} - {axis})))
         if len(filled):
-            margin = math.ceil(8 / grid.voxel_mm[axis])
+            margin = math.ceil(margin_mm / grid.voxel_mm[axis])
             grid = grid.crop(axis, max(int(filled[0]) - margin, 0), min(int(filled[-1]) + 1 + margin, grid.shape[axis]))
     return grid
 
