@@ -1,5 +1,7 @@
 """The projector as a PyTorch module."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -47,7 +49,11 @@ class Projector(nn.Module):
         device = values.device.type
         if values.element_size() < 4 and device != "meta" and torch.is_autocast_enabled(device):
             values = values.float()
-        return operators.project(values, self._packed, result, transposed, self.reference)
+        return operators.apply(values, self._packed, result, transposed, self.reference)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._packed = operators.pack(self._geometry)  # `torch.load(map_location=...)` moves every tensor that it finds
 
     def extra_repr(self) -> str:
         return str(self.geometry)

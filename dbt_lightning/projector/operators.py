@@ -1,9 +1,10 @@
 """The `torch.library` operator behind `Projector`, and the choice of a kernel for each call."""
 
-from collections.abc import Sequence
+import logging
+import sys
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.projector import reference
 from dbt_lightning.projector.plan import Plan
 
+_log = logging.getLogger(__name__)
 _NAME = "dbt_lightning::project"
 
 
@@ -33,8 +35,16 @@ def _plan(packed: bytes) -> Plan:
 
 
 @cache
-def _has_triton() -> bool:
-    return find_spec("triton") is not None
+def _triton_serves(device: torch.device) -> bool:
+    try:
+        import_module(f"{__package__}.gpu").check(device)
+    except Exception as error:  # Triton is absent, or lacks a C compiler, or does not know this GPU or driver
+        _log.warning(
+            "The projector's Triton kernels cannot run on %s (%s: %s). It takes the much slower PyTorch path instead.",
+            device, type(error).__name__, error,
+        )  # fmt: skip
+        return False
+    return True
 
 
 def kernel_name(plan: Plan, device: torch.device, dtype: torch.dtype) -> str:
@@ -43,7 +53,7 @@ def kernel_name(plan: Plan, device: torch.device, dtype: torch.dtype) -> str:
         return "reference"
     if device.type == "cpu":
         return "cpu_flat" if plan.flat else f"cpu_{plan.kind}"
-    return "gpu" if device.type == "cuda" and plan.kind != "general" and _has_triton() else "reference"
+    return "gpu" if device.type == "cuda" and plan.kind != "general" and _triton_serves(device) else "reference"
 
 
 def _run(values: Tensor, packed: Tensor, shape: Sequence[int], transposed: bool, plain: bool) -> Tensor:
@@ -65,6 +75,12 @@ def _run(values: Tensor, packed: Tensor, shape: Sequence[int], transposed: bool,
     return out.to(values.dtype)
 
 
+def _untraced(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """`torch.compiler.disable`, but only once the compiler is loaded, since loading it takes seconds."""
+    hidden = torch._disable_dynamo(function)
+    return lambda *arguments: (hidden if "torch._dynamo" in sys.modules else function)(*arguments)
+
+
 def _shape_only(values: Tensor, packed: Tensor, shape: Sequence[int], transposed: bool, plain: bool) -> Tensor:
     return values.new_empty((*values.shape[:-3], *shape))
 
@@ -83,8 +99,46 @@ def _batched(_: Any, dims: tuple[Any, ...], values: Tensor, *others: Any) -> tup
 
 
 torch.library.define(_NAME, "(Tensor values, Tensor geometry, SymInt[] shape, bool transposed, bool plain) -> Tensor")
-torch.library.impl(_NAME, "default", _run)
+torch.library.impl(_NAME, "default", _untraced(_run))  # after a graph break, the compiler would trace the kernels
 torch.library.register_fake(_NAME, _shape_only)
 torch.library.register_autograd(_NAME, _backward, setup_context=_remember)
 torch.library.register_vmap(_NAME, _batched)
 project = torch.ops.dbt_lightning.project.default
+
+
+class _Linear(torch.autograd.Function):
+    """Adds forward-mode derivatives and `torch.func`'s transforms, which a registered operator cannot have."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(values: Tensor, packed: Tensor, *settings: Any) -> Tensor:
+        *shape, transposed, plain = settings  # flat, since the generated vmap rule miscounts a nested argument
+        return project(values, packed, shape, transposed, plain)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        values, ctx.packed, *ctx.out_shape, ctx.transposed, ctx.plain = inputs
+        ctx.shape = values.shape[-3:]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return apply(gradient, ctx.packed, ctx.shape, not ctx.transposed, ctx.plain), *[None] * 6
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return apply(tangent, ctx.packed, ctx.out_shape, ctx.transposed, ctx.plain)
+
+
+_apply_linear = _untraced(lambda *arguments: _Linear.apply(*arguments))
+
+
+def apply(values: Tensor, packed: Tensor, shape: Sequence[int], transposed: bool, plain: bool) -> Tensor:
+    """`project`, differentiable in every mode.
+
+    A custom `jvp` breaks the compiler's graph, so it gets the bare operator, unless that would drop a derivative.
+    """
+    transformed = torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    if (torch.compiler.is_compiling() or torch.jit.is_tracing()) and not transformed:
+        return project(values, packed, shape, transposed, plain)
+    return _apply_linear(values, packed, *shape, transposed, plain)
