@@ -1,0 +1,9 @@
+"""The classes of torch-radon (Ronchetti 2020), versions 1 and 2, on our kernels. See docs/torch-radon.md.
+
+Lengths are in the caller's own unit, and angles in radians.
+"""
+
+from dbt_lightning.compat.torch_radon.beams import ConeBeam, FanBeam, ParallelBeam, Radon, RadonFanbeam
+from dbt_lightning.compat.torch_radon.volumes import Volume2D, Volume3D
+
+__all__ = ["ConeBeam", "FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D", "Volume3D"]
