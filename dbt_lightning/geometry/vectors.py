@@ -44,6 +44,10 @@ class Geometry:
     def __post_init__(self) -> None:
         self.vectors.flags.writeable = False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # a copied array is writeable again
+
     @classmethod
     def from_vectors(
         cls,
