@@ -1,7 +1,7 @@
 # DBCN, regularised by a denoiser.
 _target_: dbt_lightning.models.DBCNDNGAN
 iterations: 10
-subsets: 9
+subsets: 3
 beta: 0.5
 delta: 1.0
 warm_up: 7

@@ -7,8 +7,8 @@ filters: 16
 hidden_layers: 2
 kernels: 3d  # 2d is the paper's ablation
 cnn_input: estimate  # the paper's: z
-data_step: normalised  # the paper's: plain
+data_step: filtered  # the paper's: plain
 scale_per_mm: 0.05
 bf16: true
 recompute: null
-training: {max_steps: 900, lr: 4.0e-3, batch_size: 2, band_rows: 12}
+training: {max_steps: 600, lr: 6.0e-3, batch_size: 2, band_rows: 12}

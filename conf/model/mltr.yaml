@@ -1,3 +1,3 @@
 # Maximum likelihood for transmission.
 _target_: dbt_lightning.models.MLTR
-iterations: 30
+iterations: 50

@@ -1,5 +1,5 @@
 # SART with ordered subsets.
 _target_: dbt_lightning.models.SART
-iterations: 5
+iterations: 10
 subsets: 25
-relaxation: 0.5
+relaxation: 0.8

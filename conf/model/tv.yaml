@@ -1,4 +1,4 @@
 # Least squares with total variation, by a primal-dual method.
 _target_: dbt_lightning.models.TV
-iterations: 100
-weight: 0.003
+iterations: 150
+weight: 0.001

@@ -12,7 +12,9 @@ from dbt_lightning.models.base import Iterative
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
-_LONGEST = 3  # times a method's own number of iterations
+# The search goes as far as this much work allows, within these multiples of a method's own number of iterations.
+_VOXEL_VIEWS = 1.6e9
+_SHORTEST, _LONGEST = 3, 10
 
 
 def tuned(method: Method, validation_scans: Iterable[Scan]) -> Method:
@@ -43,7 +45,8 @@ def _with_scale(method: Method, scans: list[Scan]) -> Method:
 def _with_best_length(method: Method, model: Iterative, scans: list[Scan]) -> Method:
     """All cases advance together, and stop once their mean PSNR has clearly passed its peak."""
     model = copy.deepcopy(model)
-    model.iterations *= _LONGEST
+    affordable = int(_VOXEL_VIEWS / (scans[0].geometry.grid.voxels * scans[0].geometry.views))
+    model.iterations = min(max(affordable, _SHORTEST * model.iterations), _LONGEST * model.iterations)
     scans = [scan.to(method.device) for scan in scans]
     best, least = 1, np.inf
     for iteration, volumes in enumerate(zip(*(model.iterates(s, Projector(s.geometry)) for s in scans), strict=True), 1):

@@ -16,6 +16,7 @@ from pytorch_lightning.callbacks import TQDMProgressBar
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from tqdm import tqdm
 
 from dbt_lightning._files import atomic_write, check_output
 from dbt_lightning._resources import keep_freed_memory
@@ -237,9 +238,7 @@ class _Bar(TQDMProgressBar):
         bar.set_description("Training")
 
     def init_validation_tqdm(self) -> Any:
-        bar = super().init_validation_tqdm()
-        bar.disable = bar.disable or not sys.stdout.isatty()
-        return bar
+        return super().init_validation_tqdm() if sys.stdout.isatty() else tqdm(disable=True)
 
     def get_metrics(self, *arguments: Any) -> dict[str, Any]:  # type: ignore[override]
         return {name: value for name, value in super().get_metrics(*arguments).items() if name != "v_num"}

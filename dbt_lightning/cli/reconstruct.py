@@ -2,7 +2,7 @@
 
 Reconstructs scans, and writes each volume with a PNG preview beside it.
 
-  dbt reconstruct scan=scan.h5 checkpoint=pretrained:dir_dbtnet out=volume.nii.gz
+  dbt reconstruct scan=scan.h5 checkpoint=runs/quickstart out=volume.nii.gz
   dbt reconstruct scan=proj_noi.mat geometry=fda_dbt model=mltr model.iterations=50 out=volume.npy
   dbt reconstruct scan=scan.h5 model=mltr init=runs/quickstart save_iterations=[1,10] out=volume.npy
   dbt reconstruct scan='scans/*.dcm' model=sart out=volumes/{name}.dcm
@@ -101,7 +101,7 @@ def _method(job: Reconstruction, given: arguments.Arguments) -> Method:
     elif name:
         method = methods.classical_method(job.model)
     else:
-        raise InputError("Choose a method: model=mltr, say, or checkpoint=pretrained:dir_dbtnet.")
+        raise InputError("Choose a method: model=mltr, say, or checkpoint= with a run folder of `dbt train`.")
     if (job.init or job.save_iterations is not None) and not isinstance(method.model, Iterative):
         raise InputError(f"init= and save_iterations= are for iterative methods, such as model=mltr, and {method.name} is not one.")
     if isinstance(method.model, Iterative) and not all(1 <= n <= method.model.iterations for n in job.save_iterations or ()):

@@ -6,7 +6,7 @@ Trains a model, compares it with the baselines on unseen cases, and writes a run
   dbt train model=dbtor trainer.max_steps=3000 out=runs/dbtor
   dbt train experiment=dir_dbtnet_paper              that paper's settings, at full size
   dbt train -m model=dir_dbtnet,unet loss=mse,l1 out=runs/sweep
-  dbt train init=pretrained:dir_dbtnet geometry=hologic_dimensions out=runs/tuned
+  dbt train init=runs/quickstart geometry=hologic_dimensions out=runs/tuned
   dbt train resume=runs/dbtor
 
 keys (`dbt train --cfg job` prints them all, with their values):

@@ -83,8 +83,8 @@ class Objective:
     def penalty_gradient(self, volume: Tensor) -> Tensor:
         """The gradient of R, whose curvature is at most 12."""
         gradient = torch.zeros_like(volume)
-        one = volume.new_ones(())
-        for image, out in zip(volume, gradient, strict=True):  # a slice at a time stays in the cache
+        one, slices = volume.new_ones(()), max(2**17 // volume[0].numel(), 1)  # which stay in the cache
+        for image, out in zip(volume.split(slices), gradient.split(slices), strict=True):
             for here, there, weight in _pairs(image):
                 step = image[here] - image[there]
                 step.mul_(one.addcmul(step, step, value=self.delta**-2).rsqrt_())
@@ -104,7 +104,7 @@ class DBCN(Iterative):
     stops_early = False
     volumes_held, scans_held = 8.0, 6.0
 
-    def __init__(self, iterations: int = 10, subsets: int = 9, beta: float = 0.5, delta: float = 1.0) -> None:
+    def __init__(self, iterations: int = 10, subsets: int = 3, beta: float = 0.5, delta: float = 1.0) -> None:
         super().__init__(iterations)
         require_positive(subsets=subsets, delta=delta)
         if beta < 0:
@@ -113,7 +113,7 @@ class DBCN(Iterative):
 
     def default_start(self, scan: Scan, projector: Projector) -> Tensor:
         """A gentle SART pass, which gets the coarse shape sooner than descent from zero."""
-        return Sweep(scan, projector, self.subsets)(super().default_start(scan, projector), 0.3)
+        return Sweep(scan, projector, scan.geometry.views)(super().default_start(scan, projector), 0.3)
 
     def pull(self, volume: Tensor, iteration: int) -> tuple[Tensor, float] | None:
         """A volume that the next iteration is drawn toward, with the pull's weight relative to β."""
@@ -153,7 +153,7 @@ class DBCNDNGAN(DBCN):
     def __init__(
         self,
         iterations: int = 10,
-        subsets: int = 9,
+        subsets: int = 3,
         beta: float = 0.5,
         delta: float = 1.0,
         warm_up: int = 7,

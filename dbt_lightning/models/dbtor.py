@@ -12,6 +12,7 @@ from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
 _PATH_MM = 50.0  # projections are divided by a typical path length, which brings them to about 1
+_FBP_STEP = 0.6
 _HALO = 3
 
 
@@ -21,7 +22,7 @@ class DBToR(Learned):
     Args:
         iterations: pairs of a dual and a primal block.
         filters, state_channels: the width of each block, and of the primal and the dual state.
-        data_shortcut: add a SART step to each iteration, so that the untrained network already reconstructs and the
+        data_shortcut: add a SART and an FBP step to each iteration, so that the untrained network already reconstructs and the
             blocks learn a correction. False is the paper's form. It adds no parameters.
     """
 
@@ -89,7 +90,10 @@ class DBToR(Learned):
         data, mask, paths, per_path, per_coverage = known
         projected = projector(primal[:, :1] if self.data_shortcut else primal[:, 1:2]) / _PATH_MM
         dual = dual + self._apply_block(self.dual[index], [dual, projected, data, paths], recompute)
-        error = dual[:, :1].addcmul(data - projected, per_path) if self.data_shortcut else dual[:, :1]
+        error = dual[:, :1]
+        if self.data_shortcut:
+            misfit = data - projected
+            error = error.addcmul(misfit, per_path) + _FBP_STEP * _PATH_MM * weights.sharpened(misfit, projector.geometry)
         smeared = projector.adjoint(error) * per_coverage
         primal = primal + self._apply_block(self.primal[index], [primal, smeared, mask], recompute)
         if self.data_shortcut:

@@ -1,6 +1,5 @@
 """DIR-DBTnet (Su et al. 2021): ADMM, unrolled, with a small 3D network as the regulariser's gradient."""
 
-from collections.abc import Callable
 from typing import Literal
 
 import torch
@@ -12,24 +11,32 @@ from dbt_lightning.models.execution import Learned, maybe_recomputed, zeroed
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
+_CNN_GAIN = 0.1  # keeps Adam's first steps, each as large for every weight, from throwing the iteration off
+
 
 class Stage(nn.Module):
     """The learned scalars and CNN_S of one ADMM iteration, named as in Table I. They start as a convergent iteration."""
 
-    def __init__(self, x_steps: int, z_steps: int, channels: int, filters: int, layers: int, depth: int, sees_z: bool) -> None:
+    def __init__(self, x_steps: int, z_steps: int, channels: int, filters: int, layers: int, depth: int, sees_z: bool, filtered: bool) -> None:
         super().__init__()
 
         def scalars(count: int, value: float) -> nn.Parameter:
             return nn.Parameter(torch.full((count,), value))
 
-        def convolution(inputs: int, outputs: int) -> nn.Module:
+        def convolution(inputs: int, outputs: int) -> nn.Conv3d:
             return nn.Conv3d(inputs, outputs, (depth, 3, 3), padding=(depth // 2, 1, 1))
 
-        self.mu1, self.mu2, self.tau = scalars(x_steps, 0.5), scalars(x_steps, 0.5), scalars(x_steps, 1.0)
+        # An iteration's first step starts from z − λ, and later ones go on from x.
+        self.mu2 = nn.Parameter(torch.tensor([1.0 if filtered else 0.5] + [0.1] * (x_steps - 1)))
+        self.mu1, self.tau = nn.Parameter(1 - self.mu2.detach()), scalars(x_steps, 1.0)
+        if filtered:
+            self.kappa = scalars(x_steps, 0.7)
         # CNN_S starts as its shortcut alone. Its input's weight starts higher by γ, so that z starts as x + λ.
         self.mu3, self.mu4 = scalars(z_steps, 1.0 if sees_z else 0.0), scalars(z_steps, 1.0 if sees_z else 2.0)
         self.gamma, self.eta = scalars(z_steps, 1.0), scalars(1, 0.1)
         hidden = [(convolution(filters if n else channels, filters), nn.ReLU(inplace=True)) for n in range(layers)]
+        for layer, _ in hidden:
+            nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
         self.cnn = nn.Sequential(*(layer for pair in hidden for layer in pair), zeroed(convolution(filters, 1)))
 
 
@@ -40,13 +47,11 @@ class DIRDBTnet(Learned):
         iterations, x_steps, z_steps: N, Kx and Kz.
         filters, hidden_layers: the size of CNN_S.
         kernels: `2d` is the paper's ablation, which sees one slice at a time.
-        cnn_input: `z` is the paper's. `estimate` feeds x + λ and the thickness mask instead, and keeps the volume
-            within that mask and at 0 or more.
-        data_step: `plain` is the paper's τAᵀ(Ax − b), with τ in units of 1/‖A‖². `normalised` divides by each ray's
-            length and each voxel's coverage instead, as SART does.
+        cnn_input: `z` is the paper's. `estimate` feeds x + λ, the thickness mask, the height within it and the
+            breast's silhouette instead, and keeps the volume within that mask and at 0 or more.
+        data_step: `plain` is the paper's τAᵀ(Ax − b), with τ in units of 1/‖A‖². `filtered` is τ times a SART step
+            plus κ times an FBP step, both within the silhouette, and taken at μ1 x + μ2 (z − λ).
     """
-
-    volumes_held, scans_held = 9.0, 4.0
 
     def __init__(
         self,
@@ -57,7 +62,7 @@ class DIRDBTnet(Learned):
         hidden_layers: int = 2,
         kernels: Literal["3d", "2d"] = "3d",
         cnn_input: Literal["estimate", "z"] = "estimate",
-        data_step: Literal["normalised", "plain"] = "normalised",
+        data_step: Literal["filtered", "plain"] = "filtered",
         scale_per_mm: float = 0.05,
         bf16: bool = True,
         recompute: bool | None = None,
@@ -66,45 +71,58 @@ class DIRDBTnet(Learned):
         require_positive(iterations=iterations, x_steps=x_steps, z_steps=z_steps, filters=filters)
         require_positive(hidden_layers=hidden_layers, scale_per_mm=scale_per_mm)
         self.filters, self.halo, self.data_step, self.sees_z = filters, hidden_layers + 1, data_step, cnn_input == "z"
-        sizes = (x_steps, z_steps, 1 if self.sees_z else 2, filters, hidden_layers, 3 if kernels == "3d" else 1)
-        self.stages = nn.ModuleList(Stage(*sizes, self.sees_z) for _ in range(iterations))
+        self.volumes_held, self.scans_held = (9.0, 2.0) if self.sees_z and data_step == "plain" else (11.0, 7.0)
+        sizes = (x_steps, z_steps, 1 if self.sees_z else 4, filters, hidden_layers, 3 if kernels == "3d" else 1)
+        self.stages = nn.ModuleList(Stage(*sizes, self.sees_z, data_step != "plain") for _ in range(iterations))
 
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
         leading, shape = scan.projections.shape[:-3], projector.geometry.volume_shape
         data = scan.projections.reshape(-1, *scan.projections.shape[-3:])
-        mask = scan.thickness_mask().reshape(-1, shape[0], 1, 1)
-        gradient = self._data_gradient(data, mask, projector)
+        term = _DataTerm(self, data, scan.thickness_mask().reshape(-1, shape[0], 1, 1), projector)
         x = z = multiplier = data.new_zeros(()).expand(len(data), *shape)
         recompute = self.recomputes(x.numel() * len(self.stages) * (self.filters * self.halo + 16))
         for index in counted(len(self.stages)):
-            state = (x, z, multiplier, mask, gradient, recompute)
-            del x, z, multiplier
-            x, z, multiplier = maybe_recomputed(recompute, self._iteration, self.stages[index], *state)
-            del state
+            x, z, multiplier = maybe_recomputed(recompute, self._iteration, self.stages[index], x, z, multiplier, term, recompute)
         if not self.sees_z:
-            z = (z if self.training else z.clamp(min=0)) * (mask > 0)
+            z = (z if self.training else z.clamp(min=0)) * (term.mask > 0)
         return (z * self.scale_per_mm).reshape(*leading, *shape)
 
-    def _data_gradient(self, data: Tensor, mask: Tensor, projector: Projector) -> Callable[[Tensor], Tensor]:
-        if self.data_step == "plain":
-            step = 1 / weights.squared_norm_bound(projector, data)
-            return lambda x: projector.adjoint(projector(x).sub_(data, alpha=1 / self.scale_per_mm)).mul_(step)
-        per_length = weights.reciprocal(weights.path_lengths(projector, mask), 0.1)
-        gain = weights.reciprocal(weights.coverage(projector, data), 0.2) * mask
-        return lambda x: projector.adjoint(projector(x).sub_(data, alpha=1 / self.scale_per_mm).mul_(per_length)).mul_(gain)
-
     def _iteration(
-        self, stage: Stage, x: Tensor, z: Tensor, multiplier: Tensor, mask: Tensor,
-        gradient: Callable[[Tensor], Tensor], recompute: bool,
-    ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+        self, stage: Stage, x: Tensor, z: Tensor, multiplier: Tensor, term: "_DataTerm", recompute: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Equation 2.4."""
         anchor = z - multiplier
-        for mu1, mu2, tau in zip(stage.mu1, stage.mu2, stage.tau, strict=True):
-            x = (gradient(x) * -tau).addcmul_(x, mu1).addcmul_(anchor, mu2)
+        for step, (mu1, mu2) in enumerate(zip(stage.mu1, stage.mu2, strict=True)):
+            x = term.step((x * mu1).addcmul_(anchor, mu2), x, stage, step)
         anchor = x + multiplier
         for step, (mu3, mu4, gamma) in enumerate(zip(stage.mu3, stage.mu4, stage.gamma, strict=True)):
             seen = z if self.sees_z or step else anchor
-            inputs = [seen[:, None]] if self.sees_z else [seen[:, None], mask[:, None]]
-            slope = seen + self.run(stage.cnn, inputs, halo=self.halo, width=self.filters, recompute=recompute)[:, 0]
-            z = (slope * -gamma).addcmul_(z, mu3).addcmul_(anchor, mu4)
+            inputs = [seen] if self.sees_z else [seen, term.mask, term.support, term.height]
+            slope = self.run(stage.cnn, [v[:, None] for v in inputs], halo=self.halo, width=self.filters, recompute=recompute)
+            z = (seen.add(slope[:, 0], alpha=_CNN_GAIN) * -gamma).addcmul_(z, mu3).addcmul_(anchor, mu4)
         return x, z, multiplier.addcmul(x - z, stage.eta)
+
+
+class _DataTerm:
+    """What one batch's data contribute to every iteration."""
+
+    def __init__(self, model: DIRDBTnet, data: Tensor, mask: Tensor, projector: Projector) -> None:
+        self.data, self.mask, self.projector, self.unit = data, mask, projector, model.scale_per_mm
+        self.height = weights.height_in(mask)
+        self.is_plain, self.support = model.data_step == "plain", mask
+        if not (self.is_plain and model.sees_z):
+            self.gain = weights.reciprocal(weights.coverage(projector, data), 0.2)
+            self.support = weights.silhouette(projector, data, self.gain).mul_(mask)
+        if self.is_plain:
+            self.gain = 1 / weights.squared_norm_bound(projector, data)
+        else:
+            self.gain = self.gain * self.support
+            self.per_length = weights.reciprocal(projector(self.support), 0.15)
+
+    def step(self, blend: Tensor, x: Tensor, stage: Stage, index: int) -> Tensor:
+        """The next x, from `blend`, which is μ1 x + μ2 (z − λ)."""
+        error = self.projector(x if self.is_plain else blend).sub_(self.data, alpha=1 / self.unit)
+        if self.is_plain:
+            return blend.addcmul_(self.projector.adjoint(error), stage.tau[index] * self.gain, value=-1)
+        error = (weights.sharpened(error, self.projector.geometry) * stage.kappa[index]).addcmul_(error * self.per_length, stage.tau[index])
+        return blend.addcmul_(self.projector.adjoint(error), self.gain, value=-1)

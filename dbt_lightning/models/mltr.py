@@ -17,7 +17,9 @@ def log_likelihood(scan: Scan, projected: Tensor) -> float:
     """Poisson log-likelihood of line integrals `projected`, relative to a perfect fit. Unknown blank counts are 1."""
     blank = torch.as_tensor(1.0 if scan.blank_counts is None else scan.blank_counts).to(projected)
     total = 0.0
-    for measured, model, air in zip(scan.projections, projected, blank.expand_as(projected), strict=True):
+    views = max(2**20 // projected[0].numel(), 1)
+    parts = (values.split(views) for values in (scan.projections, projected, blank.expand_as(projected)))
+    for measured, model, air in zip(*parts, strict=True):
         excess = measured - model
         total += float((air * (-measured).exp() * (excess - excess.expm1())).sum(dtype=torch.float64))
     return total
@@ -31,7 +33,7 @@ class MLTR(Iterative):
 
     volumes_held, scans_held = 6.0, 7.0
 
-    def __init__(self, iterations: int = 30) -> None:
+    def __init__(self, iterations: int = 50) -> None:
         super().__init__(iterations)
 
     def iterate(self, scan: Scan, projector: Projector, start: Tensor) -> Iterator[Tensor]:

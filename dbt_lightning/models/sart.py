@@ -38,7 +38,7 @@ class SART(Iterative):
 
     volumes_held, scans_held = 7.0, 3.0
 
-    def __init__(self, iterations: int = 5, subsets: int = 25, relaxation: float = 0.5) -> None:
+    def __init__(self, iterations: int = 10, subsets: int = 25, relaxation: float = 0.8) -> None:
         super().__init__(iterations)
         require_positive(subsets=subsets, relaxation=relaxation)
         self.subsets, self.relaxation = subsets, relaxation

@@ -14,6 +14,8 @@ from dbt_lightning.models.sart import Sweep
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
+_BALANCE = 2.0  # trades the primal step for the dual one, which converges sooner on attenuation values
+
 
 def _add_differences(field: Tensor, volume: Tensor, gains: Sequence[float]) -> Tensor:
     """Add the volume's forward differences along each axis, times that axis's gain, to `field` (3, z, y, x)."""
@@ -44,7 +46,7 @@ class TV(Iterative):
     stops_early = False
     volumes_held, scans_held = 11.0, 5.0
 
-    def __init__(self, iterations: int = 100, weight: float = 0.003) -> None:
+    def __init__(self, iterations: int = 150, weight: float = 0.001) -> None:
         super().__init__(iterations)
         require_positive(weight=weight)
         self.weight = weight
@@ -65,7 +67,6 @@ class TV(Iterative):
         ray_step = weights.reciprocal(weights.path_lengths(projector, mask), 0.05)
         edge_gains = [gain / (2 * max(gains) or 1) for gain in gains]
         del coverage
-        # Attenuation is small beside the line integrals. This trade between the two step sizes evens that out.
         volume_step, ray_step, edge_gains = volume_step / _BALANCE, ray_step * _BALANCE, [g * _BALANCE for g in edge_gains]
         volume = ahead = start
         rays, edges = torch.zeros_like(scan.projections), start.new_zeros(3, *start.shape)
@@ -76,9 +77,6 @@ class TV(Iterative):
             updated = volume.addcmul(volume_step, slope, value=-1).clamp(min=0)
             volume, ahead = updated, 2 * updated - volume
             yield volume
-
-
-_BALANCE = 1.0
 
 
 class FIRST(Iterative):

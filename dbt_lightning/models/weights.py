@@ -1,9 +1,14 @@
 """The sums along rays and over views that iterative and unrolled methods scale their steps by."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from dbt_lightning.geometry import Geometry
 from dbt_lightning.projector import Projector
+
+_AIR = 0.05  # the line integral of about a millimetre of tissue
 
 
 def reciprocal(values: Tensor, floor: float) -> Tensor:
@@ -20,6 +25,31 @@ def path_lengths(projector: Projector, mask: Tensor) -> Tensor:
 def coverage(projector: Projector, like: Tensor) -> Tensor:
     """The summed length of the rays through each voxel."""
     return projector.adjoint(like.new_ones(projector.geometry.projection_shape))
+
+
+def sharpened(projections: Tensor, geometry: Geometry) -> Tensor:
+    """A ramp filter along the tube's travel, in 1/mm. Backprojected and divided by the coverage, it is FBP's step.
+
+    A step scaled by path length alone corrects fine detail many times more slowly than the mean. The ramp levels off
+    where neighbouring views stop overlapping in frequency, beyond which a larger step would overshoot.
+    """
+    cols, arc = projections.shape[-1], min(math.radians(geometry.arc_deg), math.pi)
+    length = 32 * math.ceil(cols / 32 + 1)
+    frequency = torch.fft.rfftfreq(length, geometry.pixel_mm[1]).to(projections)
+    gain = (arc * frequency).clamp(max=geometry.views / (2 * geometry.grid.size_mm[0]))
+    return torch.fft.irfft(torch.fft.rfft(projections, length) * gain, length)[..., :cols]
+
+
+def silhouette(projector: Projector, projections: Tensor, per_coverage: Tensor) -> Tensor:
+    """Near 0 where any view sees only air through a voxel, and near 1 elsewhere."""
+    air = (projections.clamp(min=0) / -_AIR).exp_()
+    return projector.adjoint(air).mul_(per_coverage).mul_(-projector.geometry.views).exp_()
+
+
+def height_in(mask: Tensor) -> Tensor:
+    """For a thickness mask (..., z, 1, 1): 0 midway between the plates, rising as a square to 2 at each."""
+    middles = mask.cumsum(-3) - mask / 2
+    return 2 * (2 * middles / mask.sum(-3, keepdim=True) - 1) ** 2
 
 
 def squared_norm_bound(projector: Projector, like: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ from dbt_lightning.projector.simd import LANES, load, load_first, multiply_add, 
 
 _BLOCKS = 4  # tiles of 16 rows that share one table of column weights
 _SPAN = 256  # columns resampled at a time, so that the turned tile stays in the first-level cache
+_GROUP = 8  # targets that use a piece of a source while it is in the second-level cache
+_CACHED_BYTES = 2**22  # sources this small stay in the cache anyway, and finer tasks share out better
 
 
 def project(volumes: np.ndarray, plan: Plan, out: np.ndarray) -> None:
@@ -31,16 +33,19 @@ def backproject(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
 
 
 def _sum_resampled(images: np.ndarray, tables: np.ndarray, out: np.ndarray) -> None:
+    items, targets, rows, cols = out.shape
     most_taps = math.ceil(2 * (tables[..., 3] / tables[..., 2]).max()) + 2
-    bands = math.ceil(out.shape[2] / (_BLOCKS * LANES))
-    pitch = padded(images.shape[3] + 2 * most_taps + 2 * LANES) | LANES  # an odd number of cache lines: rows don't collide
+    groups = math.ceil(targets / _GROUP) if images[0].nbytes > _CACHED_BYTES else targets
+    group = math.ceil(targets / groups)
+    pitch = padded(images.shape[3] + 2 * most_taps + 2 * LANES) | LANES  # an odd number of cache lines: no collisions
 
-    def scratch() -> tuple[np.ndarray, ...]:
-        sizes = (LANES * pitch, LANES * pitch, min(_BLOCKS * LANES, padded(out.shape[2])) * min(_SPAN, padded(out.shape[3])))
-        tables = (np.empty(_SPAN, np.int32), np.empty((most_taps, _SPAN), np.float32))
-        return *map(aligned_zeros, sizes), *tables, *map(np.empty_like, tables), np.empty(_SPAN, np.float32)
+    def work(start: int, stop: int) -> None:
+        sizes = (LANES * pitch, LANES * pitch, group * min(_BLOCKS * LANES, padded(rows)) * min(_SPAN, padded(cols)))
+        taps = (np.empty(_SPAN, np.int32), np.empty((most_taps, _SPAN), np.float32))
+        scratch = (*map(aligned_zeros, sizes), *taps, *map(np.empty_like, taps), np.empty(_SPAN, np.float32))
+        _resample(images, tables, group, scratch, out, start, stop)
 
-    run_tasks(lambda *tasks: _resample(images, tables, scratch(), out, *tasks), len(out) * bands * out.shape[1])
+    run_tasks(work, items * math.ceil(rows / (_BLOCKS * LANES)) * math.ceil(cols / _SPAN) * math.ceil(targets / group))
 
 
 @hot_loop
@@ -81,8 +86,9 @@ def _tabulate(
         firsts[i] = np.int32(first)
         offsets[i] = position - first
     for tap in range(taps + 1):  # the passes take taps in twos and threes, and may use one more
+        row = weights[tap]
         for i in range(high - low):
-            weights[tap, i] = min(max(height - slope * abs(offsets[i] - np.float32(tap)), np.float32(0)), cap)
+            row[i] = min(max(height - slope * abs(offsets[i] - np.float32(tap)), np.float32(0)), cap)
     return taps
 
 
@@ -131,66 +137,76 @@ def _blend_columns(
     """Resample along x: add to `count` output columns of 16 rows each."""
     tap = 0
     while tap < taps:
+        w0, w1 = weights[tap], weights[tap + 1]
         if taps - tap >= 3:
+            w2 = weights[tap + 2]
             for i in range(count):
                 at = (firsts[i] - low + tap) * LANES
-                total = multiply_add(weights[tap, i], load(tile, at), load(sums, to + i * LANES))
-                total = multiply_add(weights[tap + 1, i], load(tile, at + LANES), total)
-                store(sums, to + i * LANES, multiply_add(weights[tap + 2, i], load(tile, at + 2 * LANES), total))
+                total = multiply_add(w0[i], load(tile, at), load(sums, to + i * LANES))
+                total = multiply_add(w1[i], load(tile, at + LANES), total)
+                store(sums, to + i * LANES, multiply_add(w2[i], load(tile, at + 2 * LANES), total))
         else:
             for i in range(count):
                 at = (firsts[i] - low + tap) * LANES
-                total = multiply_add(weights[tap, i], load(tile, at), load(sums, to + i * LANES))
-                store(sums, to + i * LANES, multiply_add(weights[tap + 1, i], load(tile, at + LANES), total))
+                total = multiply_add(w0[i], load(tile, at), load(sums, to + i * LANES))
+                store(sums, to + i * LANES, multiply_add(w1[i], load(tile, at + LANES), total))
         tap += 3
 
 
 @hot_loop
-def _resample(images: np.ndarray, tables: np.ndarray, scratch: tuple[np.ndarray, ...], out: np.ndarray, start: int, stop: int) -> None:
+def _add_source(
+    flat: np.ndarray, image: int, shape: tuple[int, int], table: np.ndarray, box: tuple[int, int, int, int],
+    scratch: tuple[np.ndarray, ...], at: int,
+) -> None:  # fmt: skip
+    """Add one resampled image to the turned tiles of a box of a target, which start at `at` among the sums."""
+    lines, tile, sums, row_firsts, row_weights, col_firsts, col_weights, offsets = scratch
+    (top, bottom, left, right), pitch = box, len(lines) // LANES
+    first_row, end_row = _touching(table[0], top, bottom, shape[0])
+    first_col, end_col = _touching(table[1], left, right, shape[1])
+    if first_row >= end_row or first_col >= end_col or table[0, 4] == 0:
+        return
+    row_taps = _tabulate(table[0], top, bottom, row_firsts, offsets, row_weights)
+    col_taps = _tabulate(table[1], first_col, end_col, col_firsts, offsets, col_weights)
+    count = end_col - first_col
+    low = min(col_firsts[0], col_firsts[count - 1]) // LANES * LANES
+    high = max(col_firsts[0], col_firsts[count - 1]) + col_taps + 1
+    for block in range((first_row - top) // LANES, (end_row - top + LANES - 1) // LANES):
+        for row in range(block * LANES, min(block * LANES + LANES, bottom - top)):
+            line = row % LANES * pitch - low
+            _blend_rows(flat, image, shape, row_firsts[row], row_weights, row, row_taps, low, high, lines, line)
+        for x in range(0, high - low, LANES):
+            transpose(lines, x, pitch, tile, x * LANES, LANES)
+        to = at + (block * padded(right - left) + first_col - left) * LANES
+        _blend_columns(tile, low, col_firsts, col_weights, col_taps, count, sums, to)
+
+
+@hot_loop
+def _resample(
+    images: np.ndarray, tables: np.ndarray, group: int, scratch: tuple[np.ndarray, ...], out: np.ndarray, start: int,
+    stop: int,
+) -> None:  # fmt: skip
     """out[item, target] = the sum over sources of images[item, source], resampled by tables[target, source]."""
     _, sources, height, width = images.shape
     _, targets, rows, cols = out.shape
-    flat, flat_out = images.reshape(-1), out.reshape(-1)
-    band_rows = _BLOCKS * LANES
-    bands = (rows + band_rows - 1) // band_rows
-    lines, tile, sums, row_firsts, row_weights, col_firsts, col_weights, offsets = scratch
-    pitch = len(lines) // LANES
-
+    flat, flat_out, tile, sums = images.reshape(-1), out.reshape(-1), scratch[1], scratch[2]
     for task in range(start, stop):
-        item, band, target = task // (bands * targets), task // targets % bands, task % targets
-        top = band * band_rows
-        bottom = min(top + band_rows, rows)
-        for left in range(0, cols, _SPAN):
-            right = min(left + _SPAN, cols)
-            block_size = padded(right - left) * LANES
-            sums[: (bottom - top + LANES - 1) // LANES * block_size] = 0
-            for source in range(sources):
-                along_y, along_x = tables[target, source, 0], tables[target, source, 1]
-                first_row, end_row = _touching(along_y, top, bottom, height)
-                first_col, end_col = _touching(along_x, left, right, width)
-                if first_row >= end_row or first_col >= end_col or along_y[4] == 0:
-                    continue
-                row_taps = _tabulate(along_y, top, bottom, row_firsts, offsets, row_weights)
-                col_taps = _tabulate(along_x, first_col, end_col, col_firsts, offsets, col_weights)
-                count = end_col - first_col
-                low = min(col_firsts[0], col_firsts[count - 1]) // LANES * LANES
-                high = max(col_firsts[0], col_firsts[count - 1]) + col_taps + 1
-                image = (item * sources + source) * height * width
-                for block in range((first_row - top) // LANES, (end_row - top + LANES - 1) // LANES):
-                    for row in range(block * LANES, min(block * LANES + LANES, bottom - top)):
-                        line = row % LANES * pitch - low
-                        first = row_firsts[row]
-                        _blend_rows(
-                            flat, image, (height, width), first, row_weights, row, row_taps, low, high, lines, line
-                        )
-                    for x in range(0, high - low, LANES):
-                        transpose(lines, x, pitch, tile, x * LANES, LANES)
-                    to = block * block_size + (first_col - left) * LANES
-                    _blend_columns(tile, low, col_firsts, col_weights, col_taps, count, sums, to)
-
+        rest, first = divmod(task, -(-targets // group))
+        rest, span = divmod(rest, -(-cols // _SPAN))
+        item, band = divmod(rest, -(-rows // (_BLOCKS * LANES)))
+        first, top, left = first * group, band * _BLOCKS * LANES, span * _SPAN
+        end, bottom, right = min(first + group, targets), min(top + _BLOCKS * LANES, rows), min(left + _SPAN, cols)
+        size = padded(bottom - top) * padded(right - left)
+        for at in range(0, (end - first) * size, LANES):
+            store(sums, at, 0.0)
+        for source in range(sources):
+            image, box = (item * sources + source) * height * width, (top, bottom, left, right)
+            for target in range(first, end):
+                _add_source(flat, image, (height, width), tables[target, source], box, scratch, (target - first) * size)
+        for target in range(first, end):
             for row in range(top, bottom, LANES):
                 for x in range(0, right - left, LANES):
-                    transpose(sums, (row - top) // LANES * block_size + x * LANES, LANES, tile, 0, LANES)
+                    at = (target - first) * size + (row - top) * padded(right - left) + x * LANES
+                    transpose(sums, at, LANES, tile, 0, LANES)
                     for lane in range(min(LANES, bottom - row)):
                         to = ((item * targets + target) * rows + row + lane) * cols + left + x
                         store_first(flat_out, to, load(tile, lane * LANES), right - left - x)

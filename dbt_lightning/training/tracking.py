@@ -20,6 +20,10 @@ from dbt_lightning.analysis.pictures import slices_figure
 log = logging.getLogger(__name__)
 
 
+def _chosen_mode() -> str:
+    return os.environ.get("WANDB_MODE", "online")
+
+
 def _logged_in() -> bool:
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
@@ -41,7 +45,7 @@ class Tracker(Logger):
         super().__init__()
         self.folder, self.run_id, self.run = folder, run_id, None
         self._options = {"name": run_name, "group": group, "config": dict(config), "project": project, "entity": entity, "tags": tags}
-        chosen = os.environ.get("WANDB_MODE", "online")
+        chosen = _chosen_mode()
         self.mode = chosen if chosen == "disabled" else "online" if chosen == "online" and _logged_in() and not offline else "offline"
 
     @property

@@ -29,7 +29,7 @@ _MOMENTA_PER_ANGSTROM = np.geomspace(1e-3, HIGHEST_KEV / _HC_KEV_ANGSTROM, 400)
 def require(*packages: str) -> None:
     for name in packages:
         if find_spec(name) is None:
-            raise InputError(f"Computing dose needs {name}. Install it with: pip install 'dbt-lightning[dose]'")
+            raise InputError(f"Computing dose needs {name}. Install it with: pip install {name}")
 
 
 def optional(name: str) -> Any:

@@ -176,7 +176,7 @@ class SimulatedScans(LightningDataModule):
     def _bands(self) -> Bands:
         return Bands(self.geometry)
 
-    def _band(self, geometry: Geometry, rng: np.random.Generator, reach: float = 0.85) -> Band:
+    def _band(self, geometry: Geometry, rng: np.random.Generator, reach: float = 0.7) -> Band:
         """A random band within `reach` of the field, where the breasts are."""
         assert self.band_rows
         grid, rows = geometry.grid, geometry.detector_shape[0]

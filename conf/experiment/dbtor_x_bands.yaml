@@ -1,0 +1,7 @@
+# @package _global_
+# DBToR-X at its paper's size, on the 0.25 mm voxels that the paper could not train on, in bands of detector rows.
+defaults:
+  - dbtor_x_paper
+  - _self_
+geometry: {voxel_mm: [0.25, 0.25, 0.25]}
+data: {band_rows: 32, phantoms: null, test_cases: 8}
