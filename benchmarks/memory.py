@@ -35,7 +35,10 @@ def capped(command: list[str], cap_gb: float, title: str) -> float:
     began, cap = time.perf_counter(), int(cap_gb * 1e9)
     with tempfile.TemporaryFile("w+") as output:
         process = subprocess.Popen(
-            command, stdout=output, stderr=output, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
+            command,
+            stdout=output,
+            stderr=output,
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)),
         )
         _, status, usage = os.wait4(process.pid, 0)
         output.seek(0)

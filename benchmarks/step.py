@@ -26,7 +26,9 @@ def step_seconds(model, batches, reference):
         if number == 1:  # the first step compiles and warms up
             began = time.perf_counter()
         optimizer.zero_grad()
-        (model(batch.inputs, Projector(batch.inputs.geometry, reference=reference)) - batch.target).square().mean().backward()
+        (
+            model(batch.inputs, Projector(batch.inputs.geometry, reference=reference)) - batch.target
+        ).square().mean().backward()
         optimizer.step()
     return (time.perf_counter() - began) / (len(batches) - 1)
 

@@ -11,7 +11,14 @@ STORED = Path(__file__).parent / "stored"
 
 
 def test_a_version_1_checkpoint_gives_the_volume_that_it_gave(dbt):
-    dbt("reconstruct", f"scan={STORED / 'scan_v1.h5'}", f"checkpoint={STORED / 'run_v1'}", "model.bf16=false", "native=true", "out=v.npy")
+    dbt(
+        "reconstruct",
+        f"scan={STORED / 'scan_v1.h5'}",
+        f"checkpoint={STORED / 'run_v1'}",
+        "model.bf16=false",
+        "native=true",
+        "out=v.npy",
+    )
     np.testing.assert_allclose(np.load("v.npy"), np.load(STORED / "run_v1_of_scan_v1.npy"), rtol=1e-3, atol=1e-5)
 
 

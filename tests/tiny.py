@@ -7,7 +7,9 @@ from dbt_lightning.geometry import Scanner
 
 
 def dbt(thickness=24, rows=10, cols=24, pixel=4.0, views=7):
-    scanner = Scanner(views=views, gap_mm=10, detector_shape=(rows, cols), pixel_mm=(pixel, pixel), voxel_mm=(4, pixel, pixel))
+    scanner = Scanner(
+        views=views, gap_mm=10, detector_shape=(rows, cols), pixel_mm=(pixel, pixel), voxel_mm=(4, pixel, pixel)
+    )
     return scanner.build(thickness)
 
 

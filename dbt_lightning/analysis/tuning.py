@@ -49,7 +49,9 @@ def _with_best_length(method: Method, model: Iterative, scans: list[Scan]) -> Me
     model.iterations = min(max(affordable, _SHORTEST * model.iterations), _LONGEST * model.iterations)
     scans = [scan.to(method.device) for scan in scans]
     best, least = 1, np.inf
-    for iteration, volumes in enumerate(zip(*(model.iterates(s, Projector(s.geometry)) for s in scans), strict=True), 1):
+    for iteration, volumes in enumerate(
+        zip(*(model.iterates(s, Projector(s.geometry)) for s in scans), strict=True), 1
+    ):
         error = sum(float((v - s.label).square().mean().log()) for v, s in zip(volumes, scans, strict=True))
         if error < least:
             best, least = iteration, error

@@ -53,7 +53,15 @@ class Logging:
 class Job:
     """Making one checks all that can be checked, and writes nothing."""
 
-    def __init__(self, values: dict[str, Any], given: Arguments, *, resume: bool, group: str | None = None, mark: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        values: dict[str, Any],
+        given: Arguments,
+        *,
+        resume: bool,
+        group: str | None = None,
+        mark: dict[str, Any] | None = None,
+    ) -> None:
         """`group` names the sweep that it is part of, and `mark` is what that wants recorded when it begins."""
         self.mark = mark or {}
         self.values, self.given, self.resume, self.group = values, given, resume, group
@@ -82,9 +90,13 @@ class Job:
 
     def _model(self) -> Reconstructor:
         node = self.config.model
-        model = config.build(methods.model_class(node["name"], self.given.config_dir), methods.settings_in(node), "model")
+        model = config.build(
+            methods.model_class(node["name"], self.given.config_dir), methods.settings_in(node), "model"
+        )
         if not isinstance(model, Reconstructor):
-            raise InputError(f"The class of model {node['name']} must be a subclass of dbt_lightning.models.Reconstructor.")
+            raise InputError(
+                f"The class of model {node['name']} must be a subclass of dbt_lightning.models.Reconstructor."
+            )
         if not model.is_learned:
             raise InputError(f"{node['name']} has nothing to train. Use it in `dbt reconstruct` or `dbt evaluate`.")
         return model
@@ -94,7 +106,12 @@ class Job:
         kind = methods.class_in(methods.named_config("data", job.data["name"], self.given.config_dir), "data")
         settings = {k: v for k, v in methods.settings_in(job.data).items() if v is not None or k in _NULL_MEANS_NONE}
         detector = config.build(Detector, methods.settings_in(job.detector), "detector")
-        ready: dict[str, Any] = {"geometry": job.geometry.build(), "detector": detector, "photons": job.photons, "seed": job.seed}
+        ready: dict[str, Any] = {
+            "geometry": job.geometry.build(),
+            "detector": detector,
+            "photons": job.photons,
+            "seed": job.seed,
+        }
         if issubclass(kind, ScanFolder):
             ready["binning"] = job.geometry.binning
         else:
@@ -109,7 +126,9 @@ class Job:
             return None
         kept = self.folder.checkpoints / "parent.ckpt"
         self.parent_checkpoint = Checkpoint.open(kept if self.resume and kept.exists() else self.config.init)
-        self.notes += transfer.carry_weights(self.parent_checkpoint, model, self.config.model["name"], self.data.geometry)
+        self.notes += transfer.carry_weights(
+            self.parent_checkpoint, model, self.config.model["name"], self.data.geometry
+        )
         before = self._model()
         before.load_state_dict(model.state_dict())
         return Method(f"{self.config.model['name']}_before", before, note="The parent's weights, before fine-tuning.")
@@ -120,13 +139,21 @@ class Job:
         options |= {key: value for key, value in self.config.trainer.items() if isinstance(value, int | float)}
         for key in ("logger", "callbacks", "plugins", "enable_checkpointing"):
             if key in options:
-                raise InputError(f"`dbt train` sets trainer.{key} itself. For your own, use the modules with a plain Trainer.")
+                raise InputError(
+                    f"`dbt train` sets trainer.{key} itself. For your own, use the modules with a plain Trainer."
+                )
         shows_images = self.logging.upload_user_images or not self.data.holds_users_data
         callbacks = [Monitor(shows_images), self.saver]
         if options.get("enable_progress_bar", True):
             callbacks.append(_Bar(refresh_rate=1 if sys.stdout.isatty() else 50))
         in_slurm = SLURMEnvironment.detect() and ranks.is_one_of_several() and "TORCHELASTIC_RUN_ID" not in os.environ
-        environment = [SLURMEnvironment(auto_requeue=False)] if in_slurm else [] if ranks.is_one_of_several() else [LightningEnvironment()]
+        environment = (
+            [SLURMEnvironment(auto_requeue=False)]
+            if in_slurm
+            else []
+            if ranks.is_one_of_several()
+            else [LightningEnvironment()]
+        )
         try:
             return Trainer(
                 **{"use_distributed_sampler": False, "enable_model_summary": False, "default_root_dir": self.folder.path} | options,
@@ -156,8 +183,14 @@ class Job:
             return self._tracked()
 
     def _is_finished(self) -> bool:
-        steps = self.resume and self.folder.state().get("status") == "finished" and self.folder.read_config()["trainer"]["max_steps"]
-        return steps == self.config.trainer["max_steps"] and all((self.folder.path / n).exists() for n in ("metrics.json", "report.html"))
+        steps = (
+            self.resume
+            and self.folder.state().get("status") == "finished"
+            and self.folder.read_config()["trainer"]["max_steps"]
+        )
+        return steps == self.config.trainer["max_steps"] and all(
+            (self.folder.path / n).exists() for n in ("metrics.json", "report.html")
+        )
 
     def _begin(self) -> None:
         job, parent = self.config, self.parent_checkpoint.path.read_bytes() if self.parent else None
@@ -167,14 +200,20 @@ class Job:
             with atomic_write(self.folder.checkpoints / "parent.ckpt") as scratch:
                 scratch.write_bytes(parent)
         if not self.folder.state().get("id"):
-            overrides = [o.lstrip("+") for o in self.given.overrides if not o.startswith(("out=", "overwrite=", "resume="))]
+            overrides = [
+                o.lstrip("+") for o in self.given.overrides if not o.startswith(("out=", "overwrite=", "resume="))
+            ]
             shown = [o for o in overrides if not o.startswith("data.folder=")]
             name = self.folder.path.name if self.group else " ".join(shown) or "quickstart"
-            self.folder.record(id=uuid.uuid4().hex[:12], name=name, group=self.group, overrides=overrides, parent=job.init)
+            self.folder.record(
+                id=uuid.uuid4().hex[:12], name=name, group=self.group, overrides=overrides, parent=job.init
+            )
         self.folder.write_config(self.values)
         self.folder.record(status="running", error=None, **self.mark)
         count = sum(parameter.numel() for parameter in self.module.model.parameters())
-        log.info(f"Model {job.model['name']} with {count:,} parameters, for {job.trainer['max_steps']} steps, into {job.out}.")
+        log.info(
+            f"Model {job.model['name']} with {count:,} parameters, for {job.trainer['max_steps']} steps, into {job.out}."
+        )
         log.info(f"Geometry {job.geometry.name} at binning {job.geometry.binning}: {self.data.geometry}.")
         log.info(f"Data {job.data['name']}, {self.data.batch_size} to a batch.")
         for note in self.notes + ([f"Going on from {self.start_from}."] if self.start_from else []):
@@ -188,7 +227,9 @@ class Job:
             state = self.folder.state()
             options = {key: getattr(self.logging, key) for key in ("project", "entity", "tags", "offline")}
             shared = self.values | {"data": {k: v for k, v in self.values["data"].items() if k != "folder"}}
-            self.trainer.logger = tracker = Tracker(self.folder.path, state.get("id", ""), state.get("name", ""), state.get("group"), shared, **options)
+            self.trainer.logger = tracker = Tracker(
+                self.folder.path, state.get("id", ""), state.get("name", ""), state.get("group"), shared, **options
+            )
             if self.writes:
                 tracker.start()
         try:
@@ -199,7 +240,9 @@ class Job:
             return self.saver.best
         except Stopped:
             status = "interrupted"
-            log.info(f"Saved step {self.trainer.global_step}. To go on: dbt train resume={shlex.quote(str(self.folder.path))}")
+            log.info(
+                f"Saved step {self.trainer.global_step}. To go on: dbt train resume={shlex.quote(str(self.folder.path))}"
+            )
             raise
         except BaseException as failure:
             status, error = ("failed", describe(failure)) if isinstance(failure, Exception) else ("interrupted", None)
@@ -209,7 +252,9 @@ class Job:
                 tracker.finish(failed=status != "finished")
             if self.writes:
                 with suppress(OSError):  # a full disk has had its message
-                    self.folder.record(status=status, error=error, val_psnr_db=self.saver.best, steps=self.trainer.global_step)
+                    self.folder.record(
+                        status=status, error=error, val_psnr_db=self.saver.best, steps=self.trainer.global_step
+                    )
 
     def _fit(self) -> None:
         keep_freed_memory()
@@ -219,7 +264,9 @@ class Job:
             raise InputError(f"Lightning refuses these trainer settings: {error}") from None
         except RuntimeError as error:
             if isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error):
-                raise InputError("Out of memory. Lower data.batch_size or data.band_rows, or raise geometry.binning.") from None
+                raise InputError(
+                    "Out of memory. Lower data.batch_size or data.band_rows, or raise geometry.binning."
+                ) from None
             raise
         finally:
             self.saver.restore_signals()

@@ -74,7 +74,9 @@ def trained_method(reference: str | Path, config_dir: Path | None, changes: Mapp
     kind = model_class(checkpoint.name, config_dir)
     given = typed(kind, checkpoint.settings | dict(changes or {}), "model")
     model = checkpoint.build(lambda _: kind, **given)
-    return Method(checkpoint.name, model, trained_on=checkpoint.geometry, device=best_device(), note=f"From {reference}.")
+    return Method(
+        checkpoint.name, model, trained_on=checkpoint.geometry, device=best_device(), note=f"From {reference}."
+    )
 
 
 def load_methods(models: Sequence[str], checkpoints: Sequence[str], config_dir: Path | None) -> list[Method]:

@@ -49,7 +49,9 @@ def conclude(job: "Job", tracker: Tracker | None) -> None:
                 notes.append(f"Fine-tuning took the test PSNR from {before:.2f} dB to {after:.2f} dB.")
                 log.info(notes[-1])
         titles = {"loss": "Training loss", "val_psnr_db": "Validation PSNR (dB)"}
-        curves = {titles[key]: {name: tuple(zip(*points, strict=True))} for key, points in job.saver.curves.items() if points}
+        curves = {
+            titles[key]: {name: tuple(zip(*points, strict=True))} for key, points in job.saver.curves.items() if points
+        }
         write_report(folder.path / "report.html", comparison, title=title, notes=notes, curves=curves)  # type: ignore[arg-type]
         print_comparison(comparison)
     else:

@@ -22,7 +22,14 @@ _LAPTOP_ACROSS = {"2d": 256, "orbit": 128}
 _FINE_TUNING_RATE = 0.3  # of the learning rate from scratch
 _VALIDATIONS = 5
 _FALLBACKS = {"max_steps": 500, "lr": 1e-3, "loss": "mse"}
-_RESUME_MAY_CHANGE = ("trainer.", "logger", "data.num_workers", "data.cache_dir", "data.folder", "checkpoint_every_n_steps")
+_RESUME_MAY_CHANGE = (
+    "trainer.",
+    "logger",
+    "data.num_workers",
+    "data.cache_dir",
+    "data.folder",
+    "checkpoint_every_n_steps",
+)
 
 
 @dataclass(kw_only=True)
@@ -79,7 +86,9 @@ def settled(given: Arguments) -> dict[str, Any]:
         chosen = {key: value for key, value in values["data"].items() if value is not None and key != "name"}
         values["data"] = named_config("data", name, given.config_dir) | chosen
     data = values["data"]
-    suggested = {key: hints.get(key) for key in ("batch_size", "band_rows", "patch", "reuse")} | (data.pop("training", None) or {})
+    suggested = {key: hints.get(key) for key in ("batch_size", "band_rows", "patch", "reuse")} | (
+        data.pop("training", None) or {}
+    )
     suggested |= {key: hints[key] for key in ("batch_size", "band_rows", "patch", "reuse") if key in hints}
     for key, value in suggested.items():
         target = values if key == "photons" else data
@@ -95,7 +104,9 @@ def settled(given: Arguments) -> dict[str, Any]:
     _settle_length(values["trainer"], hints["max_steps"])
     if values["baselines"] is None:
         values["baselines"] = hints.get("baselines") or (["fbp"] if geometry.is_ct else ["fbp", "mltr"])
-    values["freeze"] = [values["freeze"]] if isinstance(values["freeze"], str) else [str(part) for part in values["freeze"] or []]
+    values["freeze"] = (
+        [values["freeze"]] if isinstance(values["freeze"], str) else [str(part) for part in values["freeze"] or []]
+    )
     for group in ("model", "data"):
         values[group].pop("_target_", None)  # a stored config names classes only through their configs
     return values

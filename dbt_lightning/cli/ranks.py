@@ -62,7 +62,9 @@ def run_ranks(folder: Path, count: int, config_dir: Path | None) -> None:
     if code in (128 + signal.SIGINT, 128 + signal.SIGTERM):
         raise SystemExit(code)
     if code:
-        raise InputError(f"A rank ended with exit code {code}: see its message above. `dbt train resume={folder}` goes on.")
+        raise InputError(
+            f"A rank ended with exit code {code}: see its message above. `dbt train resume={folder}` goes on."
+        )
 
 
 def end_with_parent() -> None:

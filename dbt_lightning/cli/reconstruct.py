@@ -103,8 +103,12 @@ def _method(job: Reconstruction, given: arguments.Arguments) -> Method:
     else:
         raise InputError("Choose a method: model=mltr, say, or checkpoint= with a run folder of `dbt train`.")
     if (job.init or job.save_iterations is not None) and not isinstance(method.model, Iterative):
-        raise InputError(f"init= and save_iterations= are for iterative methods, such as model=mltr, and {method.name} is not one.")
-    if isinstance(method.model, Iterative) and not all(1 <= n <= method.model.iterations for n in job.save_iterations or ()):
+        raise InputError(
+            f"init= and save_iterations= are for iterative methods, such as model=mltr, and {method.name} is not one."
+        )
+    if isinstance(method.model, Iterative) and not all(
+        1 <= n <= method.model.iterations for n in job.save_iterations or ()
+    ):
         raise InputError(f"save_iterations must lie from 1 to model.iterations, which is {method.model.iterations}.")
     if job.memory_gb is not None and job.memory_gb <= 0:
         raise InputError(f"memory_gb must be above 0, not {job.memory_gb}.")
@@ -138,7 +142,9 @@ def _outputs(paths: list[Path], out: Path) -> list[Path]:
         if len(paths) == 1 and out.suffix:
             return [out]
         if out.suffix and not out.is_dir():
-            raise InputError(f"{len(paths)} scans need as many outputs. Give a folder, or a pattern: out=volumes/{{name}}{out.suffix}")
+            raise InputError(
+                f"{len(paths)} scans need as many outputs. Give a folder, or a pattern: out=volumes/{{name}}{out.suffix}"
+            )
         out = out / "{name}.npy"
     names = [_stem(path) for path in paths]
     for longer in (lambda p: f"{p.resolve().parent.name}_{_stem(p)}", lambda p: f"{paths.index(p) + 1}_{_stem(p)}"):
@@ -179,11 +185,17 @@ def _reconstruct(job: Reconstruction, given: arguments.Arguments, method: Method
     convergence, began = Convergence(scan), time.perf_counter()
     volume = method.run(scan, keep if job.save_iterations is not None or (follows and not in_bands) else None)
     if not volume.sum().isfinite():
-        raise InputError(f"{method.name} diverged: its result holds NaN. Check the model's settings and the scan's scale.")
+        raise InputError(
+            f"{method.name} diverged: its result holds NaN. Check the model's settings and the scan's scale."
+        )
     write_volume(out, volume, scan.geometry.grid)
     log.info(f"{method.name} took {time.perf_counter() - began:.1f} s.")
     _describe(method, scan, volume)
-    shown = {method.name: volume} if scan.label is None or not method.has_absolute_scale(scan.geometry) else {"label": scan.label, method.name: volume}
+    shown = (
+        {method.name: volume}
+        if scan.label is None or not method.has_absolute_scale(scan.geometry)
+        else {"label": scan.label, method.name: volume}
+    )
     with atomic_write(preview) as scratch:
         slices_figure(shown, scan.geometry.grid).savefig(scratch)
     if convergence.rows:
@@ -208,15 +220,22 @@ def _within_budget(method: Method, scan: Scan, memory_gb: float | None) -> Metho
 
     left = memory_gb * GB - psutil.Process().memory_info().rss
     if left <= 0:
-        raise InputError(f"PyTorch and the scan alone take {memory_gb - left / GB:.2g} GB, over memory_gb={memory_gb:g}. Raise it.")
+        raise InputError(
+            f"PyTorch and the scan alone take {memory_gb - left / GB:.2g} GB, over memory_gb={memory_gb:g}. Raise it."
+        )
     return replace(method, memory_bytes=left, start=method.start and replace(method.start, memory_bytes=left))
 
 
 def _describe(method: Method, scan: Scan, volume: torch.Tensor) -> None:
     if not method.has_absolute_scale(scan.geometry):
-        log.info(f"On a limited arc {method.name} has no absolute scale: its values are not attenuation, and it has no residual.")
+        log.info(
+            f"On a limited arc {method.name} has no absolute scale: its values are not attenuation, and it has no residual."
+        )
         return
     log.info(f"Residual ‖Ax − b‖/‖b‖ = {100 * residual(scan, volume):.2f}%.")
     if scan.label is not None and scan.geometry.grid.voxels <= 2**25:
         whole, interior = psnr_db(volume, scan.label), interior_psnr_db(volume, scan.label, scan.geometry.grid)
-        log.info(f"PSNR against the label: {whole:.2f} dB" + (f", and {interior:.2f} dB in the interior." if interior == interior else "."))
+        log.info(
+            f"PSNR against the label: {whole:.2f} dB"
+            + (f", and {interior:.2f} dB in the interior." if interior == interior else ".")
+        )

@@ -39,7 +39,9 @@ class RunFolder:
         except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):
             raise InputError(f"{self.path / 'config.yaml'} is damaged, or `dbt train` did not write it.") from None
         if version > FORMAT_VERSION:
-            raise InputError(f"{self.path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade dbt-lightning.")
+            raise InputError(
+                f"{self.path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade dbt-lightning."
+            )
         return values
 
     def write_config(self, values: dict[str, Any]) -> None:

@@ -89,9 +89,15 @@ def _own_phantom(job: Simulation, path: Path, scanner: Scanner) -> tuple[Phantom
     geometry = scanner.build(phantom.thickness_mm)
     size = " x ".join(f"{side:.1f}" for side in phantom.grid.size_mm)
     where = "hangs on the axis" if geometry.is_ct else "rests on the support"
-    log.info(f"The phantom measures {size} mm (z, y, x). It {where} against the chest wall, and is resampled to the grid.")
+    log.info(
+        f"The phantom measures {size} mm (z, y, x). It {where} against the chest wall, and is resampled to the grid."
+    )
     excess = phantom.grid.size_mm - geometry.grid.size_mm
-    cut = [f"{excess[axis]:.1f} mm in {'zyx'[axis]}" for axis in range(3) if excess[axis] > 0.01 and geometry.volume_shape[axis] > 1]
+    cut = [
+        f"{excess[axis]:.1f} mm in {'zyx'[axis]}"
+        for axis in range(3)
+        if excess[axis] > 0.01 and geometry.volume_shape[axis] > 1
+    ]
     if cut:
         log.warning(f"The phantom is larger than the volume by {' and '.join(cut)}. What lies outside is left out.")
     return phantom, geometry

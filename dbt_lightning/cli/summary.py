@@ -32,7 +32,9 @@ def summarise(folder: Path) -> dict[str, dict[str, Any]]:
     shown = ["rank", "cases", *keys, "val_psnr_db", "test_psnr_db", "status"]
     print_table([{key: "" if row[key] is None else row[key] for key in shown} for row in rows], f"Sweep {folder.name}")
     scored = [row for row in rows if row["rank"]]
-    sections: dict[str, object] = {"Jobs": html_table([{k: "" if v is None else v for k, v in row.items()} for row in rows])}
+    sections: dict[str, object] = {
+        "Jobs": html_table([{k: "" if v is None else v for k, v in row.items()} for row in rows])
+    }
     sections |= {f"Score against {key}": html_figure(_plot(scored, key)) for key in keys if scored}
     write_text(folder / "summary.html", html_page(f"Sweep {folder.name}", sections, notes=[_RANKING]))
     log.info(f"{_RANKING}\nWrote {folder / 'summary.csv'} and summary.html.")
@@ -58,7 +60,9 @@ def _row(run: RunFolder, keys: list[str]) -> dict[str, Any]:
 
 def _ranked(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     scored = [row for row in rows if row["val_psnr_db"] is not None]
-    groups = {key: [row for row in scored if row["cases"] == key] for key in dict.fromkeys(row["cases"] for row in scored)}
+    groups = {
+        key: [row for row in scored if row["cases"] == key] for key in dict.fromkeys(row["cases"] for row in scored)
+    }
     ordered = []
     for number, group in enumerate(groups.values()):
         letter = chr(ord("A") + number % 26) + (str(number // 26) if number >= 26 else "")

@@ -40,37 +40,70 @@ def _is_hydras(override: str) -> bool:
 def run_sweep(given: Arguments) -> None:
     with config.explained("train", given):
         parsed = OverridesParser.create().parse_overrides(given.overrides)
-    fixed = frozenset(key_of(text) for text, o in zip(given.overrides, parsed, strict=True) if not o.is_sweep_override())
+    fixed = frozenset(
+        key_of(text) for text, o in zip(given.overrides, parsed, strict=True) if not o.is_sweep_override()
+    )
     # Composing the first job brings most mistakes out before anything is written.
-    config.compose("train", replace(given, multirun=False, overrides=[_first_choice(t, o) for t, o in zip(given.overrides, parsed, strict=True) if not _is_hydras(t) and not o.is_interval_sweep()]))
+    config.compose(
+        "train",
+        replace(
+            given,
+            multirun=False,
+            overrides=[
+                _first_choice(t, o)
+                for t, o in zip(given.overrides, parsed, strict=True)
+                if not _is_hydras(t) and not o.is_interval_sweep()
+            ],
+        ),
+    )
     own = sorted(o for o in given.overrides if not _is_hydras(o) and key_of(o) not in _OF_THE_SWEEP)
-    folder = Path(given.value("out") or Path("runs", f"sweep-{hashlib.sha256(repr(own).encode()).hexdigest()[:8]}")).absolute()
+    folder = Path(
+        given.value("out") or Path("runs", f"sweep-{hashlib.sha256(repr(own).encode()).hexdigest()[:8]}")
+    ).absolute()
     overwrite = (given.value("overwrite") or "").lower() == "true"
     marker = folder / "sweep.json"
     if not marker.exists():
         check_output(folder, overwrite, folder=True)
         write_json(marker, {"format_version": FORMAT_VERSION, "group": f"{folder.name}-{uuid.uuid4().hex[:6]}"})
-    task = _Task(folder, json.loads(marker.read_bytes())["group"], uuid.uuid4().hex, fixed, given.config_dir, Path.cwd())
+    task = _Task(
+        folder, json.loads(marker.read_bytes())["group"], uuid.uuid4().hex, fixed, given.config_dir, Path.cwd()
+    )
 
     overrides = [*given.overrides, f"hydra.sweep.dir={quote(str(folder / '.launcher'))}"]
     if given.config_dir:
         overrides.append(f"hydra.searchpath=[{quote(config_files.search_path(given.config_dir))}]")
     try:
-        with patch.object(sys, "argv", ["dbt", "-m", *overrides]), patch.dict(os.environ, HYDRA_FULL_ERROR="1"), config.explained("train", given):
+        with (
+            patch.object(sys, "argv", ["dbt", "-m", *overrides]),
+            patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+            config.explained("train", given),
+        ):
             hydra.main(str(config.CONF), "train", version_base="1.3")(task.as_function())()
     except Exception as error:
         if isinstance(error, InputError) or os.environ.get("DBT_TRACEBACK"):
             raise
         summarise(folder)
-        raise InputError(f"The launcher stopped: {describe(error).splitlines()[0]} Run the sweep again to go on.") from None
+        raise InputError(
+            f"The launcher stopped: {describe(error).splitlines()[0]} Run the sweep again to go on."
+        ) from None
     states = summarise(folder)
-    bad = [name for name, state in states.items() if state.get("attempt") == task.attempt and (state.get("status") != "finished" or state.get("error"))]
+    bad = [
+        name
+        for name, state in states.items()
+        if state.get("attempt") == task.attempt and (state.get("status") != "finished" or state.get("error"))
+    ]
     if bad:
-        raise InputError("\n".join([f"{len(bad)} of the jobs failed:", *(f"  {name}: {states[name].get('error')}" for name in bad)]))
+        raise InputError(
+            "\n".join([f"{len(bad)} of the jobs failed:", *(f"  {name}: {states[name].get('error')}" for name in bad)])
+        )
 
 
 def _first_choice(text: str, override: Any) -> str:
-    return f"{text.split('=', 1)[0]}={next(iter(override.sweep_string_iterator()))}" if override.is_sweep_override() else text
+    return (
+        f"{text.split('=', 1)[0]}={next(iter(override.sweep_string_iterator()))}"
+        if override.is_sweep_override()
+        else text
+    )
 
 
 @dataclass(frozen=True)
@@ -94,7 +127,9 @@ class _Task:
         show_messages()
         os.chdir(self.started_in)
         if self.config_dir:
-            sys.path.extend(str(p) for p in (self.config_dir, self.config_dir.parent, self.started_in) if str(p) not in sys.path)
+            sys.path.extend(
+                str(p) for p in (self.config_dir, self.config_dir.parent, self.started_in) if str(p) not in sys.path
+            )
         swept = {key_of(o): o.split("=", 1)[-1].strip("'\"") for o in overrides if key_of(o) not in self.fixed}
         run = RunFolder(self.folder / _folder_name(swept))
         log.info(f"\nJob {run.path.name}")
@@ -108,7 +143,9 @@ class _Task:
                 write_text(run.path / "error.txt", traceback.format_exc())
         if is_first_rank():
             kept = run.state().get("status") == "finished"  # a finished job stays so, even if it was asked for wrongly
-            run.record(swept=swept, attempt=self.attempt, error=error, **{"status": "failed"} if error and not kept else {})
+            run.record(
+                swept=swept, attempt=self.attempt, error=error, **{"status": "failed"} if error and not kept else {}
+            )
         gc.collect()  # a Trainer is full of cycles
         return _FAILED_SCORE if score is None else score
 
@@ -124,15 +161,25 @@ class _Task:
             stored = run.read_config()
             changed = [key for key in values if key not in _NOT_THE_JOB and values[key] != stored.get(key)]
             if changed:
-                raise InputError(f"{run.path} holds a job with other settings ({', '.join(changed)}). Choose another out=, or add overwrite=true.")
+                raise InputError(
+                    f"{run.path} holds a job with other settings ({', '.join(changed)}). Choose another out=, or add overwrite=true."
+                )
             if state.get("status") == "finished":
                 log.info("Finished before, so skipped.")
                 return state.get("val_psnr_db")
-        return Job(values, given, resume=resume, group=self.group, mark={"begun": self.attempt, "attempt": self.attempt, "swept": swept}).run()
+        return Job(
+            values,
+            given,
+            resume=resume,
+            group=self.group,
+            mark={"begun": self.attempt, "attempt": self.attempt, "swept": swept},
+        ).run()
 
 
 def _folder_name(swept: dict[str, str]) -> str:
     """The swept keys and values, in characters that are safe in a path and need no quotes."""
     text = "__".join(f"{key}-{value}" for key, value in sorted(swept.items())) or "job"
     safe = re.sub(r"[^A-Za-z0-9_.-]+", "_", text)
-    return text if safe == text and len(text) <= 120 else f"{safe[:110]}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+    return (
+        text if safe == text and len(text) <= 120 else f"{safe[:110]}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+    )

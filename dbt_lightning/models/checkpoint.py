@@ -52,7 +52,9 @@ def checkpoint_files(reference: str | Path) -> list[Path]:
     """What a checkpoint file, a run folder, a sweep folder or `pretrained:NAME` stands for."""
     text = str(reference)
     if text.startswith("pretrained:"):
-        shipped = {path.stem: path for path in PRETRAINED.glob("*") if path.suffix == ".ckpt" or any(path.glob("*.ckpt"))}
+        shipped = {
+            path.stem: path for path in PRETRAINED.glob("*") if path.suffix == ".ckpt" or any(path.glob("*.ckpt"))
+        }
         name = text.removeprefix("pretrained:")
         if name not in shipped:
             raise InputError(f"There is no pretrained model '{name}'. {suggest(name, shipped)}")
@@ -109,7 +111,9 @@ class Checkpoint:
             ours = contents[KEY]
             weights = {k.removeprefix("model."): v for k, v in contents["state_dict"].items() if k.startswith("model.")}
             geometry = Geometry.from_vectors(**ours["geometry"]) if ours.get("geometry") else None
-            return cls(path, str(ours["model"]), dict(ours["settings"]), weights, geometry, contents.get("global_step", 0))
+            return cls(
+                path, str(ours["model"]), dict(ours["settings"]), weights, geometry, contents.get("global_step", 0)
+            )
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise InputError(f"{path} is damaged: its description of the model is incomplete ({error}).") from None
 
@@ -122,7 +126,9 @@ class Checkpoint:
             model.load_state_dict(self.weights)
         except (TypeError, RuntimeError, OverflowError) as error:
             reason = str(error).splitlines()[:2][-1].strip()[:200]
-            raise InputError(f"The weights in {self.path} do not fit a {self.name} with these settings: {reason}") from None
+            raise InputError(
+                f"The weights in {self.path} do not fit a {self.name} with these settings: {reason}"
+            ) from None
         return model.eval()
 
 

@@ -73,13 +73,21 @@ class DBToR(Learned):
         mask = scan.thickness_mask().reshape(-1, 1, shape[0], 1, 1)
         mask = mask if self.uses_mask else torch.ones_like(mask[:1])
         paths = weights.path_lengths(projector, mask) / _PATH_MM
-        known = (data, mask, paths, weights.reciprocal(paths, 0.1), weights.reciprocal(weights.coverage(projector, data), 0.2))
+        known = (
+            data,
+            mask,
+            paths,
+            weights.reciprocal(paths, 0.1),
+            weights.reciprocal(weights.coverage(projector, data), 0.2),
+        )
         primal = data.new_zeros(()).expand(len(data), self.state_channels, *shape)
         dual = data.new_zeros(()).expand(len(data), self.state_channels, *data.shape[2:])
         samples = (primal.numel() + dual.numel()) / self.state_channels
         recompute = self.recomputes(samples * len(self.dual) * (4 * self.filters + 4 * self.state_channels))
         for index in counted(len(self.dual)):
-            primal, dual = maybe_recomputed(recompute, self._iteration, index, primal, dual, known, projector, recompute)
+            primal, dual = maybe_recomputed(
+                recompute, self._iteration, index, primal, dual, known, projector, recompute
+            )
         volume = primal[:, 0] if self.training else primal[:, 0].clamp(min=0)
         return (volume * (mask[:, 0] > 0) * self.scale_per_mm).reshape(*leading, *shape)
 
@@ -93,7 +101,9 @@ class DBToR(Learned):
         error = dual[:, :1]
         if self.data_shortcut:
             misfit = data - projected
-            error = error.addcmul(misfit, per_path) + _FBP_STEP * _PATH_MM * weights.sharpened(misfit, projector.geometry)
+            error = error.addcmul(misfit, per_path) + _FBP_STEP * _PATH_MM * weights.sharpened(
+                misfit, projector.geometry
+            )
         smeared = projector.adjoint(error) * per_coverage
         primal = primal + self._apply_block(self.primal[index], [primal, smeared, mask], recompute)
         if self.data_shortcut:

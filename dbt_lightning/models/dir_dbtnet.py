@@ -17,7 +17,17 @@ _CNN_GAIN = 0.1  # keeps Adam's first steps, each as large for every weight, fro
 class Stage(nn.Module):
     """The learned scalars and CNN_S of one ADMM iteration, named as in Table I. They start as a convergent iteration."""
 
-    def __init__(self, x_steps: int, z_steps: int, channels: int, filters: int, layers: int, depth: int, sees_z: bool, filtered: bool) -> None:
+    def __init__(
+        self,
+        x_steps: int,
+        z_steps: int,
+        channels: int,
+        filters: int,
+        layers: int,
+        depth: int,
+        sees_z: bool,
+        filtered: bool,
+    ) -> None:
         super().__init__()
 
         def scalars(count: int, value: float) -> nn.Parameter:
@@ -82,7 +92,9 @@ class DIRDBTnet(Learned):
         x = z = multiplier = data.new_zeros(()).expand(len(data), *shape)
         recompute = self.recomputes(x.numel() * len(self.stages) * (self.filters * self.halo + 16))
         for index in counted(len(self.stages)):
-            x, z, multiplier = maybe_recomputed(recompute, self._iteration, self.stages[index], x, z, multiplier, term, recompute)
+            x, z, multiplier = maybe_recomputed(
+                recompute, self._iteration, self.stages[index], x, z, multiplier, term, recompute
+            )
         if not self.sees_z:
             z = (z if self.training else z.clamp(min=0)) * (term.mask > 0)
         return (z * self.scale_per_mm).reshape(*leading, *shape)
@@ -98,7 +110,9 @@ class DIRDBTnet(Learned):
         for step, (mu3, mu4, gamma) in enumerate(zip(stage.mu3, stage.mu4, stage.gamma, strict=True)):
             seen = z if self.sees_z or step else anchor
             inputs = [seen] if self.sees_z else [seen, term.mask, term.support, term.height]
-            slope = self.run(stage.cnn, [v[:, None] for v in inputs], halo=self.halo, width=self.filters, recompute=recompute)
+            slope = self.run(
+                stage.cnn, [v[:, None] for v in inputs], halo=self.halo, width=self.filters, recompute=recompute
+            )
             z = (seen.add(slope[:, 0], alpha=_CNN_GAIN) * -gamma).addcmul_(z, mu3).addcmul_(anchor, mu4)
         return x, z, multiplier.addcmul(x - z, stage.eta)
 
@@ -124,5 +138,7 @@ class _DataTerm:
         error = self.projector(x if self.is_plain else blend).sub_(self.data, alpha=1 / self.unit)
         if self.is_plain:
             return blend.addcmul_(self.projector.adjoint(error), stage.tau[index] * self.gain, value=-1)
-        error = (weights.sharpened(error, self.projector.geometry) * stage.kappa[index]).addcmul_(error * self.per_length, stage.tau[index])
+        error = (weights.sharpened(error, self.projector.geometry) * stage.kappa[index]).addcmul_(
+            error * self.per_length, stage.tau[index]
+        )
         return blend.addcmul_(self.projector.adjoint(error), self.gain, value=-1)

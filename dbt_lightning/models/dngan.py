@@ -59,5 +59,7 @@ class DNGAN(SliceWise):
     def on_patches(self, patches: Tensor) -> Tensor:
         surround = functional.avg_pool2d(patches, _SURROUND, 1, _SURROUND // 2, count_include_pad=False)
         unit = _DETAIL_PER_NOISE * self.trained_noise.clamp(min=1e-5)
-        change = self.run(self.network, [(patches - surround) / unit], halo=self.halo, width=self.width, recompute=False)
+        change = self.run(
+            self.network, [(patches - surround) / unit], halo=self.halo, width=self.width, recompute=False
+        )
         return patches + change * unit

@@ -47,7 +47,14 @@ class Learned(Reconstructor):
         return torch.is_grad_enabled() and (kept_values > _KEPT_VALUES if self.recompute is None else self.recompute)
 
     def run(
-        self, network: nn.Module, inputs: Sequence[Tensor], *, halo: int | None, width: int, recompute: bool, align: int = 1
+        self,
+        network: nn.Module,
+        inputs: Sequence[Tensor],
+        *,
+        halo: int | None,
+        width: int,
+        recompute: bool,
+        align: int = 1,
     ) -> Tensor:
         """`network` on the joined channels of `inputs` (batch, channel, *space), which may broadcast.
 
@@ -87,7 +94,9 @@ def _tile_shape(space: Sequence[int], budget: int, halo: int, align: int) -> lis
         counts[sizes.index(max(sizes))] += 1
 
 
-def _tiled(apply: Callable[..., Tensor], inputs: Sequence[Tensor], items: int, sizes: Sequence[int], halo: int) -> Tensor:
+def _tiled(
+    apply: Callable[..., Tensor], inputs: Sequence[Tensor], items: int, sizes: Sequence[int], halo: int
+) -> Tensor:
     batch, _, *space = inputs[0].shape
     out = None
     ranges = (range(0, n, size) for n, size in zip(space, sizes, strict=True))
@@ -98,7 +107,9 @@ def _tiled(apply: Callable[..., Tensor], inputs: Sequence[Tensor], items: int, s
         tile = apply(*(x[(*lead, *wide)] for x in inputs))
         if out is None:
             out = tile.new_empty(batch, tile.shape[1], *space)
-        inner = (slice(part.start - outer.start, part.stop - outer.start) for part, outer in zip(core, wide, strict=True))
+        inner = (
+            slice(part.start - outer.start, part.stop - outer.start) for part, outer in zip(core, wide, strict=True)
+        )
         out[(*lead, *core)] = tile[(..., *inner)]
     assert out is not None
     return out

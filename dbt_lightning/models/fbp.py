@@ -157,5 +157,7 @@ def _magnification(geometry: Geometry) -> Tensor:
     """(z, 1, x) for the only view of a 2D geometry."""
     source, center, row_step, col_step = geometry.vectors_in_use()[0]
     normal = np.cross(row_step, col_step)
-    depth = (geometry.grid.axis_mm(0)[:, None] - source[0]) * normal[0] + (geometry.grid.axis_mm(2) - source[2]) * normal[2]
+    depth = (geometry.grid.axis_mm(0)[:, None] - source[0]) * normal[0] + (
+        geometry.grid.axis_mm(2) - source[2]
+    ) * normal[2]
     return torch.from_numpy((center - source) @ normal / depth)[:, None]

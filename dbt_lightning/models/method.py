@@ -54,7 +54,9 @@ class Method:
         return self.run(scan)
 
     @torch.no_grad()
-    def run(self, scan: Scan, watch: Callable[[int, Tensor], object] | None = None, finer: Interpolation = "linear") -> Tensor:
+    def run(
+        self, scan: Scan, watch: Callable[[int, Tensor], object] | None = None, finer: Interpolation = "linear"
+    ) -> Tensor:
         """`watch(iteration, volume)` sees an iterative model's every step. `finer` is how a coarse result is enlarged."""
         self.model.check(scan.geometry)
         working = self._at_trained_size(replace(scan, label=None))
@@ -64,14 +66,20 @@ class Method:
         try:
             bands = self.plan(working.geometry)
             if bands and watch:
-                raise InputError("Following the iterations needs the whole volume in memory. Raise memory_gb, or bin more.")
+                raise InputError(
+                    "Following the iterations needs the whole volume in memory. Raise memory_gb, or bin more."
+                )
             volume = self._banded(working, bands, start) if bands else self._whole(working, start, watch)
         finally:
             self.model.train(was_training)
         if working.geometry.grid != scan.geometry.grid:
             volume = resample(volume, working.geometry.grid, scan.geometry.grid, finer)
             volume = volume * (scan.thickness_mask().cpu() > 0)
-        return volume if (self.gain, self.offset) == (1, 0) else volume * self.gain + self.offset * scan.thickness_mask().cpu()
+        return (
+            volume
+            if (self.gain, self.offset) == (1, 0)
+            else volume * self.gain + self.offset * scan.thickness_mask().cpu()
+        )
 
     def _say(self, message: str) -> None:
         if message not in self._said:
@@ -107,7 +115,9 @@ class Method:
 
     def needed_bytes(self, geometry: Geometry) -> float:
         """An estimate of the memory that the model takes for a whole scan of this geometry."""
-        values = self.model.volumes_held * geometry.grid.voxels + self.model.scans_held * math.prod(geometry.projection_shape)
+        values = self.model.volumes_held * geometry.grid.voxels + self.model.scans_held * math.prod(
+            geometry.projection_shape
+        )
         tiles = 3 * min(TILE_VALUES, 64 * geometry.grid.voxels) if isinstance(self.model, Learned) else 0
         return 4 * (values + tiles)
 
@@ -139,7 +149,9 @@ class Method:
     def _progress(self, parts: int) -> Iterator[Callable[[int], None]]:
         """Yields a function that says which part has begun."""
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left"
-        with tqdm(total=parts, desc=self.name, bar_format=layout, disable=not self.show_progress, delay=1, leave=False) as bar:
+        with tqdm(
+            total=parts, desc=self.name, bar_format=layout, disable=not self.show_progress, delay=1, leave=False
+        ) as bar:
             outer = progress.get()
 
             def begin(part: int) -> None:
@@ -155,7 +167,9 @@ class Method:
             begin(0)
             return self._reconstruct(scan, start, watch)
 
-    def _reconstruct(self, scan: Scan, start: Tensor | None, watch: Callable[[int, Tensor], object] | None = None) -> Tensor:
+    def _reconstruct(
+        self, scan: Scan, start: Tensor | None, watch: Callable[[int, Tensor], object] | None = None
+    ) -> Tensor:
         scan, projector = scan.to(self.device), Projector(scan.geometry)
         start = None if start is None else start.to(self.device)
         if watch is None or not isinstance(self.model, Iterative):

@@ -52,6 +52,8 @@ def view_variances(scan: Scan) -> tuple[Tensor, Tensor]:
         quantum = views.new_tensor([max(_spread(v, _in_breast(v)) / float(response), 1e-4) ** 2 for v in views])
         return quantum.view(-1, 1, 1), torch.zeros_like(quantum).view(-1, 1, 1)
     blank = torch.as_tensor(scan.blank_counts).to(views).expand_as(views)
-    counts = torch.stack([(air * (-view).exp())[_in_breast(view)].median() for air, view in zip(blank, views, strict=True)])
+    counts = torch.stack(
+        [(air * (-view).exp())[_in_breast(view)].median() for air, view in zip(blank, views, strict=True)]
+    )
     counts = counts.view(-1, 1, 1).nan_to_num(float(blank.max())).clamp(min=1)
     return 1 / counts, readout_variance(scan.detector, scan.geometry) / counts**2

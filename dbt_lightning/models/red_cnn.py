@@ -39,5 +39,7 @@ class REDCNN(MaskedSliceWise):
         super().__init__(slices, scale_per_mm, bf16)
         require_positive(filters=filters)
         if layers < 2 or layers % 2:
-            raise InputError(f"model.layers must be even and at least 2, half to encode and half to decode, not {layers}.")
+            raise InputError(
+                f"model.layers must be even and at least 2, half to encode and half to decode, not {layers}."
+            )
         self.network, self.halo, self.width = _Network(slices, layers, filters), 2 * layers, filters

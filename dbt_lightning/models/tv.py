@@ -67,7 +67,11 @@ class TV(Iterative):
         ray_step = weights.reciprocal(weights.path_lengths(projector, mask), 0.05)
         edge_gains = [gain / (2 * max(gains) or 1) for gain in gains]
         del coverage
-        volume_step, ray_step, edge_gains = volume_step / _BALANCE, ray_step * _BALANCE, [g * _BALANCE for g in edge_gains]
+        volume_step, ray_step, edge_gains = (
+            volume_step / _BALANCE,
+            ray_step * _BALANCE,
+            [g * _BALANCE for g in edge_gains],
+        )
         volume = ahead = start
         rays, edges = torch.zeros_like(scan.projections), start.new_zeros(3, *start.shape)
         while True:

@@ -10,7 +10,17 @@ import numpy as np
 from dbt_lightning._threads import hot_loop, run_tasks
 from dbt_lightning.projector.buffers import aligned_zeros
 from dbt_lightning.projector.plan import (
-    AXIS, END_SLAB, FIRST_SLAB, LATERAL, LATERAL_STEP, PER_MAIN, PLANE_MM2, T_STEP, WIDTH, Plan, T,
+    AXIS,
+    END_SLAB,
+    FIRST_SLAB,
+    LATERAL,
+    LATERAL_STEP,
+    PER_MAIN,
+    PLANE_MM2,
+    T_STEP,
+    WIDTH,
+    Plan,
+    T,
 )  # fmt: skip
 from dbt_lightning.projector.simd import LANES, load_narrow, multiply_add, store_narrow
 

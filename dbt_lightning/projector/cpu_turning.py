@@ -14,7 +14,17 @@ from dbt_lightning._threads import hot_loop, inlined, run_tasks
 from dbt_lightning.projector import simd
 from dbt_lightning.projector.buffers import aligned_zeros, padded
 from dbt_lightning.projector.plan import (
-    AXIS, END_SLAB, FIRST_SLAB, LATERAL, LATERAL_STEP, PER_MAIN, PLANE_MM2, T_STEP, WIDTH, Plan, T,
+    AXIS,
+    END_SLAB,
+    FIRST_SLAB,
+    LATERAL,
+    LATERAL_STEP,
+    PER_MAIN,
+    PLANE_MM2,
+    T_STEP,
+    WIDTH,
+    Plan,
+    T,
 )  # fmt: skip
 from dbt_lightning.projector.simd import LANES, load, load_first, multiply_add, splat, store, store_first
 
@@ -70,7 +80,9 @@ def _tables(plan: Plan) -> tuple[np.ndarray, np.ndarray, bool, float, float]:
 
 
 @hot_loop
-def _to_lines(images: np.ndarray, lines: np.ndarray, offset: int, pitch: int, tile: np.ndarray, start: int, stop: int) -> None:
+def _to_lines(
+    images: np.ndarray, lines: np.ndarray, offset: int, pitch: int, tile: np.ndarray, start: int, stop: int
+) -> None:
     """(image, y, x) to (image, x, y), with lines `pitch` apart."""
     _, height, width = images.shape
     flat = images.reshape(-1)

@@ -50,7 +50,12 @@ def _draw(outline: Outline, texture: Texture, grid: Grid, scores: np.ndarray) ->
 
 
 def random_breast(
-    geometry: Geometry, seed: Seed, *, recipe: Recipe = "lobular", table: TissueTable | None = None, lesions: bool = True
+    geometry: Geometry,
+    seed: Seed,
+    *,
+    recipe: Recipe = "lobular",
+    table: TissueTable | None = None,
+    lesions: bool = True,
 ) -> Breast:
     """A breast that fits the geometry's volume: compressed for DBT, and pendant for CT.
 
@@ -60,7 +65,7 @@ def random_breast(
     rng = np.random.default_rng(seed)
     outline = Outline.random(geometry, rng)
     texture = _random_texture(outline, recipe, rng)
-    texture = texture._replace(threshold=_threshold(outline, texture, gland_share=rng.uniform(0.04, 0.6)))
+    texture = texture._replace(threshold=_threshold(outline, texture, gland_share=rng.uniform(0.04, 0.65)))
     tubes = _random_tubes(outline, recipe, rng)
     breast = Breast(outline, texture, tubes, table or ("ct" if geometry.is_ct else "dbt"))
     breast.thickness_mm = None if geometry.is_ct else 2 * outline.radii_mm[0]
@@ -74,30 +79,32 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 def _random_texture(outline: Outline, recipe: Recipe, rng: np.random.Generator) -> Texture:
     swirled = recipe == "swirled"
     # Compression flattens the tissue, and it is drawn out toward the nipple.
-    stretch = np.array([rng.uniform(0.55, 1), rng.uniform(1, 1.7), 1])
+    stretch = np.array([rng.uniform(0.4, 1), rng.uniform(1, 1.9), 1])
     stretch = np.array([0.45, 1.4, 2.0]) * rng.uniform(0.8, 1.2, 3) if swirled else stretch
 
     def frame(sample_mm: float, shape: np.ndarray) -> np.ndarray:
         turn = Rotation.from_quat(rng.standard_normal(4)).as_matrix()
         return np.column_stack([turn / (sample_mm * shape), rng.uniform(0, PERIOD, 3)])
 
-    lobule_mm, coarse_mm = _log_uniform(rng, 4, 15), _log_uniform(rng, 1.3, 3.5)
+    lobule_mm, coarse_mm = _log_uniform(rng, 3.5, 13), _log_uniform(rng, 1.1, 3.5)
     frames = [frame(rng.uniform(1.6, 3), np.ones(3)), frame(lobule_mm, stretch), frame(coarse_mm, stretch)]
     radii = np.array(outline.radii_mm)
-    center = outline.center_mm + radii * (rng.uniform(-0.3, 0.3), rng.uniform(0.15, 0.65), rng.uniform(-0.2, 0.2))
+    center = outline.center_mm + radii * (rng.uniform(-0.4, 0.4), rng.uniform(0.0, 0.6), rng.uniform(-0.25, 0.25))
     lobular = 0.0 if swirled else 1.0
     return Texture(
         frames=np.stack([*frames, frame(coarse_mm / 6.3, stretch)]),
-        lobules=np.concatenate([rng.uniform(0.15, 0.85, (CELLS,) * 3 + (3,)), rng.normal(size=(CELLS,) * 3 + (1,))], -1),
-        envelope=np.stack([center, radii * (rng.uniform(0.9, 2.2), rng.uniform(0.6, 1.3), rng.uniform(0.7, 1.3))]),
+        lobules=np.concatenate(
+            [rng.uniform(0.15, 0.85, (CELLS,) * 3 + (3,)), rng.normal(size=(CELLS,) * 3 + (1,))], -1
+        ),
+        envelope=np.stack([center, radii * (rng.uniform(1.0, 3.0), rng.uniform(0.7, 1.8), rng.uniform(0.8, 2.0))]),
         warp=rng.uniform(3, 4.5) if swirled else rng.uniform(0.6, 1.8),
-        coarse_weight=rng.uniform(0.4, 0.7) if swirled else _log_uniform(rng, 0.08, 0.5),
-        fine_weight=rng.uniform(0.03, 0.12),
-        lobule_weight=lobular * _log_uniform(rng, 0.04, 0.35),
+        coarse_weight=rng.uniform(0.4, 0.7) if swirled else _log_uniform(rng, 0.12, 0.6),
+        fine_weight=rng.uniform(0.03, 0.2),
+        lobule_weight=lobular * _log_uniform(rng, 0.06, 0.5),
         wall_weight=lobular * rng.uniform(0.2, 2.2),
-        ligament_width=lobular * rng.uniform(0.03, 0.2) / lobule_mm,
-        skin_mm=rng.uniform(0.7, 2.2),
-        fat_layer_mm=_log_uniform(rng, 1.5, 10),
+        ligament_width=lobular * _log_uniform(rng, 0.02, 0.2) / lobule_mm,
+        skin_mm=_log_uniform(rng, 0.5, 2.2),
+        fat_layer_mm=_log_uniform(rng, 1.0, 9),
         threshold=np.inf,
     )
 
@@ -115,7 +122,9 @@ def _threshold(outline: Outline, texture: Texture, gland_share: float) -> float:
 def _random_tubes(outline: Outline, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
     tip, radii = outline.tip_mm, np.array(outline.radii_mm)
     nipple_mm = min(rng.uniform(2.5, 5), 0.5 * radii[0], 0.08 * radii[1])
-    tubes = [[*(tip - (0, 1, 0)), *(tip - (0, rng.uniform(0, 1) * nipple_mm / 2, 0)), nipple_mm, Tissue.SKIN, Tissue.AIR]]
+    tubes = [
+        [*(tip - (0, 1, 0)), *(tip - (0, rng.uniform(0, 1) * nipple_mm / 2, 0)), nipple_mm, Tissue.SKIN, Tissue.AIR]
+    ]
     for number in range(rng.integers(6, 22) if recipe == "lobular" else 0):
         is_vessel = number % 5 == 4
         root = outline.center_mm + radii * (rng.uniform(-0.8, 0.8), rng.uniform(0, 0.4), rng.uniform(-0.8, 0.8))
@@ -124,7 +133,9 @@ def _random_tubes(outline: Outline, recipe: Recipe, rng: np.random.Generator) ->
         points = tip + (root - tip) * share ** np.array([1.3, 1, 1.3]) + wander
         widths = rng.uniform(0.4, 0.9) * np.linspace(1, 1 if is_vessel else 0.4, 10)
         tissue = Tissue.OTHER if is_vessel else Tissue.GLAND
-        tubes += [[*a, *b, width, tissue, Tissue.ADIPOSE] for a, b, width in zip(points, points[1:], widths, strict=False)]
+        tubes += [
+            [*a, *b, width, tissue, Tissue.ADIPOSE] for a, b, width in zip(points, points[1:], widths, strict=False)
+        ]
     return np.array(tubes, dtype=float)
 
 
@@ -138,7 +149,7 @@ def _random_lesions(outline: Outline, geometry: Geometry, rng: np.random.Generat
         around = points[:, None] + clearance_mm * np.concatenate([np.eye(3), -np.eye(3)])
         z, y, x = np.moveaxis(around, -1, 0)
         between_plates = np.abs(z - outline.center_mm[0]) < outline.radii_mm[0]
-        fits = ((outline.in_plane(y, x) + outline.in_depth(z) < 1) & between_plates).all(1)
+        fits = ((outline.in_plane(y, x) + outline.in_depth(z, y, x) < 1) & between_plates).all(1)
         return points[fits][0] if fits.any() else None
 
     def lesion(kind: Literal["mass", "calcification"], center: np.ndarray, radii: np.ndarray) -> Lesion:

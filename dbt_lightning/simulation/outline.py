@@ -7,11 +7,12 @@ import numpy as np
 from dbt_lightning.geometry import Geometry
 
 _NUDGE_MM = 0.01
+_SAMPLES = 4096
 
 
 @dataclass(frozen=True)
 class Outline:
-    """The points where `in_plane(y, x) + in_depth(z) <= 1`. Keeping the two apart makes it cheap to draw."""
+    """The points where `in_plane(y, x) + in_depth(z, y, x) <= 1`."""
 
     center_mm: tuple[float, float, float]
     """The middle of the chest-wall face."""
@@ -26,6 +27,8 @@ class Outline:
     rim_power: float
     widest: float
     """The height of the widest section, from -1 at the support to 1 at the paddle."""
+    tilt: tuple[float, float]
+    """How much that height changes from the middle of the chest wall to the tip, and to the side."""
     press: float
     """How far the free shape would reach past the plates, as a share of the half thickness."""
 
@@ -44,28 +47,35 @@ class Outline:
             rim, rim_power, press = 1.0, 2.0, 0.0
         else:
             room = min(0.47 * field_x, 115.0)
-            half_width = room * rng.uniform(0.55, 1)
+            half_width = room * rng.uniform(0.5, 1)
             # A breast that fills its volume is the rule wherever the slices are counted from the thickness.
-            half_depth = min(rng.uniform(min(20.0, 0.5 * depth), 1.08 * min(depth, 80.0)), depth, 80.0) / 2
+            thickest = min(depth, 80.0)
+            half_depth = min(rng.triangular(min(20.0, 0.5 * depth), 0.9 * thickest, 1.15 * thickest), thickest) / 2
             center_z = low[0] + half_depth
-            rim = min(half_depth * np.exp(rng.uniform(np.log(0.4), np.log(3.5))) / min(length, half_width), 1.0)
-            rim_power, press = rng.uniform(1.8, 3.2), rng.uniform(0, 0.25) * (rng.random() < 0.45)
+            rim = min(half_depth * rng.triangular(0.4, 1.5, 4) / min(length, half_width), 1.0)
+            rim_power, press = rng.uniform(1.8, 3.0), rng.uniform(0, 0.2) * (rng.random() < 0.3)
         return cls(
             center_mm=(center_z, chest_wall, middle_x + (room - half_width) * rng.uniform(-0.7, 0.7)),
             radii_mm=(half_depth, length, half_width),
-            squareness=rng.uniform(1.7, 2.8),
+            squareness=rng.uniform(1.6, 2.6),
             lean=rng.uniform(-0.25, 0.25),
             ripples=tuple(rng.normal(0, 0.015, 4)),
             rim=rim,
             rim_power=rim_power,
-            widest=rng.uniform(-0.3, 0.3) * (not geometry.is_ct),
+            widest=rng.uniform(-0.25, 0.25) * (not geometry.is_ct),
+            tilt=tuple(rng.uniform(-0.2, 0.2, 2) * (not geometry.is_ct)),
             press=press,
         )
 
     @property
     def tip_mm(self) -> np.ndarray:
         reach = 1 / (1 + self._ripple(np.zeros(())))
-        return np.add(self.center_mm, np.multiply(self.radii_mm, (self.widest, reach, self.lean * reach**2)))
+        _, y, x = np.add(self.center_mm, np.multiply(self.radii_mm, (0, reach, self.lean * reach**2)))
+        return np.array([self.center_mm[0] + self.radii_mm[0] * self._widest_at(y, x), y, x])
+
+    def _widest_at(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        along, across = (y - self.center_mm[1]) / self.radii_mm[1], (x - self.center_mm[2]) / self.radii_mm[2]
+        return np.clip(self.widest + self.tilt[0] * along + self.tilt[1] * across, -0.6, 0.6)
 
     def _ripple(self, angle: np.ndarray) -> np.ndarray:
         return sum((a * np.cos((k + 2) * angle + k) for k, a in enumerate(self.ripples)), np.zeros_like(angle))
@@ -77,16 +87,22 @@ class Outline:
         radius = radius * (1 + self._ripple(np.arctan2(across, along)))
         return np.maximum(1 - (1 - radius) / self.rim, 0) ** self.rim_power
 
-    def in_depth(self, z: np.ndarray) -> np.ndarray:
-        height = (z - self.center_mm[0]) / self.radii_mm[0] - self.widest
-        return (np.abs(height) / (1 + self.press - np.sign(height) * self.widest)) ** self.rim_power
+    def in_depth(self, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        widest = self._widest_at(y, x)
+        height = (z - self.center_mm[0]) / self.radii_mm[0] - widest
+        return (np.abs(height) / (1 + self.press - np.sign(height) * widest)) ** self.rim_power
 
-    def tables(self, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(y, x, 2) and (z, 3): each term and its squared gradient, and for z the distance to the nearer plate."""
-        y = y[:, None]
-        plane, depth = self.in_plane(y, x), self.in_depth(z)
-        slope = ((self.in_plane(y + _NUDGE_MM, x) - plane) ** 2 + (self.in_plane(y, x + _NUDGE_MM) - plane) ** 2)
-        plane = np.where(y < self.center_mm[1], 2.0, plane)
-        rise = ((self.in_depth(z + _NUDGE_MM) - depth) / _NUDGE_MM) ** 2
-        to_plate = self.radii_mm[0] - np.abs(z - self.center_mm[0])
-        return np.stack([plane, slope / _NUDGE_MM**2], -1), np.stack([depth, rise, to_plate], -1)
+    def tables(self, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What the drawing kernel looks up.
+
+        (y, x, 5): `in_plane`, its squared gradient, the widest section's z, and 1 over the reach below and above that.
+        (z,): the distance to the nearer plate. (samples, 2): `in_depth` and its slope, for 0 to 1 times the reach.
+        """
+        y, half = y[:, None], self.radii_mm[0]
+        plane, widest = self.in_plane(y, x), self._widest_at(y, x)
+        slope = (self.in_plane(y + _NUDGE_MM, x) - plane) ** 2 + (self.in_plane(y, x + _NUDGE_MM) - plane) ** 2
+        reaches = (1 / (half * (1 + self.press + side * widest)) for side in (1, -1))
+        columns = np.where(y < self.center_mm[1], 2.0, plane), slope / _NUDGE_MM**2, self.center_mm[0] + half * widest
+        share = np.linspace(0, 1, _SAMPLES)
+        profile = np.stack([share**self.rim_power, self.rim_power * share ** (self.rim_power - 1)], -1)
+        return np.stack([*columns, *reaches], -1), half - np.abs(z - self.center_mm[0]), profile

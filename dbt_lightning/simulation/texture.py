@@ -93,8 +93,8 @@ def _lobule(lobules: np.ndarray, point: tuple[float, float, float]) -> tuple[flo
 
 @kernel
 def draw_tissues(
-    axes: tuple[np.ndarray, np.ndarray, np.ndarray], plane: np.ndarray, depth: np.ndarray, texture: Texture,
-    tile: np.ndarray, out: np.ndarray, scores: np.ndarray, start: int, stop: int,
+    axes: tuple[np.ndarray, np.ndarray, np.ndarray], plane: np.ndarray, to_plate: np.ndarray, profile: np.ndarray,
+    texture: Texture, tile: np.ndarray, out: np.ndarray, scores: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
     """Fill lines `start` to `stop` of `out`, and of `scores` unless it is empty. `Outline.tables` gives the shape."""
     frames, lobules, envelope = texture.frames, texture.lobules, texture.envelope
@@ -104,11 +104,15 @@ def draw_tissues(
         z, y = along_z[i], along_y[j]
         off_center = ((z - envelope[0, 0]) / envelope[1, 0]) ** 2 + ((y - envelope[0, 1]) / envelope[1, 1]) ** 2
         for k in range(len(along_x)):
-            inside = 1 - plane[j, k, 0] - depth[i, 0]
-            if inside <= 0 or depth[i, 2] <= 0:
+            per_reach = plane[j, k, 3] if z < plane[j, k, 2] else plane[j, k, 4]
+            sample = int(min(abs(z - plane[j, k, 2]) * per_reach, 1.0) * (len(profile) - 1) + 0.5)
+            inside = 1 - plane[j, k, 0] - profile[sample, 0]
+            if inside <= 0 or to_plate[i] <= 0:
                 out[i, j, k] = _AIR
                 continue
-            under_mm = min(inside / math.sqrt(plane[j, k, 1] + depth[i, 1] + 1e-12), depth[i, 2])
+            under_mm = min(
+                inside / math.sqrt(plane[j, k, 1] + (profile[sample, 1] * per_reach) ** 2 + 1e-12), to_plate[i]
+            )
             if under_mm < texture.skin_mm:
                 out[i, j, k] = _SKIN
                 continue

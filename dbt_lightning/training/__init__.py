@@ -4,7 +4,14 @@ from dbt_lightning.training.data.folders import PhantomFolder, ScanFolder
 from dbt_lightning.training.data.module import SimulatedScans
 from dbt_lightning.training.data.simulated import BreastCT, CoronalSlices, DBTVolumes, DosePairs
 from dbt_lightning.training.families import (
-    DBToRModule, DBToRXModule, DIRDBTnetModule, DNGANModule, LPDModule, MSRDNModule, REDCNNModule, UNetModule,
+    DBToRModule,
+    DBToRXModule,
+    DIRDBTnetModule,
+    DNGANModule,
+    LPDModule,
+    MSRDNModule,
+    REDCNNModule,
+    UNetModule,
 )  # fmt: skip
 from dbt_lightning.training.module import ReconstructionModule
 

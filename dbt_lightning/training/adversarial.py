@@ -18,8 +18,13 @@ class Adversary(nn.Module):
     def __init__(self, filters: int = 16) -> None:
         super().__init__()
         widths = [1, filters, 2 * filters, 4 * filters]
-        pairs = [(nn.Conv2d(a, b, 3, stride=2, padding=1), nn.LeakyReLU(0.2)) for a, b in zip(widths, widths[1:], strict=False)]
-        self.critic = nn.Sequential(*(layer for pair in pairs for layer in pair), nn.Conv2d(widths[-1], 1, 1, bias=False))
+        pairs = [
+            (nn.Conv2d(a, b, 3, stride=2, padding=1), nn.LeakyReLU(0.2))
+            for a, b in zip(widths, widths[1:], strict=False)
+        ]
+        self.critic = nn.Sequential(
+            *(layer for pair in pairs for layer in pair), nn.Conv2d(widths[-1], 1, 1, bias=False)
+        )
         self.optimizer = torch.optim.Adam(self.critic.parameters(), lr=2e-4, betas=(0.0, 0.9))
         self.critic.requires_grad_(False)
         self._saved: dict[str, Any] | None = None

@@ -22,9 +22,14 @@ def ssim_loss(images: Tensor, targets: Tensor) -> Tensor:
     """1 - SSIM (Wang et al. 2004) in uniform windows of up to 7 x 7."""
     window = [min(7, side) for side in images.shape[-2:]]
     moments = torch.cat([images, targets, images * images, targets * targets, images * targets], 1)
-    a, b, aa, bb, ab = functional.avg_pool2d(functional.avg_pool2d(moments, (window[0], 1), 1), (1, window[1]), 1).unbind(1)
+    a, b, aa, bb, ab = functional.avg_pool2d(
+        functional.avg_pool2d(moments, (window[0], 1), 1), (1, window[1]), 1
+    ).unbind(1)
     c1, c2 = (0.01 * _DATA_RANGE) ** 2, (0.03 * _DATA_RANGE) ** 2
-    return 1 - ((2 * a * b + c1) * (2 * (ab - a * b) + c2) / ((a * a + b * b + c1) * (aa - a * a + bb - b * b + c2))).mean()
+    return (
+        1
+        - ((2 * a * b + c1) * (2 * (ab - a * b) + c2) / ((a * a + b * b + c1) * (aa - a * a + bb - b * b + c2))).mean()
+    )
 
 
 @cache
@@ -34,7 +39,9 @@ def _perceptual_layers() -> nn.Module:
         from transformers import ResNetModel
         from transformers.utils import logging
     except ImportError:
-        raise InputError("The perceptual loss needs transformers. Install dbt-lightning with its `perceptual` extra.") from None
+        raise InputError(
+            "The perceptual loss needs transformers. Install dbt-lightning with its `perceptual` extra."
+        ) from None
     logging.set_verbosity_error()
     logging.disable_progress_bar()
     try:

@@ -129,4 +129,6 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return value if value is None or type(value) in (bool, int, float, str) else getattr(value, "tolist", value.__str__)()
+    return (
+        value if value is None or type(value) in (bool, int, float, str) else getattr(value, "tolist", value.__str__)()
+    )

@@ -28,7 +28,9 @@ class Optimization:
         if not (self.lr > 0 and self.decay > 0 and self.decay_steps > 0):
             raise InputError("optimizer.lr, optimizer.decay and optimizer.decay_steps must be above 0.")
         if not (self.weight_decay >= 0 and self.warmup_steps >= 0 and all(0 <= beta < 1 for beta in self.betas)):
-            raise InputError("optimizer.weight_decay and optimizer.warmup_steps must be 0 or more, and betas from 0 to under 1.")
+            raise InputError(
+                "optimizer.weight_decay and optimizer.warmup_steps must be 0 or more, and betas from 0 to under 1."
+            )
 
     def factor(self, step: int, last_step: int) -> float:
         """The learning rate at a step, over `lr`. An endless run has `last_step` -1, and no cosine."""

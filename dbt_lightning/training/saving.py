@@ -70,7 +70,9 @@ def resume_point(folder: Path) -> Path | None:
     if not steps:
         raise InputError(f"{problem}, and the run has no whole checkpoint. Remove {folder} to start it again.")
     newest = max(steps, key=lambda path: steps[path])
-    raise InputError(f"{problem}. The newest whole checkpoint is {newest}, at step {steps[newest]}. Copy it over last.ckpt, and resume.")
+    raise InputError(
+        f"{problem}. The newest whole checkpoint is {newest}, at step {steps[newest]}. Copy it over last.ckpt, and resume."
+    )
 
 
 class Saver(Callback):

@@ -44,9 +44,22 @@ class Tracker(Logger):
     ) -> None:  # fmt: skip
         super().__init__()
         self.folder, self.run_id, self.run = folder, run_id, None
-        self._options = {"name": run_name, "group": group, "config": dict(config), "project": project, "entity": entity, "tags": tags}
+        self._options = {
+            "name": run_name,
+            "group": group,
+            "config": dict(config),
+            "project": project,
+            "entity": entity,
+            "tags": tags,
+        }
         chosen = _chosen_mode()
-        self.mode = chosen if chosen == "disabled" else "online" if chosen == "online" and _logged_in() and not offline else "offline"
+        self.mode = (
+            chosen
+            if chosen == "disabled"
+            else "online"
+            if chosen == "online" and _logged_in() and not offline
+            else "offline"
+        )
 
     @property
     def name(self) -> str:
@@ -74,7 +87,15 @@ class Tracker(Logger):
         # The console and the command line can name a user's files, so neither is recorded.
         settings = wandb.Settings(silent=True, console="off", x_disable_meta=True, disable_git=True, init_timeout=30)
         resume = "allow" if self.mode == "online" else None
-        run = wandb.init(dir=self.folder, id=self.run_id, mode=self.mode, resume=resume, reinit="create_new", settings=settings, **self._options)  # type: ignore[arg-type]
+        run = wandb.init(
+            dir=self.folder,
+            id=self.run_id,
+            mode=self.mode,
+            resume=resume,
+            reinit="create_new",
+            settings=settings,
+            **self._options,
+        )  # type: ignore[arg-type]
         # W&B drops rows whose own step goes back, as it would after a resume. So ours is logged as a value.
         run.define_metric("*", step_metric="step")
         if self.mode == "online":
@@ -108,7 +129,9 @@ class Tracker(Logger):
 
                 self.run.log({key: wandb.Image(figure), "step": step})
 
-    def log_results(self, means: Mapping[str, Mapping[str, float | None]], name: str, score: float | None, best: Path) -> None:
+    def log_results(
+        self, means: Mapping[str, Mapping[str, float | None]], name: str, score: float | None, best: Path
+    ) -> None:
         """The comparison table, the network's own scores in the summary, and its best checkpoint as an artifact."""
         if self.run is None:
             return
@@ -147,7 +170,9 @@ class Monitor(Callback):
     def on_train_batch_start(self, *_: Any) -> None:
         self._began = time.perf_counter()
 
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
+    ) -> None:
         now = time.perf_counter()
         self._waited, self._worked = self._waited + self._began - self._ended, self._worked + now - self._began
         self._samples, self._ended = self._samples + len(batch.target) * trainer.world_size, now

@@ -36,25 +36,46 @@ def test_a_simulated_scan_reconstructs_with_a_preview_and_a_residual(dbt, scan):
 
 def test_the_seed_settles_a_scan_and_views_can_be_left_out(dbt):
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
-        dbt("simulate", "geometry=ge_gen2", "geometry.keep_views=9", "geometry.binning=64", f"seed={seed}", f"out={name}.h5")
+        dbt(
+            "simulate",
+            "geometry=ge_gen2",
+            "geometry.keep_views=9",
+            "geometry.binning=64",
+            f"seed={seed}",
+            f"out={name}.h5",
+        )
     a, b, c = (read_scan(Path(f"{name}.h5")) for name in "abc")
     assert torch.equal(a.projections, b.projections) and not torch.equal(a.projections, c.projections)
     np.testing.assert_allclose(a.geometry.angles_deg, np.arange(-12, 13, 3), atol=1e-6)
 
 
 def test_a_network_starts_an_iterative_method_and_iterations_are_saved(dbt, scan):
-    outcome = dbt("reconstruct", scan, "model=mltr", "model.iterations=6", f"init={STORED / 'run_v1'}", "save_iterations=[2,6]", "out=v.npy")
+    outcome = dbt(
+        "reconstruct",
+        scan,
+        "model=mltr",
+        "model.iterations=6",
+        f"init={STORED / 'run_v1'}",
+        "save_iterations=[2,6]",
+        "out=v.npy",
+    )
     assert "own voxel size" in outcome.out
     np.testing.assert_array_equal(np.load("v_iteration_6.npy"), np.load("v.npy"))
     assert not np.array_equal(np.load("v_iteration_2.npy"), np.load("v.npy"))
     with Path("v_iterations.csv").open(encoding="utf-8-sig") as file:
         likelihood = [float(row["log_likelihood"]) for row in csv.DictReader(file)]
     assert len(likelihood) == 6 and likelihood == sorted(likelihood) and Path("v_iterations.png").exists()
-    assert "own voxel size" not in dbt("reconstruct", scan, f"checkpoint={STORED / 'run_v1'}", "native=true", "out=w.npy").out
+    assert (
+        "own voxel size"
+        not in dbt("reconstruct", scan, f"checkpoint={STORED / 'run_v1'}", "native=true", "out=w.npy").out
+    )
 
 
 def test_dbcn_dngan_names_the_shipped_denoiser_that_it_picks(dbt, scan):
-    assert "The denoiser is pretrained:dngan" in dbt("reconstruct", scan, "model=dbcn_dngan", "detector.readout_photons=4", "out=v.npy").out
+    assert (
+        "The denoiser is pretrained:dngan"
+        in dbt("reconstruct", scan, "model=dbcn_dngan", "detector.readout_photons=4", "out=v.npy").out
+    )
 
 
 def test_many_scans_go_on_past_a_bad_one(dbt, scan):
@@ -112,7 +133,9 @@ def test_the_fda_lesion_is_in_focus_and_reversed_angles_are_noticed(dbt, shared_
     volume = np.load("v.npy")
     lesion = np.argwhere(volume > 0.8 * volume.max())
     assert np.abs(lesion.mean(0) - (29, 77, 251)).max() <= 1
-    wrong = dbt("reconstruct", *fda, "model=fbp", "geometry.first_angle_deg=-15", "geometry.last_angle_deg=15", "out=w.npy")
+    wrong = dbt(
+        "reconstruct", *fda, "model=fbp", "geometry.first_angle_deg=-15", "geometry.last_angle_deg=15", "out=w.npy"
+    )
     assert "reverse" in wrong.err
 
 
@@ -125,5 +148,8 @@ def test_victre_is_scanned_as_it_is(dbt, shared_data):
 
 def test_tv_beats_plain_sirt_on_the_helsinki_disc(dbt, shared_data):
     dbt("reconstruct", f"scan={shared_data / 'htc2022/ta_60deg.mat'}", "model=tv", "out=v.npy")
-    image, truth = np.load("v.npy")[:, 0], imread(shared_data / "htc2022/ta_truth.png").reshape(512, 512, -1)[..., 0] > 0.5
+    image, truth = (
+        np.load("v.npy")[:, 0],
+        imread(shared_data / "htc2022/ta_truth.png").reshape(512, 512, -1)[..., 0] > 0.5,
+    )
     assert np.corrcoef((image > threshold_otsu(image)).ravel(), truth.ravel())[0, 1] > 0.64  # Matthews' correlation

@@ -13,7 +13,13 @@ import torch
 from dbt_lightning.training import ReconstructionModule
 from tests.tiny import QUICK, small
 
-RUN = (*small("dir_dbtnet"), *QUICK, "trainer.max_steps=24", "trainer.val_check_interval=10", "checkpoint_every_n_steps=3")
+RUN = (
+    *small("dir_dbtnet"),
+    *QUICK,
+    "trainer.max_steps=24",
+    "trainer.val_check_interval=10",
+    "checkpoint_every_n_steps=3",
+)
 
 
 def last(run):
@@ -22,7 +28,13 @@ def last(run):
 
 def in_a_process(*words):
     environment = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
-    return subprocess.Popen([sys.executable, "-m", "dbt_lightning", *words], env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    return subprocess.Popen(
+        [sys.executable, "-m", "dbt_lightning", *words],
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
 
 
 def at_step(monkeypatch, step, action):

@@ -44,10 +44,21 @@ def logged_keys(found):
 
 
 def test_a_two_by_two_sweep_leaves_four_runs_in_wandb_and_in_the_summary(dbt):
-    words = ("train", "-m", *JOB, "logger=wandb", "trainer.log_every_n_steps=1", "geometry=mammo890i,dbtor_fan", "loss=mse,l1", "out=sweep")
+    words = (
+        "train",
+        "-m",
+        *JOB,
+        "logger=wandb",
+        "trainer.log_every_n_steps=1",
+        "geometry=mammo890i,dbtor_fan",
+        "loss=mse,l1",
+        "out=sweep",
+    )
     assert "wandb sync" in dbt(*words).out
     rows = summary("sweep")
-    assert {(row["geometry"], row["loss"]) for row in rows} == {(g, x) for g in ("mammo890i", "dbtor_fan") for x in ("mse", "l1")}
+    assert {(row["geometry"], row["loss"]) for row in rows} == {
+        (g, x) for g in ("mammo890i", "dbtor_fan") for x in ("mse", "l1")
+    }
     assert [(row["cases"], row["rank"]) for row in rows] == [("A", "1"), ("A", "2"), ("B", "1"), ("B", "2")]
     assert rows[0]["geometry"] == rows[1]["geometry"] and float(rows[0]["val_psnr_db"]) >= float(rows[1]["val_psnr_db"])
     assert Path("sweep/summary.html").read_text().count("<img") == 2
@@ -109,12 +120,31 @@ def test_the_slurm_script_asks_for_a_task_a_rank_and_for_warning(tmp_path):
     for name in ("sbatch", "srun"):  # a cluster that refuses every job
         (tmp_path / name).write_text(f'#!/bin/sh\ncp "$1" "{tmp_path}/submitted.sh"\nexit 1\n')
         (tmp_path / name).chmod(0o755)
-    words = ["train", "-m", "launcher=slurm", "trainer=ddp", "trainer.devices=4", "trainer.num_nodes=2", "hydra.launcher.partition=gpu", "seed=0,1", "out=sweep"]
+    words = [
+        "train",
+        "-m",
+        "launcher=slurm",
+        "trainer=ddp",
+        "trainer.devices=4",
+        "trainer.num_nodes=2",
+        "hydra.launcher.partition=gpu",
+        "seed=0,1",
+        "out=sweep",
+    ]
     environment = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
-    outcome = subprocess.run([sys.executable, "-m", "dbt_lightning", *words], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    outcome = subprocess.run(
+        [sys.executable, "-m", "dbt_lightning", *words], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
     assert outcome.returncode and "Traceback" not in outcome.stderr
     script = (tmp_path / "submitted.sh").read_text()
-    for line in ("--nodes=2", "--ntasks-per-node=4", "--gpus-per-node=4", "--partition=gpu", "--signal=USR2@120", "--array=0-1"):
+    for line in (
+        "--nodes=2",
+        "--ntasks-per-node=4",
+        "--gpus-per-node=4",
+        "--partition=gpu",
+        "--signal=USR2@120",
+        "--array=0-1",
+    ):
         assert f"#SBATCH {line}" in script
 
 
@@ -132,7 +162,16 @@ def test_a_wandb_failure_does_not_end_training(dbt, monkeypatch, broken):
 def test_images_of_a_users_scans_are_logged_only_if_they_opt_in(dbt, opted_in):
     for seed in range(3):
         dbt("simulate", "geometry.binning=32", f"seed={seed}", f"out=Jane Doe/Doe{seed}.h5")
-    dbt("train", *JOB, "data=scan_folder", "data.folder=Jane Doe", "geometry.binning=1", "logger=wandb", f"logger.upload_user_images={opted_in}", "out=run")
+    dbt(
+        "train",
+        *JOB,
+        "data=scan_folder",
+        "data.folder=Jane Doe",
+        "geometry.binning=1",
+        "logger=wandb",
+        f"logger.upload_user_images={opted_in}",
+        "out=run",
+    )
     assert ("val/slices" in logged_keys(records("run"))) == opted_in
     for path in (*Path("run").glob("wandb/offline*/*.wandb"), *Path("run/checkpoints").iterdir()):
         assert b"Jane Doe" not in path.read_bytes()
@@ -140,12 +179,16 @@ def test_images_of_a_users_scans_are_logged_only_if_they_opt_in(dbt, opted_in):
 
 def test_a_logged_in_user_resumes_the_same_run(dbt, monkeypatch):
     asked, real = [], wandb.init
-    monkeypatch.setattr(wandb, "init", lambda **options: asked.append(options) or real(**options | {"mode": "offline", "resume": None}))
+    monkeypatch.setattr(
+        wandb, "init", lambda **options: asked.append(options) or real(**options | {"mode": "offline", "resume": None})
+    )
     monkeypatch.setattr(tracking, "_logged_in", lambda: True)
     monkeypatch.setattr(tracking, "_chosen_mode", lambda: "online")
     dbt("train", *JOB, "logger=wandb", "out=run")
     dbt("train", "resume=run", "trainer.max_steps=5")
-    assert [(options["mode"], options["resume"], options["id"]) for options in asked] == [("online", "allow", asked[0]["id"])] * 2
+    assert [(options["mode"], options["resume"], options["id"]) for options in asked] == [
+        ("online", "allow", asked[0]["id"])
+    ] * 2
 
 
 def test_without_a_login_wandb_is_offline(monkeypatch, tmp_path):

@@ -22,7 +22,15 @@ def weights(path):
 
 
 def test_a_run_leaves_its_folder_and_a_table(dbt, tmp_path):
-    outcome = dbt("train", *NETWORK, *QUICK, "baselines=[fbp,mltr]", "logger=csv", "trainer.log_every_n_steps=1", "out=a run, [é]=1")
+    outcome = dbt(
+        "train",
+        *NETWORK,
+        *QUICK,
+        "baselines=[fbp,mltr]",
+        "logger=csv",
+        "trainer.log_every_n_steps=1",
+        "out=a run, [é]=1",
+    )
     run = tmp_path / "a run, [é]=1"
     metrics = json.loads((run / "metrics.json").read_text())
     assert set(metrics) == {"fbp", "mltr", "dir_dbtnet"}
@@ -36,13 +44,25 @@ def test_a_run_leaves_its_folder_and_a_table(dbt, tmp_path):
         assert torch.load(run / "checkpoints" / f"{name}.ckpt", weights_only=True)["global_step"] == 3
     assert "overwrite=true" in dbt("train", *QUICK, f"out={run}", ok=False).err
     (run / "notes.txt").write_text("mine")
-    dbt("train", *NETWORK, *QUICK, f"out={run}", "overwrite=true", "trainer.limit_val_batches=0", "trainer.limit_test_batches=0")
+    dbt(
+        "train",
+        *NETWORK,
+        *QUICK,
+        f"out={run}",
+        "overwrite=true",
+        "trainer.limit_val_batches=0",
+        "trainer.limit_test_batches=0",
+    )
     assert (run / "notes.txt").exists() and (run / "checkpoints/best.ckpt").exists()
 
 
 @pytest.mark.parametrize(
     ("group", "name"),
-    [(group, name) for group in ("experiment", "geometry", "loss", "logger", "trainer", "detector", "data") for name in config.choices(group)],
+    [
+        (group, name)
+        for group in ("experiment", "geometry", "loss", "logger", "trainer", "detector", "data")
+        for name in config.choices(group)
+    ],
 )
 def test_every_config_composes_and_fits_its_class(group, name):
     extra = ["data.folder=x"] if name.endswith("_folder") else []
@@ -67,7 +87,11 @@ def test_every_model_config_builds(name):
 def test_the_quickstart_and_the_papers_settings_are_the_interfaces():
     bare, paper = (plan.settled(Arguments(overrides)) for overrides in ([], ["experiment=dir_dbtnet_paper"]))
     assert bare == plan.settled(Arguments(["experiment=quickstart"]))
-    assert (bare["model"]["name"], bare["geometry"]["name"], bare["geometry"]["binning"]) == ("dir_dbtnet", "mammo890i", 8)
+    assert (bare["model"]["name"], bare["geometry"]["name"], bare["geometry"]["binning"]) == (
+        "dir_dbtnet",
+        "mammo890i",
+        8,
+    )
     assert config.build(Scanner, paper["geometry"]).build().volume_shape == (30, 512, 1024)
     assert (paper["model"]["iterations"], paper["model"]["x_steps"], paper["optimizer"]["lr"]) == (10, 5, 1e-5)
     assert paper["data"]["band_rows"] is None
@@ -129,7 +153,15 @@ def test_help_lists_the_commands_without_loading_pytorch():
 
 def test_fine_tuning_takes_the_model_from_the_checkpoint(dbt, tmp_path):
     dbt("train", *NETWORK, *QUICK, "out=parent")
-    outcome = dbt("train", "init=parent", "geometry=hologic_dimensions", *QUICK, "geometry.binning=64", "freeze=[cnn]", "out=child")
+    outcome = dbt(
+        "train",
+        "init=parent",
+        "geometry=hologic_dimensions",
+        *QUICK,
+        "geometry.binning=64",
+        "freeze=[cnn]",
+        "out=child",
+    )
     assert all(word in outcome.out for word in ("Loaded", "Rescaled", "Fresh", "Frozen"))
     before, after = (weights(tmp_path / run / "checkpoints/best.ckpt") for run in ("parent", "child"))
     assert all(torch.equal(before[key], after[key]) for key in before if ".cnn." in key)
@@ -144,8 +176,14 @@ def test_fine_tuning_takes_the_model_from_the_checkpoint(dbt, tmp_path):
 
 def test_single_slice_weights_start_a_multi_slice_network(dbt):
     dbt("train", *small("ms_rdn"), "model.slices=1", "geometry=dbtor_fan", *QUICK, "out=one")
-    assert "repeated over 5 slices" in dbt("train", "init=one", "model.slices=5", "geometry=mammo890i", *QUICK, "out=five").out
-    assert "architecture" in dbt("train", "init=five", "model.slices=3", "geometry=mammo890i", *QUICK, "out=x", ok=False).err
+    assert (
+        "repeated over 5 slices"
+        in dbt("train", "init=one", "model.slices=5", "geometry=mammo890i", *QUICK, "out=five").out
+    )
+    assert (
+        "architecture"
+        in dbt("train", "init=five", "model.slices=3", "geometry=mammo890i", *QUICK, "out=x", ok=False).err
+    )
 
 
 def test_a_model_from_outside_needs_one_class_and_one_yaml_file(dbt, tmp_path, request):

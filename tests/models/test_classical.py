@@ -19,28 +19,40 @@ def cylinder(geometry, radius, center):
     (z, x), (dz, dx) = np.moveaxis(origin[..., ::2] - center, -1, 0), np.moveaxis(direction[..., ::2], -1, 0)
     miss = (z * dx - x * dz) / np.hypot(dz, dx)
     chord = 2 * np.sqrt(np.maximum(radius**2 - miss**2, 0)) * np.linalg.norm(direction, axis=-1) / np.hypot(dz, dx)
-    inside = np.hypot(geometry.grid.axis_mm(0)[:, None] - center[0], geometry.grid.axis_mm(2) - center[1]) < 0.7 * radius
+    inside = (
+        np.hypot(geometry.grid.axis_mm(0)[:, None] - center[0], geometry.grid.axis_mm(2) - center[1]) < 0.7 * radius
+    )
     return Scan(torch.from_numpy(0.03 * chord).float(), geometry), torch.from_numpy(inside)
 
 
 @pytest.mark.parametrize("voxel", [0.8, 2, 5])
 @pytest.mark.parametrize(
     "kind",
-    [{}, {"arc": 230}, {"flat": True}, {"beam": "parallel", "arc": 180}, {"flip_cols": True, "volume_center_mm": (160, 4, -10)}],
+    [
+        {},
+        {"arc": 230},
+        {"flat": True},
+        {"beam": "parallel", "arc": 180},
+        {"flip_cols": True, "volume_center_mm": (160, 4, -10)},
+    ],
     ids=str,
 )
 def test_fdk_returns_a_cylinders_attenuation(voxel, kind):
     flat = kind.get("flat")
     keys = {key: value for key, value in kind.items() if key != "flat"}
     across, ny = int(110 / voxel), 1 if flat else max(int(8 / voxel), 2)
-    geometry = tiny.orbit(across, ny, voxel, views=90, detector_shape=(1 if flat else 12, 90), pixel_mm=(2.5, 2.5), **keys)
+    geometry = tiny.orbit(
+        across, ny, voxel, views=90, detector_shape=(1 if flat else 12, 90), pixel_mm=(2.5, 2.5), **keys
+    )
     scan, inside = cylinder(geometry, 35, (162, 9))
     found = models.FBP()(scan, Projector(geometry))[:, ny // 2][inside]
     assert abs(found.mean() / 0.03 - 1) < 0.005
     assert (found / 0.03 - 1).abs().quantile(0.95) < 0.02
 
 
-@pytest.mark.parametrize("geometry", [tiny.dbt(8, 2, 5, views=3), tiny.orbit(4, 2, views=5), tiny.orbit(4, 1, views=5)], ids=str)
+@pytest.mark.parametrize(
+    "geometry", [tiny.dbt(8, 2, 5, views=3), tiny.orbit(4, 2, views=5), tiny.orbit(4, 1, views=5)], ids=str
+)
 def test_fbp_is_differentiable(geometry):
     scan = tiny.random_scan(geometry)
     reconstruct = lambda data: models.FBP()(replace(scan, projections=data), Projector(geometry))  # noqa: E731
@@ -61,7 +73,9 @@ def test_mltr_takes_the_step_of_equation_three():
     counts, volume = 1000 * (-scan.projections.flatten()).exp(), torch.zeros(matrix.shape[1]).double()
     for found in models.MLTR(3).iterates(scan, Projector(geometry)):
         expected = 1000 * (-matrix @ volume).exp()
-        volume = (volume + matrix.T @ (expected - counts) / (matrix.T @ (expected * matrix.sum(1))).clamp(min=1e-20)).clamp(min=0)
+        volume = (
+            volume + matrix.T @ (expected - counts) / (matrix.T @ (expected * matrix.sum(1))).clamp(min=1e-20)
+        ).clamp(min=0)
         torch.testing.assert_close(found.flatten(), volume)
 
 
@@ -94,8 +108,12 @@ def test_tv_reaches_an_independent_solvers_objective():
 
     best = np.zeros(matrix.shape[1])
     for smoothing in (1e-3, 1e-5, 1e-6):
-        best = minimize(with_gradient, best, (smoothing,), "L-BFGS-B", True, bounds=[(0, None)] * len(best), options={"ftol": 1e-14}).x
-    assert objective(model(scan, Projector(geometry)).flatten()) == pytest.approx(objective(torch.from_numpy(best)), rel=2e-3)
+        best = minimize(
+            with_gradient, best, (smoothing,), "L-BFGS-B", True, bounds=[(0, None)] * len(best), options={"ftol": 1e-14}
+        ).x
+    assert objective(model(scan, Projector(geometry)).flatten()) == pytest.approx(
+        objective(torch.from_numpy(best)), rel=2e-3
+    )
 
 
 ITERATIVE = [models.MLTR(), models.SART(), models.TV(), models.FIRST(15, 3), models.DBCN()]

@@ -31,7 +31,9 @@ def dense():
     scan = replace(tiny.random_scan(geometry, noise=0.04), detector=INDIRECT)
     objective = Objective(scan, Projector(geometry), beta=0.5, delta=1.0)
     blur = torch.from_numpy(np.kron(blur_matrix(4, 0.7), blur_matrix(6, 0.7)))
-    covariance = torch.block_diag(*(q * blur @ blur.T + r * torch.eye(24) for q, r in zip(*view_variances(scan), strict=True)))
+    covariance = torch.block_diag(
+        *(q * blur @ blur.T + r * torch.eye(24) for q, r in zip(*view_variances(scan), strict=True))
+    )
     model, weight = torch.block_diag(*[blur] * 3) @ tiny.matrix(geometry), torch.linalg.inv(covariance)
     index = torch.cartesian_prod(*map(torch.arange, geometry.volume_shape))
     apart = (index[:, None] - index).abs()
@@ -63,7 +65,9 @@ def test_the_solver_reaches_a_dense_solvers_optimum(dense):
         return cost(x).item(), torch.autograd.grad(cost(x), x)[0].numpy()
 
     count = scan.label.numel()
-    best = minimize(with_gradient, np.zeros(count), jac=True, method="L-BFGS-B", bounds=[(0, None)] * count, options={"ftol": 1e-14})
+    best = minimize(
+        with_gradient, np.zeros(count), jac=True, method="L-BFGS-B", bounds=[(0, None)] * count, options={"ftol": 1e-14}
+    )
     found = models.DBCN(iterations=600, subsets=1, beta=0.5, delta=1.0)(scan, Projector(scan.geometry))
     assert cost(found.flatten()).item() == pytest.approx(best.fun, rel=1e-3)
 

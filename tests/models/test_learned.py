@@ -53,7 +53,9 @@ def test_dir_dbtnet_follows_table_one(form):
                 x = blend - (s.tau[k] * back + s.kappa[k] * filtered) @ (matrix @ blend - b)
         for k in range(2):
             seen = z if form == "paper" or k else x + multiplier
-            channels = torch.stack([seen] if form == "paper" else [seen, mask, support, height]).view(1, -1, *geometry.volume_shape)
+            channels = torch.stack([seen] if form == "paper" else [seen, mask, support, height]).view(
+                1, -1, *geometry.volume_shape
+            )
             z = s.mu3[k] * z + s.mu4[k] * (x + multiplier) - s.gamma[k] * (seen + 0.1 * s.cnn(channels).flatten())
         multiplier = multiplier + s.eta * (x - z)
     torch.testing.assert_close(model(scan, Projector(geometry)).flatten(), 0.05 * z)
@@ -80,7 +82,13 @@ def test_primal_dual_networks_follow_algorithm_one(kind):
 
 
 def small_case(name):
-    geometry = tiny.fan() if name in ("dbtor", "lpd") else tiny.orbit() if name in ("red_cnn", "ms_rdn") else tiny.dbt(rows=9, cols=23)
+    geometry = (
+        tiny.fan()
+        if name in ("dbtor", "lpd")
+        else tiny.orbit()
+        if name in ("red_cnn", "ms_rdn")
+        else tiny.dbt(rows=9, cols=23)
+    )
     torch.manual_seed(0)
     model = built_in_class(name)(**tiny.SMALL[name], bf16=False)
     return model, simulate(random_breast(geometry, 1), geometry, photons=2000), Projector(geometry)
@@ -109,15 +117,22 @@ def test_every_family_overfits_one_small_case_of_odd_size(name):
 def test_a_batch_gives_what_its_items_give(name):
     model, one, projector = small_case(name)
     model = tiny.shaken(model).eval()
-    batch = Scan(torch.stack([one.projections, 0.8 * one.projections]), one.geometry, 2000.0, torch.tensor([20.0, 200.0]))
+    batch = Scan(
+        torch.stack([one.projections, 0.8 * one.projections]), one.geometry, 2000.0, torch.tensor([20.0, 200.0])
+    )
     with torch.no_grad():
-        torch.testing.assert_close(model(batch, projector), torch.stack([model(item, projector) for item in batch.unbind()]))
+        torch.testing.assert_close(
+            model(batch, projector), torch.stack([model(item, projector) for item in batch.unbind()])
+        )
 
 
 @pytest.mark.parametrize("name", ["dir_dbtnet", "dbtor", "lpd", "dbtor_x"])
 def test_recomputing_by_iteration_and_tile_leaves_gradients_unchanged(name, monkeypatch):
     geometry = tiny.fan(20, 41) if name in ("dbtor", "lpd") else tiny.dbt(rows=5, cols=40)
-    scan, model = tiny.random_scan(geometry, thickness=20), tiny.shaken(built_in_class(name)(**tiny.SMALL[name])).double()
+    scan, model = (
+        tiny.random_scan(geometry, thickness=20),
+        tiny.shaken(built_in_class(name)(**tiny.SMALL[name])).double(),
+    )
 
     def gradients():
         kept = []
@@ -163,14 +178,18 @@ def test_single_slice_weights_give_the_same_on_equal_slices(name):
     single, several = (built_in_class(name)(**tiny.SMALL[name] | {"slices": n}).double() for n in (1, 5))
     several.load_state_dict(several.widened(tiny.shaken(single).state_dict()))
     patch = torch.rand(1, 1, 9, 11, dtype=torch.float64)
-    torch.testing.assert_close(several.on_patches(patch.expand(1, 5, 9, 11)), single.on_patches(patch).expand(1, 5, 9, 11))
+    torch.testing.assert_close(
+        several.on_patches(patch.expand(1, 5, 9, 11)), single.on_patches(patch).expand(1, 5, 9, 11)
+    )
 
 
 def test_the_tissue_mask_is_the_breast_dilated_by_two():
     geometry = tiny.orbit(across=64, ny=2, voxel=2)
     radius = torch.hypot(*torch.meshgrid(*[torch.arange(64) - 31.5] * 2, indexing="ij"))[:, None].expand(64, 2, 64)
     torch.manual_seed(0)
-    volume = 0.027 * ((radius < 18) | (radius > 34)) + 0.001 * torch.randn(64, 2, 64)  # with junk outside the field of view
+    volume = 0.027 * ((radius < 18) | (radius > 34)) + 0.001 * torch.randn(
+        64, 2, 64
+    )  # with junk outside the field of view
     mask = tissue_mask(volume, geometry)
     assert mask[radius < 19].all()
     assert not mask[radius > 20].any()

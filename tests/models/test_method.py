@@ -15,7 +15,9 @@ def scan():
 
 
 @pytest.mark.parametrize(
-    "model", [models.FBP(), models.MLTR(8), models.SART(2), models.TV(15), tiny.shaken(models.DIRDBTnet(2, 1), size=0.02)], ids=lambda m: type(m).__name__
+    "model",
+    [models.FBP(), models.MLTR(8), models.SART(2), models.TV(15), tiny.shaken(models.DIRDBTnet(2, 1), size=0.02)],
+    ids=lambda m: type(m).__name__,
 )
 def test_bands_give_nearly_the_whole_result(scan, model):
     whole = Method("m", model)

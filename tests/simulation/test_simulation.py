@@ -34,7 +34,9 @@ def test_breasts_vary_widely_and_stay_between_the_plates(recipe):
 
 def test_a_band_of_a_breast_is_that_band_of_the_whole():
     breast = random_breast(GEOMETRY, 0)
-    np.testing.assert_allclose(breast.attenuation(GEOMETRY.grid.crop(1, 7, 19)), breast.attenuation(GEOMETRY.grid)[:, 7:19], atol=1e-7)
+    np.testing.assert_allclose(
+        breast.attenuation(GEOMETRY.grid.crop(1, 7, 19)), breast.attenuation(GEOMETRY.grid)[:, 7:19], atol=1e-7
+    )
 
 
 def test_splits_and_plain_seeds_give_different_breasts():
@@ -45,7 +47,9 @@ def test_splits_and_plain_seeds_give_different_breasts():
 @pytest.mark.parametrize("radius", [0.05, 0.4, 3])
 def test_a_lesion_adds_its_own_volume_of_calcium(radius):
     grid = Grid((8, 12, 12), (1.75, 1, 1))
-    phantom = VoxelPhantom(np.zeros(grid.shape, np.float32), grid).with_lesions([Lesion("calcification", (0.3, 0.02, -1.4), (radius,) * 3)])
+    phantom = VoxelPhantom(np.zeros(grid.shape, np.float32), grid).with_lesions(
+        [Lesion("calcification", (0.3, 0.02, -1.4), (radius,) * 3)]
+    )
     assert phantom.attenuation(grid).sum() * 1.75 == pytest.approx(0.88 * 4 / 3 * np.pi * radius**3, rel=0.03)
 
 
@@ -85,7 +89,9 @@ def ring_means(images):
     window = np.outer(*[np.hanning(64)] * 2)
     power = (np.abs(np.fft.fft2((images - images.mean()).numpy() * window)) ** 2).mean(0) / (window**2).sum()
     frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(64)] * 2))
-    return lambda values=power: np.array([values[(frequency * 12).astype(int) == n].mean() for n in range(8)]), frequency
+    return lambda values=power: np.array(
+        [values[(frequency * 12).astype(int) == n].mean() for n in range(8)]
+    ), frequency
 
 
 @pytest.mark.parametrize("mtf", [None, ((0, 1), (5, 0.3), (8, 0.1))])

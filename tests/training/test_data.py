@@ -39,7 +39,9 @@ def test_the_stream_keeps_bringing_new_phantoms_and_never_a_held_out_one():
     held = [float(data.case(split, n).label.sum()) for split in ("val", "test") for n in range(4)]
     assert len(set(held)) == 8
     assert not early & late and not (early | late) & set(held)
-    torch.testing.assert_close(DBTVolumes(tiny.dbt(), seed=7).case("val", 1).projections, data.case("val", 1).projections)
+    torch.testing.assert_close(
+        DBTVolumes(tiny.dbt(), seed=7).case("val", 1).projections, data.case("val", 1).projections
+    )
 
 
 def test_a_large_volume_is_drawn_only_for_its_band(monkeypatch):
@@ -140,7 +142,9 @@ def test_a_folder_of_phantoms_is_split_by_subject_and_keeps_names_quiet(tmp_path
     for subject, side in itertools.product(range(4), "LR"):
         (tmp_path / f"Doe{subject}").mkdir(exist_ok=True)
         np.save(tmp_path / f"Doe{subject}" / f"{side}.npy", np.full((10, 6, 2 * subject + 2), 7, np.uint8))
-    data = PhantomFolder(tiny.dbt(), folder=tmp_path, voxel_mm=(4, 4, 4), axes="xyz", labels={0: "air", 7: "gland"}, reuse=1)
+    data = PhantomFolder(
+        tiny.dbt(), folder=tmp_path, voxel_mm=(4, 4, 4), axes="xyz", labels={0: "air", 7: "gland"}, reuse=1
+    )
     trained = {float(t) for step in range(8) for t in data.batch(step).inputs.thickness_mm}
     held = {data.case(split, 0).thickness_mm for split in ("val", "test")}
     assert trained | held == {8, 16, 24, 32} and not trained & held

@@ -49,13 +49,19 @@ def pair():
 
 def test_the_ssim_loss_agrees_with_scikit_image(pair):
     images, targets = (x.detach().numpy()[:, 0] for x in pair)
-    expected = [structural_similarity(a, b, data_range=2, use_sample_covariance=False) for a, b in zip(images, targets, strict=True)]
+    expected = [
+        structural_similarity(a, b, data_range=2, use_sample_covariance=False)
+        for a, b in zip(images, targets, strict=True)
+    ]
     assert 1 - ssim_loss(*pair).item() == pytest.approx(np.mean(expected), abs=1e-5)
 
 
 def test_terms_add_by_their_weights(pair):
     error = pair[0] - pair[1]
-    torch.testing.assert_close(WeightedLoss({"mse": 2, "l1": 0.5, "ssim": 0})(*pair)["loss"], 2 * error.square().mean() + 0.5 * error.abs().mean())
+    torch.testing.assert_close(
+        WeightedLoss({"mse": 2, "l1": 0.5, "ssim": 0})(*pair)["loss"],
+        2 * error.square().mean() + 0.5 * error.abs().mean(),
+    )
 
 
 @pytest.mark.parametrize("weights", [{"mae": 1}, {"mse": 0}, {"mse": -1}])

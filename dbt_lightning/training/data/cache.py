@@ -83,7 +83,9 @@ def on_disk(folder: Path, key: object, make: Callable[[], tuple[Tensor, ...]]) -
     except (OSError, RuntimeError) as error:
         if made is None:
             made = make()
-        _warn_once(f"The cache in {folder} cannot be written ({type(error).__name__}), so cases are made again as needed.")
+        _warn_once(
+            f"The cache in {folder} cannot be written ({type(error).__name__}), so cases are made again as needed."
+        )
     return made
 
 

@@ -99,7 +99,9 @@ class SimulatedScans(LightningDataModule):
             check_photons(level)
         self.geometry, self.detector, self.recipe, self.tissues = geometry, detector, recipe, tissues
         self.batch_size, self.patch, self.tissue_patches, self.reuse = batch_size, patch, tissue_patches, reuse
-        self.band_rows = band_rows if Bands.possible(geometry) and (band_rows or 0) < geometry.detector_shape[0] else None
+        self.band_rows = (
+            band_rows if Bands.possible(geometry) and (band_rows or 0) < geometry.detector_shape[0] else None
+        )
         self.counts: dict[Split, int] = {"val": val_cases, "test": test_cases}
         self.subjects = None if phantoms is None else split_subjects(phantoms, folds, fold, val_cases, test_cases)
         self.cache_dir = Path(cache_dir or cache_folder() / "cases") if cache else None
@@ -131,7 +133,15 @@ class SimulatedScans(LightningDataModule):
 
     def identity(self) -> tuple[Any, ...]:
         """All settings that a case depends on."""
-        return type(self).__name__, self.geometry.to_dict(), self.levels, self.detector, self.recipe, self.tissues, self.band_only
+        return (
+            type(self).__name__,
+            self.geometry.to_dict(),
+            self.levels,
+            self.detector,
+            self.recipe,
+            self.tissues,
+            self.band_only,
+        )
 
     def cases_key(self, cases: int) -> str:
         """Equal for two DataModules just when their first `cases` validation cases are."""
@@ -180,7 +190,9 @@ class SimulatedScans(LightningDataModule):
         """A random band within `reach` of the field, where the breasts are."""
         assert self.band_rows
         grid, rows = geometry.grid, geometry.detector_shape[0]
-        ends = [(grid.center_mm[0], grid.low_mm[1] + y, 0) for y in (0, reach * min(grid.size_mm[1], _LONGEST_BREAST_MM))]
+        ends = [
+            (grid.center_mm[0], grid.low_mm[1] + y, 0) for y in (0, reach * min(grid.size_mm[1], _LONGEST_BREAST_MM))
+        ]
         middle = rng.uniform(*sorted(geometry.pixel_of(ends)[..., 0].mean(0)))
         start = int(np.clip(round(middle - self.band_rows / 2), 0, rows - self.band_rows))
         return (self._bands if geometry == self.geometry else Bands(geometry)).of_rows(start, start + self.band_rows)
@@ -197,10 +209,14 @@ class SimulatedScans(LightningDataModule):
             band = self._band(geometry, shared)
         samples: list[Any] = []
         for slot in range(rank * self.batch_size, (rank + 1) * self.batch_size):
-            draw = self._training_draw((self.seed, *entry, slot, 7), band.geometry if band and self.band_only else geometry)
+            draw = self._training_draw(
+                (self.seed, *entry, slot, 7), band.geometry if band and self.band_only else geometry
+            )
             rng = np.random.default_rng((self.seed, step, slot, 8))
             if isinstance(model, SliceWise):
-                samples.append(cut_patch(self.pair(draw, model), model.axis, model.slices, self.patch, self.tissue_patches, rng))
+                samples.append(
+                    cut_patch(self.pair(draw, model), model.axis, model.slices, self.patch, self.tissue_patches, rng)
+                )
             else:
                 photons = self.levels[rng.integers(len(self.levels))]
                 samples.append(self.measured(draw, photons, rng, None if self.band_only else band))

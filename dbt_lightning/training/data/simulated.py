@@ -24,7 +24,9 @@ class DBTVolumes(SimulatedScans):
 
     def __init__(self, geometry: Geometry, **options: Any) -> None:
         if geometry.is_2d or geometry.is_ct:
-            raise InputError("data=dbt_volumes needs a 3D geometry with a limited arc. data=auto picks what suits this one.")
+            raise InputError(
+                "data=dbt_volumes needs a 3D geometry with a limited arc. data=auto picks what suits this one."
+            )
         super().__init__(geometry, **options)
 
 
@@ -33,8 +35,12 @@ class CoronalSlices(SimulatedScans):
 
     def __init__(self, geometry: Geometry, **options: Any) -> None:
         if not geometry.is_2d:
-            raise InputError("data=coronal_slices needs a 2D geometry, such as dbtor_fan. data=auto picks what suits this one.")
-        super().__init__(geometry, **{"photons": [4000.0, 16000.0, 64000.0], "reuse": 4, "val_cases": 24, "test_cases": 48} | options)
+            raise InputError(
+                "data=coronal_slices needs a 2D geometry, such as dbtor_fan. data=auto picks what suits this one."
+            )
+        super().__init__(
+            geometry, **{"photons": [4000.0, 16000.0, 64000.0], "reuse": 4, "val_cases": 24, "test_cases": 48} | options
+        )
 
 
 class _Reconstructed(SimulatedScans):
@@ -50,7 +56,11 @@ class _Reconstructed(SimulatedScans):
         @torch.no_grad()
         def make() -> tuple[Tensor, ...]:
             scan, label = self.given_and_label(draw, photons)
-            return scan.projections, label, torch.tensor([scan.blank_counts or 0, scan.thickness_mm or 0], dtype=torch.float64)
+            return (
+                scan.projections,
+                label,
+                torch.tensor([scan.blank_counts or 0, scan.thickness_mm or 0], dtype=torch.float64),
+            )
 
         projections, label, numbers = self._memory.get((draw, photons), partial(self.stored, draw, photons, make))
         blank, thickness = (number or None for number in numbers.tolist())
@@ -68,10 +78,14 @@ class BreastCT(_Reconstructed):
         self, geometry: Geometry, *, every: int = 3, target: Literal["fdk", "first", "phantom"] = "fdk", **options: Any
     ) -> None:
         if not geometry.is_ct:
-            raise InputError("data=breast_ct needs an orbit, such as koning_bct. data=auto picks what suits this geometry.")
+            raise InputError(
+                "data=breast_ct needs an orbit, such as koning_bct. data=auto picks what suits this geometry."
+            )
         if not 1 <= every <= geometry.views / 4:
             raise InputError(f"data.every must be from 1 to a quarter of the {geometry.views} views, not {every}.")
-        super().__init__(geometry, **{"photons": 1000.0, "phantoms": 24, "val_cases": 2, "test_cases": 4, "cache": True} | options)
+        super().__init__(
+            geometry, **{"photons": 1000.0, "phantoms": 24, "val_cases": 2, "test_cases": 4, "cache": True} | options
+        )
         self.every, self.target = every, target
 
     def identity(self) -> tuple[Any, ...]:
@@ -96,11 +110,19 @@ class DosePairs(_Reconstructed):
     """
 
     def __init__(
-        self, geometry: Geometry, *, dose_ratio: float = 100.0, exposure_spread: float = 1.3, specks_per_cm3: float = 6.0, **options: Any
+        self,
+        geometry: Geometry,
+        *,
+        dose_ratio: float = 100.0,
+        exposure_spread: float = 1.3,
+        specks_per_cm3: float = 6.0,
+        **options: Any,
     ) -> None:
         DNGAN(layers=2, filters=1).check(geometry)
         if dose_ratio <= 1 or exposure_spread < 1 or specks_per_cm3 < 0:
-            raise InputError("data.dose_ratio must be above 1, data.exposure_spread at least 1, and data.specks_per_cm3 at least 0.")
+            raise InputError(
+                "data.dose_ratio must be above 1, data.exposure_spread at least 1, and data.specks_per_cm3 at least 0."
+            )
         super().__init__(geometry, **{"photons": 1000.0, "val_cases": 2, "test_cases": 3, "cache": True} | options)
         if None in self.levels:
             raise InputError("data=dose_pairs needs noise. Give photons=N.")
@@ -115,7 +137,9 @@ class DosePairs(_Reconstructed):
         coarse = draw.geometry.with_voxels(np.maximum(grid.voxel_mm, 1).tolist()).grid
         inside = np.argwhere(phantom.background(coarse) > 0)
         count = min(round(self.specks_per_cm3 * len(inside) * np.prod(coarse.voxel_mm) / 1000), 500)
-        centers = coarse.point_at(inside[rng.integers(max(len(inside), 1), size=count)] + rng.uniform(-0.5, 0.5, (count, 3)))
+        centers = coarse.point_at(
+            inside[rng.integers(max(len(inside), 1), size=count)] + rng.uniform(-0.5, 0.5, (count, 3))
+        )
         specks = [Lesion("calcification", tuple(at.tolist()), (rng.uniform(0.07, 0.25),) * 3) for at in centers]
         return project_phantom(phantom.with_lesions([*phantom.lesions, *specks]), draw.geometry)
 
