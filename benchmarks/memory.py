@@ -17,8 +17,12 @@ from pathlib import Path
 
 DBT = [sys.executable, "-m", "dbt_lightning"]
 ONE_STEP = [
-    "trainer.max_steps=1", "trainer.limit_val_batches=0", "trainer.limit_test_batches=0", "logger=none", "overwrite=true"
-]  # fmt: skip
+    "trainer.max_steps=1",
+    "trainer.limit_val_batches=0",
+    "trainer.limit_test_batches=0",
+    "logger=none",
+    "overwrite=true",
+]
 MAMMO_VOXELS, HOLOGIC_VOXELS = 30 * 512 * 1024, 50 * 1664 * 2048
 HOLOGIC = ["geometry=hologic_dimensions", "geometry.volume_shape=[50,1664,2048]"]
 

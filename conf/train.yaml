@@ -6,7 +6,7 @@ defaults:
   - data: auto
   - detector: ideal
   - loss: auto
-  - optimizer: adam
+  - optimizer: soap
   - trainer: default
   - logger: wandb
   - launcher: null

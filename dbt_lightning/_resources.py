@@ -61,7 +61,10 @@ def cache_folder() -> Path:
 
 
 def keep_freed_memory() -> None:
-    """Let glibc reuse freed blocks of up to 32 MB. It would hand them back, and fault their pages in again every step."""
+    """Let glibc reuse freed blocks of up to 32 MB.
+
+    It would hand them back, and fault their pages in again every step.
+    """
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
             mallopt = ctypes.CDLL(None).mallopt

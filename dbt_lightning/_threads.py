@@ -31,7 +31,7 @@ def kernel(function: Callable[..., Any], **extra: Any) -> Any:
 
 
 def hot_loop(function: Callable[..., Any]) -> Any:
-    """A `kernel` that allocates nothing, and so is spared the atomic reference counting of every array that it views."""
+    """A `kernel` that allocates nothing, and so is spared the atomic reference counts of the arrays that it views."""
     return kernel(function, _nrt=False)
 
 

@@ -87,7 +87,7 @@ class Scan:
         return (thickness / self.geometry.voxel_mm[0] - slices).clamp(0, 1)
 
     def to(self, device: Any, **options: Any) -> "Scan":
-        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        tensors: dict[str, Any] = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         return replace(self, **{name: value.to(device, **options) for name, value in tensors.items()})
 
     def select_views(self, views: Sequence[int]) -> "Scan":

@@ -47,7 +47,10 @@ class Outcome:
 
 @pytest.fixture
 def dbt(tmp_path, monkeypatch, capsys):
-    """Runs the command line in this process, in a scratch folder. It must succeed unless `ok=False`, then it must fail."""
+    """Runs the command line in this process, in a scratch folder.
+
+    It must succeed unless `ok=False`, then it must fail.
+    """
     from dbt_lightning.cli.main import main
 
     monkeypatch.chdir(tmp_path)

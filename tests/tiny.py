@@ -15,17 +15,32 @@ def dbt(thickness=24, rows=10, cols=24, pixel=4.0, views=7):
 
 def fan(nz=9, nx=21, voxel=4.0):
     return Scanner(
-        views=9, pivot_mm=50, gap_mm=None, detector_turn=1, half_cone=False, detector_shape=(1, nx + 8),
-        pixel_mm=(voxel, voxel), volume_shape=(nz, 1, nx), voxel_mm=(voxel,) * 3,
-    ).build()  # fmt: skip
+        views=9,
+        pivot_mm=50,
+        gap_mm=None,
+        detector_turn=1,
+        half_cone=False,
+        detector_shape=(1, nx + 8),
+        pixel_mm=(voxel, voxel),
+        volume_shape=(nz, 1, nx),
+        voxel_mm=(voxel,) * 3,
+    ).build()
 
 
 def orbit(across=21, ny=7, voxel=5.0, views=36, arc=360, **more):
     keys = {
-        "source_to_detector_mm": 500, "pivot_mm": 150, "gap_mm": None, "detector_turn": 1, "views": views,
-        "first_angle_deg": 0, "last_angle_deg": arc * (1 - 1 / views), "detector_shape": (ny, int(across * 1.2)),
-        "pixel_mm": (1.5 * voxel,) * 2, "volume_shape": (across, ny, across), "voxel_mm": (voxel,) * 3,
-    }  # fmt: skip
+        "source_to_detector_mm": 500,
+        "pivot_mm": 150,
+        "gap_mm": None,
+        "detector_turn": 1,
+        "views": views,
+        "first_angle_deg": 0,
+        "last_angle_deg": arc * (1 - 1 / views),
+        "detector_shape": (ny, int(across * 1.2)),
+        "pixel_mm": (1.5 * voxel,) * 2,
+        "volume_shape": (across, ny, across),
+        "voxel_mm": (voxel,) * 3,
+    }
     return Scanner(**keys | more).build()
 
 
@@ -66,9 +81,15 @@ SMALL = {
 """Settings of a very small model of each family."""
 
 QUICK = (
-    "geometry.binning=32", "trainer.max_steps=3", "data.val_cases=1", "data.test_cases=1", "baselines=[]", "logger=none",
-    "trainer.enable_progress_bar=false", "trainer.accelerator=cpu",
-)  # fmt: skip
+    "geometry.binning=32",
+    "trainer.max_steps=3",
+    "data.val_cases=1",
+    "data.test_cases=1",
+    "baselines=[]",
+    "logger=none",
+    "trainer.enable_progress_bar=false",
+    "trainer.accelerator=cpu",
+)
 """Overrides of a `dbt train` that takes a second or two."""
 
 

@@ -4,6 +4,7 @@ batch_size: null
 band_rows: null  # train on bands of this many detector rows; data.band_rows=null takes whole volumes
 patch: null  # the side of a slice-wise model's patches; data.patch=null takes whole slices
 tissue_patches: null  # whether a patch must be over half tissue
+thickness_slack_mm: null  # a quarter of the samples overstate their thickness by up to this
 reuse: null  # samples cut from each phantom
 recipe: null  # lobular or swirled
 tissues: null  # dbt, dir_dbtnet_paper or ct

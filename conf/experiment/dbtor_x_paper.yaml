@@ -5,6 +5,7 @@ defaults:
   - override /geometry: siemens_inspiration
   - override /data: dbt_volumes
   - override /loss: mse
+  - override /optimizer: adam
   - override /model: dbtor_x
 geometry: {binning: 1, detector_shape: [958, 1219], pixel_mm: [0.25, 0.25], voxel_mm: [1.0, 0.75, 0.75]}
 photons: 16000

@@ -4,6 +4,7 @@ defaults:
   - override /geometry: mammo890i
   - override /data: dbt_volumes
   - override /loss: mse
+  - override /optimizer: adam
   - override /model: dir_dbtnet
 geometry: {binning: 1}
 model: {iterations: 10, x_steps: 5, z_steps: 1, filters: 16, hidden_layers: 2, cnn_input: z, data_step: plain, training: {band_rows: null}}

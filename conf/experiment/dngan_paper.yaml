@@ -6,6 +6,7 @@ defaults:
   - override /data: dose_pairs
   - override /detector: indirect
   - override /loss: adversarial
+  - override /optimizer: adam
   - override /model: dngan
 geometry: {binning: 1, keep_views: 9}
 data: {batch_size: 32, patch: 32, band_rows: 160, phantoms: 70, reuse: 100}

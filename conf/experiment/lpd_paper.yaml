@@ -4,6 +4,7 @@ defaults:
   - override /geometry: dbtor_fan
   - override /data: coronal_slices
   - override /loss: mse
+  - override /optimizer: adam
   - override /model: lpd
 geometry: {binning: 1}
 photons: 16000

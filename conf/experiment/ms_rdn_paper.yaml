@@ -5,6 +5,7 @@ defaults:
   - override /geometry: koning_bct
   - override /data: breast_ct
   - override /loss: l1
+  - override /optimizer: adam
   - override /model: ms_rdn
 geometry: {binning: 1}
 model: {slices: 5, features: 64, growth: 32, blocks: 8, units: 9}

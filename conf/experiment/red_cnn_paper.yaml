@@ -5,6 +5,7 @@ defaults:
   - override /geometry: koning_bct
   - override /data: breast_ct
   - override /loss: l1
+  - override /optimizer: adam
   - override /model: red_cnn
 geometry: {binning: 1}
 model: {slices: 5, layers: 10, filters: 96}

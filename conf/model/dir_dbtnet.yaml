@@ -11,4 +11,4 @@ data_step: filtered  # the paper's: plain
 scale_per_mm: 0.05
 bf16: true
 recompute: null
-training: {max_steps: 600, lr: 6.0e-3, batch_size: 2, band_rows: 12}
+training: {max_steps: 500, lr: 8.0e-3, batch_size: 2, band_rows: 12}

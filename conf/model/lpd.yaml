@@ -1,7 +1,4 @@
 # LPD at a laptop's size. experiment=lpd_paper has the paper's.
-defaults:
-  - _self_
-  - override /geometry: dbtor_fan
 _target_: dbt_lightning.models.LPD
 iterations: 6
 filters: 32
@@ -10,4 +7,4 @@ data_shortcut: true  # the paper's: false
 scale_per_mm: 0.05
 bf16: true
 recompute: null
-training: {max_steps: 800, lr: 2.0e-3, batch_size: 2}
+training: {geometry: dbtor_fan, max_steps: 800, lr: 2.0e-3, batch_size: 2}

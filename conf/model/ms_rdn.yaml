@@ -1,7 +1,4 @@
 # MS-RDN at a laptop's size. experiment=ms_rdn_paper has the paper's.
-defaults:
-  - _self_
-  - override /geometry: koning_bct
 _target_: dbt_lightning.models.MSRDN
 slices: 3
 features: 32
@@ -10,4 +7,4 @@ blocks: 4
 units: 2
 scale_per_mm: 0.03
 bf16: true
-training: {max_steps: 800, lr: 1.0e-3, loss: l1, batch_size: 8, patch: 32, reuse: 40}
+training: {geometry: koning_bct, max_steps: 800, lr: 1.0e-3, loss: l1, batch_size: 8, patch: 32, reuse: 40}

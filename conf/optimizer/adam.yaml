@@ -1,7 +1,4 @@
-lr: null  # auto
+# The papers' optimiser.
+defaults: [soap, _self_]
+algorithm: adam
 betas: [0.9, 0.999]
-weight_decay: 0.0
-schedule: cosine  # or step, constant
-decay: 0.5  # step: multiply by this every decay_steps
-decay_steps: 1000
-warmup_steps: 20

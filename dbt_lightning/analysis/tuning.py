@@ -37,7 +37,10 @@ def _with_scale(method: Method, scans: list[Scan]) -> Method:
         normal += [[float((a * b).sum(dtype=torch.float64)) for b in terms] for a in terms]
         right += [float((a * scan.label).sum(dtype=torch.float64)) for a in terms]
     gain, offset = np.linalg.lstsq(normal, right, rcond=None)[0].tolist()
-    note = f"It has no absolute scale: a gain of {gain:.3g} and an offset of {offset:.3g}/mm were fitted on {len(scans)} validation cases."
+    note = (
+        f"It has no absolute scale: a gain of {gain:.3g} and an offset of {offset:.3g}/mm were fitted on {len(scans)} "
+        "validation cases."
+    )
     return replace(method, gain=gain, offset=offset, note=note)
 
 

@@ -86,8 +86,8 @@ def load(command: str, schema: type[T], arguments: Arguments) -> T:
     return build(schema, values)
 
 
-def plain(config: DictConfig) -> dict[str, Any]:
-    return typing.cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+def plain(config: DictConfig, complete: bool = True) -> dict[str, Any]:
+    return typing.cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=complete))
 
 
 def to_yaml(values: Mapping[str, Any]) -> str:

@@ -154,11 +154,16 @@ class Job:
             if ranks.is_one_of_several()
             else [LightningEnvironment()]
         )
+        options = {"use_distributed_sampler": False, "enable_model_summary": False} | options
+        options.setdefault("default_root_dir", self.folder.path)
         try:
             return Trainer(
-                **{"use_distributed_sampler": False, "enable_model_summary": False, "default_root_dir": self.folder.path} | options,
-                logger=False, callbacks=callbacks, plugins=[AtomicCheckpointIO(), *environment], enable_checkpointing=False,
-            )  # fmt: skip
+                **options,
+                logger=False,
+                callbacks=callbacks,
+                plugins=[AtomicCheckpointIO(), *environment],
+                enable_checkpointing=False,
+            )
         except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"Lightning refuses these trainer settings: {error}") from None
 
@@ -212,7 +217,8 @@ class Job:
         self.folder.record(status="running", error=None, **self.mark)
         count = sum(parameter.numel() for parameter in self.module.model.parameters())
         log.info(
-            f"Model {job.model['name']} with {count:,} parameters, for {job.trainer['max_steps']} steps, into {job.out}."
+            f"Model {job.model['name']} with {count:,} parameters, for {job.trainer['max_steps']} steps, "
+            f"into {job.out}."
         )
         log.info(f"Geometry {job.geometry.name} at binning {job.geometry.binning}: {self.data.geometry}.")
         log.info(f"Data {job.data['name']}, {self.data.batch_size} to a batch.")
@@ -241,7 +247,8 @@ class Job:
         except Stopped:
             status = "interrupted"
             log.info(
-                f"Saved step {self.trainer.global_step}. To go on: dbt train resume={shlex.quote(str(self.folder.path))}"
+                f"Saved step {self.trainer.global_step}. To go on: "
+                f"dbt train resume={shlex.quote(str(self.folder.path))}"
             )
             raise
         except BaseException as failure:
@@ -297,7 +304,12 @@ def _quieten() -> None:
         for part in ("", ".utilities.rank_zero"):
             logging.getLogger(name + part).setLevel(logging.WARNING)
     for message in (
-        ".*does not have many workers", ".*LeafSpec", ".*resuming from a checkpoint that ended before", ".*have no logger configured",
-        ".*recommended to use `self.log", ".*module\\(s\\) in eval mode", ".*smaller than the logging interval",
-    ):  # fmt: skip
+        ".*does not have many workers",
+        ".*LeafSpec",
+        ".*resuming from a checkpoint that ended before",
+        ".*have no logger configured",
+        ".*recommended to use `self.log",
+        ".*module\\(s\\) in eval mode",
+        ".*smaller than the logging interval",
+    ):
         warnings.filterwarnings("ignore", message)

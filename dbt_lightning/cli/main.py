@@ -31,7 +31,10 @@ commands:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run a command. A module in this package named after it offers `main(arguments)`, and its docstring is its help."""
+    """Run a command.
+
+    A module in this package named after it offers `main(arguments)`, and its docstring is its help.
+    """
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if not arguments or arguments[0] in ("-h", "--help", "help"):
         print(HELP.format(commands="\n".join(f"  {name:<13}{text}" for name, text in COMMANDS.items())))
@@ -39,7 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments[0] == "--version":
         print(f"dbt-lightning {__version__}")
         return
-    # OpenMP's idle threads spin for milliseconds by default, which slows training tenfold beside any other busy program.
+    # OpenMP's idle threads spin for milliseconds by default, which slows training tenfold beside any other busy
+    # program.
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     show_messages()
     try:

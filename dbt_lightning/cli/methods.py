@@ -31,7 +31,7 @@ def named_config(group: str, name: str, config_dir: Path | None) -> dict[str, An
         )
     arguments = Arguments([f"{group}={name}"], config_dir)
     with explained("train", arguments):
-        return plain(compose("train", arguments)[group])
+        return plain(compose("train", arguments)[group], complete=False)
 
 
 def class_in(node: Mapping[str, Any], group: str) -> Any:
@@ -42,7 +42,8 @@ def class_in(node: Mapping[str, Any], group: str) -> Any:
         return get_object(node["_target_"])
     except (ImportError, ValueError) as error:
         raise InputError(
-            f"{group}/{node['name']}.yaml names {node['_target_']}, which cannot be imported ({error.__cause__ or error}). "
+            f"{group}/{node['name']}.yaml names {node['_target_']}, "
+            f"which cannot be imported ({error.__cause__ or error}). "
             "Put its module in the config folder or beside it, or install it."
         ) from None
 

@@ -21,7 +21,7 @@ _LAPTOP_VOXEL_MM = 1.25
 _LAPTOP_ACROSS = {"2d": 256, "orbit": 128}
 _FINE_TUNING_RATE = 0.3  # of the learning rate from scratch
 _VALIDATIONS = 5
-_FALLBACKS = {"max_steps": 500, "lr": 1e-3, "loss": "mse"}
+_FALLBACKS: dict[str, Any] = {"max_steps": 500, "lr": 1e-3, "loss": "mse"}
 _RESUME_MAY_CHANGE = (
     "trainer.",
     "logger",
@@ -71,9 +71,10 @@ def settled(given: Arguments) -> dict[str, Any]:
     with config.explained("train", given):
         values = config.plain(config.compose("train", given))
     del values["resume"]
-    model = values["model"]
-    kind = class_in(model, "model")
-    hints = _FALLBACKS | (model.pop("training", None) or {})
+    kind = class_in(values["model"], "model")
+    hints = _FALLBACKS | (values["model"].pop("training", None) or {})
+    if hints.get("geometry") and not {"geometry", "experiment"} & given.keys():
+        return settled(replace(given, overrides=[f"geometry={hints['geometry']}", *given.overrides]))
     if values["init"]:
         _adopt_parent(values, given)
     if values["geometry"]["binning"] is None:
@@ -95,6 +96,7 @@ def settled(given: Arguments) -> dict[str, Any]:
         explicit = {"photons", f"data.{key}"} if key == "photons" else {f"data.{key}"}
         if target.get(key) is None and not explicit & given.keys():
             target[key] = value
+    values["loss"].setdefault("name", "sum")
     if not any(weight for term, weight in values["loss"].items() if term != "name") or values["loss"]["name"] == "auto":
         default = named_config("loss", hints["loss"], given.config_dir)
         values["loss"] = default | {k: v for k, v in values["loss"].items() if v is not None and k != "name"}
@@ -155,7 +157,7 @@ def resumed(folder: Path, given: Arguments) -> dict[str, Any]:
         with config.explained("train", given):
             value = yaml.safe_load(yaml.safe_dump(OverridesParser.create().parse_override(override).value()))
         group, _, name = key.rpartition(".")
-        (values[group] if group in values else values)[name] = (
+        (values.get(group, values))[name] = (
             named_config("logger", value, given.config_dir) if key == "logger" else value
         )
     return values | {"out": str(folder), "overwrite": False}

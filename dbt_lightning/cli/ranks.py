@@ -1,7 +1,8 @@
 """Starting a job's processes on one machine.
 
 Lightning would start them by running the command line again, which under -m is the whole sweep. Here each rank is told
-to resume the job's folder instead, and Lightning joins ranks that are already there, as it does under Slurm or torchrun.
+to resume the job's folder instead, and Lightning joins ranks that are already there, as it does under Slurm or
+torchrun.
 """
 
 import os

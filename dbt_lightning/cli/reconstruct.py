@@ -143,7 +143,8 @@ def _outputs(paths: list[Path], out: Path) -> list[Path]:
             return [out]
         if out.suffix and not out.is_dir():
             raise InputError(
-                f"{len(paths)} scans need as many outputs. Give a folder, or a pattern: out=volumes/{{name}}{out.suffix}"
+                f"{len(paths)} scans need as many outputs. Give a folder, or a pattern: "
+                f"out=volumes/{{name}}{out.suffix}"
             )
         out = out / "{name}.npy"
     names = [_stem(path) for path in paths]
@@ -229,7 +230,8 @@ def _within_budget(method: Method, scan: Scan, memory_gb: float | None) -> Metho
 def _describe(method: Method, scan: Scan, volume: torch.Tensor) -> None:
     if not method.has_absolute_scale(scan.geometry):
         log.info(
-            f"On a limited arc {method.name} has no absolute scale: its values are not attenuation, and it has no residual."
+            f"On a limited arc {method.name} has no absolute scale: its values are not attenuation, "
+            "and it has no residual."
         )
         return
     log.info(f"Residual ‖Ax − b‖/‖b‖ = {100 * residual(scan, volume):.2f}%.")

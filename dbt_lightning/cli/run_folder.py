@@ -40,7 +40,8 @@ class RunFolder:
             raise InputError(f"{self.path / 'config.yaml'} is damaged, or `dbt train` did not write it.") from None
         if version > FORMAT_VERSION:
             raise InputError(
-                f"{self.path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade dbt-lightning."
+                f"{self.path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+                "Upgrade dbt-lightning."
             )
         return values
 

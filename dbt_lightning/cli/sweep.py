@@ -40,9 +40,8 @@ def _is_hydras(override: str) -> bool:
 def run_sweep(given: Arguments) -> None:
     with config.explained("train", given):
         parsed = OverridesParser.create().parse_overrides(given.overrides)
-    fixed = frozenset(
-        key_of(text) for text, o in zip(given.overrides, parsed, strict=True) if not o.is_sweep_override()
-    )
+    sweeps = {key_of(text): o.is_sweep_override() for text, o in zip(given.overrides, parsed, strict=True)}
+    fixed = frozenset(key for key, is_swept in sweeps.items() if not is_swept)
     # Composing the first job brings most mistakes out before anything is written.
     config.compose(
         "train",
@@ -162,7 +161,8 @@ class _Task:
             changed = [key for key in values if key not in _NOT_THE_JOB and values[key] != stored.get(key)]
             if changed:
                 raise InputError(
-                    f"{run.path} holds a job with other settings ({', '.join(changed)}). Choose another out=, or add overwrite=true."
+                    f"{run.path} holds a job with other settings ({', '.join(changed)}). Choose another out=, "
+                    "or add overwrite=true."
                 )
             if state.get("status") == "finished":
                 log.info("Finished before, so skipped.")

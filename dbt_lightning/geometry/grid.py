@@ -87,7 +87,10 @@ class Grid:
         return Grid(np.multiply(self.shape, factors), np.divide(self.voxel_mm, factors), self.center_mm)
 
     def with_voxels(self, voxel_mm: Sequence[float], anchored: Sequence[bool] = (True, True, False)) -> "Grid":
-        """The same field in other voxels, counts rounded up. An anchored axis keeps its low face, others their centre."""
+        """The same field in other voxels, counts rounded up.
+
+        An anchored axis keeps its low face, others their centre.
+        """
         shape = np.maximum(np.ceil(self.size_mm / voxel_mm - 1e-6), 1)
         return Grid(shape, voxel_mm, np.where(anchored, self.low_mm + shape * voxel_mm / 2, self.center_mm))
 

@@ -206,6 +206,13 @@ class Geometry:
     def select_views(self, views: slice | Sequence[int] | np.ndarray) -> "Geometry":
         return replace(self, vectors=self.vectors[views if isinstance(views, slice) else np.asarray(views)].copy())
 
+    def turned(self, angle_deg: float) -> "Geometry":
+        """Every view moved on by this angle, about the line along y through the volume's centre."""
+        center = np.outer([not self.parallel, 1, 0, 0], self.volume_center_mm)
+        cos, sin = math.cos(math.radians(angle_deg)), math.sin(math.radians(angle_deg))
+        turn = np.array([[cos, 0, sin], [0, 1, 0], [-sin, 0, cos]])
+        return replace(self, vectors=(self.vectors - center) @ turn + center)
+
     def select_rows(self, start: int, stop: int) -> "Geometry":
         """Detector rows `start` to `stop`, over the same volume."""
         vectors = self.vectors.copy()

@@ -1,5 +1,6 @@
 """Reconstructors, classical and learned, as plain modules. Each is called as `model(scan, projector)`."""
 
+from dbt_lightning.models.arc_net import ArcNet
 from dbt_lightning.models.base import Reconstructor
 from dbt_lightning.models.checkpoint import load_model
 from dbt_lightning.models.dbcn import DBCN, DBCNDNGAN
@@ -17,5 +18,5 @@ from dbt_lightning.models.unet import UNet
 
 __all__ = [
     "DBCN", "DBCNDNGAN", "DNGAN", "FBP", "FIRST", "LPD", "MLTR", "MSRDN", "REDCNN", "SART", "TV",
-    "DBToR", "DBToRX", "DIRDBTnet", "Method", "Reconstructor", "UNet", "load_model",
+    "ArcNet", "DBToR", "DBToRX", "DIRDBTnet", "Method", "Reconstructor", "UNet", "load_model",
 ]  # fmt: skip

@@ -42,7 +42,8 @@ class Reconstructor(nn.Module):
 
     volumes_held = 8.0
     scans_held = 5.0
-    """About how many float32 arrays of the volume's and of the projections' size it needs at once, without gradients."""
+    """About how many float32 arrays of the volume's and of the projections' size it needs at once, without gradients.
+    """
 
     def __new__(cls, *arguments: Any, **named: Any) -> Self:
         model = super().__new__(cls)

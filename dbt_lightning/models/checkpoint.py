@@ -30,6 +30,7 @@ _BUILT_IN = {
     "red_cnn": "REDCNN",
     "ms_rdn": "MSRDN",
     "dngan": "DNGAN",
+    "arc_net": "ArcNet",
 }
 
 
@@ -84,7 +85,8 @@ def read_contents(path: Path) -> dict[str, Any]:
     version = contents[KEY].get("format_version")
     if not isinstance(version, int) or version > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade dbt-lightning."
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade dbt-lightning."
         )
     return contents
 
@@ -144,5 +146,8 @@ def _check_size(kind: Any, settings: dict[str, Any], weights: dict[str, Tensor])
 
 
 def load_model(checkpoint: str | Path, model_class: type[Reconstructor] | None = None) -> Reconstructor:
-    """The trained model in a checkpoint file, a run folder or `pretrained:NAME`. Give the class of a model of your own."""
+    """The trained model in a checkpoint file, a run folder or `pretrained:NAME`.
+
+    Give the class of a model of your own.
+    """
     return Checkpoint.open(checkpoint).build(built_in_class if model_class is None else lambda _: model_class)

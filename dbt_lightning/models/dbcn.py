@@ -4,6 +4,7 @@ import itertools
 import logging
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ log = logging.getLogger(__name__)
 _NEIGHBOURS = ((0, 1, 1.0), (1, 0, 1.0), (1, 1, 0.5), (1, -1, 0.5))
 
 
-def _pairs(volume: Tensor) -> Iterator[tuple[tuple[object, ...], tuple[object, ...], float]]:
+def _pairs(volume: Tensor) -> Iterator[tuple[Any, Any, float]]:
     ny, nx = volume.shape[-2:]
     for down, across, weight in _NEIGHBOURS:
         left, right = max(-across, 0), max(across, 0)
@@ -165,7 +166,7 @@ class DBCNDNGAN(DBCN):
         super().__init__(iterations, subsets, beta, delta)
         require_positive(beta_red=beta_red)
         self.warm_up, self.beta_red = min(warm_up, iterations - 1), beta_red
-        suite = {}
+        suite: dict[str, Any] = {}
         for given in [denoisers] if isinstance(denoisers, str) else denoisers:
             if isinstance(given, Reconstructor):
                 suite[f"{type(given).__name__} {len(suite) + 1}"] = given
@@ -176,10 +177,11 @@ class DBCNDNGAN(DBCN):
         if not suite or not all(isinstance(model, SliceWise) for model in suite.values()):
             raise InputError("model.denoisers needs image denoisers, such as dngan, red_cnn, ms_rdn or unet.")
         self.names, self.suite = list(suite), torch.nn.ModuleList(suite.values()).requires_grad_(False)
+        self._denoisers: list[SliceWise] = list(suite.values())
         self._chosen = 0
 
     def check(self, geometry: Geometry) -> None:
-        for denoiser in self.suite:
+        for denoiser in self._denoisers:
             denoiser.check(geometry)
 
     def pull(self, volume: Tensor, iteration: int) -> tuple[Tensor, float] | None:
@@ -190,7 +192,7 @@ class DBCNDNGAN(DBCN):
         silenced = progress.set(None)
         try:
             with torch.no_grad():
-                return self.suite[self._chosen].refine(volume), self.beta_red
+                return self._denoisers[self._chosen].refine(volume), self.beta_red
         finally:
             progress.reset(silenced)
 

@@ -22,8 +22,8 @@ class DBToR(Learned):
     Args:
         iterations: pairs of a dual and a primal block.
         filters, state_channels: the width of each block, and of the primal and the dual state.
-        data_shortcut: add a SART and an FBP step to each iteration, so that the untrained network already reconstructs and the
-            blocks learn a correction. False is the paper's form. It adds no parameters.
+        data_shortcut: add a SART and an FBP step to each iteration, so that the untrained network already reconstructs
+            and the blocks learn a correction. False is the paper's form. It adds no parameters.
     """
 
     dimensions = 2

@@ -4,6 +4,7 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from dbt_lightning.models import weights
 from dbt_lightning.models.base import counted, require_positive
@@ -14,8 +15,24 @@ from dbt_lightning.scan import Scan
 _CNN_GAIN = 0.1  # keeps Adam's first steps, each as large for every weight, from throwing the iteration off
 
 
+class _ToOneChannel(nn.Conv3d):
+    """The same sums as Conv3d, in a third of the time: one output channel costs a CPU as much as three, so the three
+    planes of the kernel run as channels, and are then shifted and added.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.kernel_size[0] == 1:
+            return super().forward(x)
+        planes = functional.conv3d(x, self.weight.transpose(0, 2), padding=(0, 1, 1))
+        before, here, after = functional.pad(planes.to(self.weight.dtype), (0, 0, 0, 0, 1, 1)).split(1, 1)
+        return before[:, :, :-2] + here[:, :, 1:-1] + after[:, :, 2:] + self.bias
+
+
 class Stage(nn.Module):
-    """The learned scalars and CNN_S of one ADMM iteration, named as in Table I. They start as a convergent iteration."""
+    """The learned scalars and CNN_S of one ADMM iteration, named as in Table I.
+
+    They start as a convergent iteration.
+    """
 
     def __init__(
         self,
@@ -33,8 +50,8 @@ class Stage(nn.Module):
         def scalars(count: int, value: float) -> nn.Parameter:
             return nn.Parameter(torch.full((count,), value))
 
-        def convolution(inputs: int, outputs: int) -> nn.Conv3d:
-            return nn.Conv3d(inputs, outputs, (depth, 3, 3), padding=(depth // 2, 1, 1))
+        def convolution(inputs: int, outputs: int, kind: type[nn.Conv3d] = nn.Conv3d) -> nn.Conv3d:
+            return kind(inputs, outputs, (depth, 3, 3), padding=(depth // 2, 1, 1))
 
         # An iteration's first step starts from z − λ, and later ones go on from x.
         self.mu2 = nn.Parameter(torch.tensor([1.0 if filtered else 0.5] + [0.1] * (x_steps - 1)))
@@ -47,7 +64,9 @@ class Stage(nn.Module):
         hidden = [(convolution(filters if n else channels, filters), nn.ReLU(inplace=True)) for n in range(layers)]
         for layer, _ in hidden:
             nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
-        self.cnn = nn.Sequential(*(layer for pair in hidden for layer in pair), zeroed(convolution(filters, 1)))
+        self.cnn = nn.Sequential(
+            *(layer for pair in hidden for layer in pair), zeroed(convolution(filters, 1, _ToOneChannel))
+        )
 
 
 class DIRDBTnet(Learned):
@@ -84,6 +103,7 @@ class DIRDBTnet(Learned):
         self.volumes_held, self.scans_held = (9.0, 2.0) if self.sees_z and data_step == "plain" else (11.0, 7.0)
         sizes = (x_steps, z_steps, 1 if self.sees_z else 4, filters, hidden_layers, 3 if kernels == "3d" else 1)
         self.stages = nn.ModuleList(Stage(*sizes, self.sees_z, data_step != "plain") for _ in range(iterations))
+        self.stages[-1].get_parameter("eta").requires_grad_(False)  # nothing reads the last multiplier
 
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
         leading, shape = scan.projections.shape[:-3], projector.geometry.volume_shape

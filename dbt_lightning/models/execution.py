@@ -58,8 +58,8 @@ class Learned(Reconstructor):
     ) -> Tensor:
         """`network` on the joined channels of `inputs` (batch, channel, *space), which may broadcast.
 
-        An output depends on inputs up to `halo` samples away, or on all of its item if that is None. `width` is the most
-        channels in any layer, and tiles start at multiples of `align`.
+        An output depends on inputs up to `halo` samples away, or on all of its item if that is None. `width` is the
+        most channels in any layer, and tiles start at multiples of `align`.
         """
         shape = torch.broadcast_shapes(*(x[:, :1].shape for x in inputs))
         inputs = [x.expand(shape[0], -1, *shape[2:]) for x in inputs]
@@ -101,7 +101,7 @@ def _tiled(
     out = None
     ranges = (range(0, n, size) for n, size in zip(space, sizes, strict=True))
     for item, *corner in itertools.product(range(0, batch, items), *ranges):
-        lead = (slice(item, item + items), slice(None))
+        lead: Any = (slice(item, item + items), slice(None))
         core = [slice(at, min(at + size, n)) for at, size, n in zip(corner, sizes, space, strict=True)]
         wide = [slice(max(part.start - halo, 0), part.stop + halo) for part in core]
         tile = apply(*(x[(*lead, *wide)] for x in inputs))

@@ -1,6 +1,7 @@
 """Filtered backprojection: FDK on an orbit, and the tomosynthesis filters on a limited arc."""
 
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -16,7 +17,7 @@ from dbt_lightning.scan import Scan
 
 Window = Literal["auto", "ramp", "shepp-logan", "cosine", "hamming", "hann"]
 
-_WINDOWS = {  # of the frequency, as a share of the cutoff
+_WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {  # of the frequency, as a share of the cutoff
     "ramp": np.ones_like,
     "shepp-logan": lambda f: np.sinc(f / 2),
     "cosine": lambda f: np.cos(np.pi * f / 2),

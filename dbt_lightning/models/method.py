@@ -1,5 +1,6 @@
 """A reconstructor made ready to run on any scan: named, at a voxel size that suits it, and within a memory budget."""
 
+import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator
@@ -57,7 +58,10 @@ class Method:
     def run(
         self, scan: Scan, watch: Callable[[int, Tensor], object] | None = None, finer: Interpolation = "linear"
     ) -> Tensor:
-        """`watch(iteration, volume)` sees an iterative model's every step. `finer` is how a coarse result is enlarged."""
+        """`watch(iteration, volume)` sees an iterative model's every step.
+
+        `finer` is how a coarse result is enlarged.
+        """
         self.model.check(scan.geometry)
         working = self._at_trained_size(replace(scan, label=None))
         start = None if self.start is None else self.start.run(working, finer="area")
@@ -108,7 +112,8 @@ class Method:
         self._say(
             f"{self.name} was trained on voxels {geometry.voxel_mm[2]:.3g} mm wide, and the scan's are "
             f"{scan.geometry.voxel_mm[2]:.3g} mm. It runs at its own voxel size"
-            f"{f', on pixels binned by {factor}' if factor > 1 else ''}, and the result is resampled to the scan's grid. "
+            f"{f', on pixels binned by {factor}' if factor > 1 else ''}, "
+            "and the result is resampled to the scan's grid. "
             "native=true turns that off."
         )
         return scan.on_grid_of(geometry).with_binned_detector(factor)
@@ -134,14 +139,15 @@ class Method:
         count = 2
         while cutter and ny / count >= _OVERLAP:
             edges = [round(ny * n / count) for n in range(count + 1)]
-            spans = [slice(low, min(high + _OVERLAP, ny)) for low, high in zip(edges, edges[1:], strict=False)]
+            spans = [slice(low, min(high + _OVERLAP, ny)) for low, high in itertools.pairwise(edges)]
             bands = [(span, cutter.around(span.start, span.stop, _MARGIN)) for span in spans]
             least = results + max(self.needed_bytes(band.geometry) for _, band in bands)
             if least <= budget:
                 return bands
             count += max(count // 4, 1)
         raise InputError(
-            f"{self.name} needs about {least / GB:.2g} GB of memory for {geometry}, and the budget is {budget / GB:.2g} GB. "
+            f"{self.name} needs about {least / GB:.2g} GB of memory for {geometry}, "
+            f"and the budget is {budget / GB:.2g} GB. "
             "Raise geometry.binning, or memory_gb if the machine has more."
         )
 

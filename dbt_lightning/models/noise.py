@@ -18,7 +18,7 @@ def _in_breast(values: Tensor) -> Tensor:
 
 
 def _finest_detail(images: Tensor) -> Tensor:
-    """The second difference along each of the last two axes that is long enough, scaled to keep white noise's variance."""
+    """Second differences along the last two axes, where long enough, scaled to keep white noise's variance."""
     for dim in (-2, -1):
         if images.shape[dim] > 2:
             images = images.diff(n=2, dim=dim) / math.sqrt(6)

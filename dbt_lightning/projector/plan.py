@@ -64,7 +64,10 @@ class Plan:
             normal = np.cross(self.row_step, self.col_step)
             middle = (np.array(self.geometry.volume_shape) - 1) / 2
             shrink = ((middle - self.source) * normal).sum(1) / ((self.first_pixel - self.source) * normal).sum(1)
-        footprint = np.median(np.abs(shrink) * np.linalg.norm(step, axis=1))
+            # A middle that lies beside the source has no magnification, so its distance stands in.
+            to_middle, to_detector = (np.linalg.norm(end - self.source, axis=1) for end in (middle, self.first_pixel))
+            shrink = np.maximum(np.abs(shrink), 0.5 * to_middle / to_detector)
+        footprint = np.median(shrink * np.linalg.norm(step, axis=1))
         return int(np.clip(np.floor(1 / max(footprint, 1e-9) + 0.5 + 1e-6), 1, _WIDEST_APERTURE))
 
     def first_rays(self) -> tuple[np.ndarray, np.ndarray]:

@@ -39,7 +39,10 @@ class Texture(NamedTuple):
 
 @cache
 def noise_tile() -> np.ndarray:
-    """(PERIOD,) * 3 + (4,): three smooth fields to warp with, and noise whose power falls as 1/f³. Each has unit variance."""
+    """(PERIOD,) * 3 + (4,): three smooth fields to warp with, and noise whose power falls as 1/f³.
+
+    Each has unit variance.
+    """
     rng = np.random.default_rng(0)
     cycles = np.fft.fftfreq(PERIOD, 1 / PERIOD)
     frequency = np.sqrt(cycles[:, None, None] ** 2 + cycles[:, None] ** 2 + cycles[: PERIOD // 2 + 1] ** 2)

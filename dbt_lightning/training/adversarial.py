@@ -1,5 +1,6 @@
 """The Wasserstein critic with a gradient penalty (Gulrajani et al. 2017)."""
 
+import itertools
 from typing import Any
 
 import torch
@@ -11,17 +12,14 @@ _PENALTY = 10.0
 class Adversary(nn.Module):
     """A small convolutional critic that trains itself.
 
-    Its optimiser is its own, and its weights need gradients only within `learn`. So Lightning and DDP see one optimiser,
-    a step counts once, and clipping and accumulation work as they do for any loss.
+    Its optimiser is its own, and its weights need gradients only within `learn`. So Lightning and DDP see one
+    optimiser, a step counts once, and clipping and accumulation work as they do for any loss.
     """
 
     def __init__(self, filters: int = 16) -> None:
         super().__init__()
         widths = [1, filters, 2 * filters, 4 * filters]
-        pairs = [
-            (nn.Conv2d(a, b, 3, stride=2, padding=1), nn.LeakyReLU(0.2))
-            for a, b in zip(widths, widths[1:], strict=False)
-        ]
+        pairs = [(nn.Conv2d(a, b, 3, stride=2, padding=1), nn.LeakyReLU(0.2)) for a, b in itertools.pairwise(widths)]
         self.critic = nn.Sequential(
             *(layer for pair in pairs for layer in pair), nn.Conv2d(widths[-1], 1, 1, bias=False)
         )

@@ -66,7 +66,8 @@ class ReconstructionModule(LightningModule):
         terms = self.loss(*(x.flatten(0, 1)[:, None] / unit for x in images), self.global_step)
         if not terms["loss"].isfinite():
             raise InputError(
-                f"The loss is {terms['loss'].item()} at step {self.global_step + 1}, so training stopped. The last good "
+                f"The loss is {terms['loss'].item()} at step {self.global_step + 1}, so training stopped. "
+                "The last good "
                 "checkpoint is kept. Lower optimizer.lr, or set trainer.gradient_clip_val."
             )
         for name, value in terms.items():

@@ -9,14 +9,16 @@ import torch
 from torch import nn
 
 from dbt_lightning.errors import InputError
+from dbt_lightning.training.soap import SOAP
 
 
 @dataclass(frozen=True)
 class Optimization:
-    """Adam, with decoupled weight decay if there is any."""
+    """SOAP or Adam, with decoupled weight decay if there is any."""
 
+    algorithm: Literal["soap", "adam"] = "soap"
     lr: float = 1e-3
-    betas: tuple[float, float] = (0.9, 0.999)
+    betas: tuple[float, float] = (0.9, 0.99)
     weight_decay: float = 0.0
     schedule: Literal["cosine", "step", "constant"] = "cosine"
     """`cosine` falls to 0 at the last step. `step` multiplies by `decay` every `decay_steps`."""
@@ -41,4 +43,6 @@ class Optimization:
         return factor * self.decay ** (step // self.decay_steps) if self.schedule == "step" else factor
 
     def build(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+        if self.algorithm == "soap":
+            return SOAP(parameters, self.lr, self.betas, self.weight_decay)
         return torch.optim.AdamW(parameters, self.lr, self.betas, weight_decay=self.weight_decay, foreach=True)

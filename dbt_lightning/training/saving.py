@@ -71,7 +71,8 @@ def resume_point(folder: Path) -> Path | None:
         raise InputError(f"{problem}, and the run has no whole checkpoint. Remove {folder} to start it again.")
     newest = max(steps, key=lambda path: steps[path])
     raise InputError(
-        f"{problem}. The newest whole checkpoint is {newest}, at step {steps[newest]}. Copy it over last.ckpt, and resume."
+        f"{problem}. The newest whole checkpoint is {newest}, at step {steps[newest]}. Copy it over last.ckpt, "
+        "and resume."
     )
 
 

@@ -44,7 +44,7 @@ class Tracker(Logger):
     ) -> None:  # fmt: skip
         super().__init__()
         self.folder, self.run_id, self.run = folder, run_id, None
-        self._options = {
+        self._options: dict[str, Any] = {
             "name": run_name,
             "group": group,
             "config": dict(config),
@@ -53,7 +53,7 @@ class Tracker(Logger):
             "tags": tags,
         }
         chosen = _chosen_mode()
-        self.mode = (
+        self.mode: Any = (
             chosen
             if chosen == "disabled"
             else "online"
@@ -86,7 +86,7 @@ class Tracker(Logger):
 
         # The console and the command line can name a user's files, so neither is recorded.
         settings = wandb.Settings(silent=True, console="off", x_disable_meta=True, disable_git=True, init_timeout=30)
-        resume = "allow" if self.mode == "online" else None
+        resume: Any = "allow" if self.mode == "online" else None
         run = wandb.init(
             dir=self.folder,
             id=self.run_id,
@@ -95,7 +95,7 @@ class Tracker(Logger):
             reinit="create_new",
             settings=settings,
             **self._options,
-        )  # type: ignore[arg-type]
+        )
         # W&B drops rows whose own step goes back, as it would after a resume. So ours is logged as a value.
         run.define_metric("*", step_metric="step")
         if self.mode == "online":
@@ -149,7 +149,10 @@ class Tracker(Logger):
             self.run.log_artifact(artifact, aliases=["best"])
 
     def finish(self, failed: bool) -> None:
-        """End the run, so that the next job of a sweep gets its own. Lightning's `finalize` comes too early for that."""
+        """End the run, so that the next job of a sweep gets its own.
+
+        Lightning's `finalize` comes too early for that.
+        """
         if self.run is not None:
             with self._guarded():
                 self.run.finish(exit_code=int(failed))

@@ -37,7 +37,7 @@ def test_a_run_leaves_its_folder_and_a_table(dbt, tmp_path):
     assert all(5 < scores["psnr_db"] < 40 and 0 < scores["ssim"] < 1 for scores in metrics.values())
     assert f"{metrics['mltr']['psnr_db']:.2f}" in outcome.out
     assert "dbt_volumes" in outcome.out
-    assert "Training loss" in (run / "report.html").read_text()
+    assert "Training" in (run / "report.html").read_text()
     assert yaml.safe_load((run / "config.yaml").read_text())["trainer"]["max_steps"] == 3
     assert "train/loss" in next(run.glob("csv/*/metrics.csv")).read_text()
     for name in ("last", "best"):

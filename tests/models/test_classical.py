@@ -111,8 +111,8 @@ def test_tv_reaches_an_independent_solvers_objective():
         best = minimize(
             with_gradient, best, (smoothing,), "L-BFGS-B", True, bounds=[(0, None)] * len(best), options={"ftol": 1e-14}
         ).x
-    assert objective(model(scan, Projector(geometry)).flatten()) == pytest.approx(
-        objective(torch.from_numpy(best)), rel=2e-3
+    assert objective(model(scan, Projector(geometry)).flatten()).item() == pytest.approx(
+        objective(torch.from_numpy(best)).item(), rel=2e-3
     )
 
 

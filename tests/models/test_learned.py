@@ -8,6 +8,7 @@ from dbt_lightning.models import execution, weights
 from dbt_lightning.models.checkpoint import built_in_class
 from dbt_lightning.models.slicewise import tissue_mask
 from dbt_lightning.simulation import random_breast, simulate
+from dbt_lightning.training.soap import SOAP
 from tests import tiny
 
 
@@ -103,7 +104,7 @@ def test_every_family_overfits_one_small_case_of_odd_size(name):
         target = target * (start != 0) if scan.geometry.is_ct else target
     if name == "dngan":
         model.note_noise([start])
-    optimizer, errors = torch.optim.Adam(model.parameters(), 1e-2), []
+    optimizer, errors = SOAP(model.parameters(), 1e-2, (0.9, 0.99), 0), []
     for _ in range(120):
         error = functional.mse_loss(model(scan, projector) if start is None else model.refine(start), target) / 0.05**2
         optimizer.zero_grad()
@@ -138,7 +139,7 @@ def test_recomputing_by_iteration_and_tile_leaves_gradients_unchanged(name, monk
         kept = []
         with torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x.numel()) or x, lambda x: x):
             loss = (model(scan, Projector(geometry)) - scan.label).square().sum()
-        return torch.autograd.grad(loss, list(model.parameters()), allow_unused=True, materialize_grads=True), sum(kept)
+        return torch.autograd.grad(loss, [p for p in model.parameters() if p.requires_grad]), sum(kept)
 
     plain, kept_plain = gradients()
     model.recompute = True

@@ -38,7 +38,7 @@ def test_a_budget_that_nothing_fits_is_refused(scan):
 class Spy(models.Reconstructor):
     def forward(self, scan, projector):
         self.geometry = projector.geometry
-        return torch.full(scan.geometry.volume_shape, 0.05)
+        return torch.full(scan.geometry.volume_shape, 0.05) * (scan.thickness_mask() > 0)
 
 
 @pytest.mark.parametrize(("trained_mm", "runs_at"), [(0.7, 0.5), (0.8, 0.8), (2.0, 2.0), (0.3, 0.3)])

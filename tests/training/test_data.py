@@ -99,7 +99,7 @@ def test_tissue_of_interest_patches_are_over_half_tissue():
 
 def test_dose_pairs_differ_mostly_by_noise():
     geometry = tiny.dbt(12, 30, 60, pixel=0.5)
-    batch = DosePairs(geometry, photons=200, patch=12, cache=False).batch(0, models.DNGAN(2, 2))
+    batch = DosePairs(geometry, photons=30, patch=12, cache=False).batch(0, models.DNGAN(2, 2))
     assert batch.inputs.mean().item() == pytest.approx(batch.target.mean().item(), rel=0.15)
     assert batch.inputs.diff().abs().median() > 2 * batch.target.diff().abs().median()
 

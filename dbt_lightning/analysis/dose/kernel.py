@@ -121,7 +121,7 @@ def follow(tables: Tables, photons: int, rng: np.random.Generator, by_zone: np.n
         direction = (z / length, y / length, x / length)
         weight = view_weight[view] / length**3
         emitted += weight
-        energy = energies[min(np.searchsorted(cumulative, rng.random()), len(energies) - 1)]
+        energy = energies[min(int(np.searchsorted(cumulative, rng.random())), len(energies) - 1)]
 
         while weight > 0:
             box, reach = _region(boxes, point, direction)

@@ -49,8 +49,8 @@ def cut_patch(
 ) -> tuple[Tensor, Tensor]:
     """The same (slices, height, width) patch of an input and a target volume, whole slices if `size` is None.
 
-    With `tissue_only` the patch is over half tissue, as in the tissue-of-interest selection of Fu et al. (2020). A whole
-    slice need only hold some.
+    With `tissue_only` the patch is over half tissue, as in the tissue-of-interest selection of Fu et al. (2020). A
+    whole slice need only hold some.
     """
     inputs, target = (volume.movedim(axis, 0) for volume in pair)
     count, *plane = inputs.shape
@@ -60,7 +60,7 @@ def cut_patch(
     for _ in range(_TRIES):
         stack = (torch.arange(slices) + int(rng.integers(count)) - slices // 2).clamp(0, count - 1)
         corner = [int(rng.integers(side - wanted + 1)) for side, wanted in zip(plane, sizes, strict=True)]
-        where = (stack, *(slice(at, at + wanted) for at, wanted in zip(corner, sizes, strict=True)))
+        where: Any = (stack, *(slice(at, at + wanted) for at, wanted in zip(corner, sizes, strict=True)))
         share = float((target[where] > level).float().mean()) if tissue_only else 1.0
         best = max(best, (share, where), key=lambda found: found[0])
         if share > (0.5 if size else 0.02):

@@ -49,23 +49,28 @@ class MemoryCache:
         return MemoryCache, (self.limit_bytes,)  # a data worker starts empty
 
 
+def source_digest(maker: object) -> str:
+    """A fingerprint of the code that makes training data, with that of `maker`, whose class may be a user's own."""
+    with suppress(TypeError, OSError):  # a class from a notebook has no file
+        return _digest(Path(inspect.getfile(type(maker))))
+    return _digest()
+
+
 @cache
-def source_digest(*classes: type) -> str:
-    """A fingerprint of the code that makes training data, with that of a user's own classes."""
+def _digest(*more: Path) -> str:
     package = Path(__file__).parents[2]
     folders = ("geometry", "projector", "simulation", "models", "training/data")
     files = {package / "scan.py", *(path for folder in folders for path in (package / folder).glob("*.py"))}
-    for kind in classes:
-        with suppress(TypeError, OSError):  # a class from a notebook has no file
-            files.add(Path(inspect.getfile(kind)))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files) if path.is_file())).hexdigest()
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in sorted(files | set(more)) if path.is_file())
+    ).hexdigest()
 
 
 def on_disk(folder: Path, key: object, make: Callable[[], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
     """What `make` gives, made once for all who share `folder`. The key's `repr` must say all that it depends on.
 
-    A lock lets one job make an entry while the others wait, and an entry appears whole or not at all. A damaged entry is
-    made again, and a cache that cannot be written is done without.
+    A lock lets one job make an entry while the others wait, and an entry appears whole or not at all. A damaged entry
+    is made again, and a cache that cannot be written is done without.
     """
     path = folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.pt"
     made = None

@@ -64,7 +64,8 @@ class PhantomFolder(_Folder):
     ) -> None:
         self.files = list(find_subjects(folder).values())
         self.options = VolumeOptions(voxel_mm=voxel_mm, axes=axes, labels=labels)
-        super().__init__(geometry, **options | {"phantoms": len(self.files)})
+        options["phantoms"] = len(self.files)
+        super().__init__(geometry, **options)
         for subject, paths in enumerate(self.files):  # a bad file should stop the run now, and not hours into it
             for number in range(len(paths)):
                 self.phantom((subject, number))
@@ -93,7 +94,8 @@ class ScanFolder(_Folder):
         geometries = {self._read(path).geometry: None for paths in self.files for path in paths}
         if len(geometries) > 1:
             options |= {"batch_size": 1, "band_rows": None}
-        super().__init__(next(iter(geometries)), **options | {"phantoms": len(self.files)})
+        options["phantoms"] = len(self.files)
+        super().__init__(next(iter(geometries)), **options)
 
     def _read(self, path: Path) -> Scan:
         with quietly():

@@ -54,6 +54,8 @@ class SimulatedScans(LightningDataModule):
         band_rows: train on bands of this many detector rows instead of whole volumes.
         patch, tissue_patches: for slice-wise models, the side of a patch (None for whole slices), and whether it must
             be over half tissue.
+        thickness_slack_mm: a quarter of the training samples overstate their thickness by up to this much, as an
+            estimated one does.
         reuse: how many samples are cut from one phantom, each with its own noise, band or patch.
         phantoms, folds, fold: a fixed number of phantoms instead of endless ones, and k-fold cross-validation on them.
         cache, cache_dir: keep costly cases on disk.
@@ -74,6 +76,7 @@ class SimulatedScans(LightningDataModule):
         band_rows: int | None = None,
         patch: int | None = None,
         tissue_patches: bool = True,
+        thickness_slack_mm: float = 0.0,
         reuse: int = 12,
         val_cases: int = 4,
         test_cases: int = 8,
@@ -90,8 +93,8 @@ class SimulatedScans(LightningDataModule):
         for name, value in (counts | {"band_rows": band_rows, "patch": patch, "phantoms": phantoms}).items():
             if value is not None and value < 1:
                 raise InputError(f"data.{name} must be at least 1, not {value}.")
-        if min(seed, num_workers or 0) < 0:
-            raise InputError("seed and data.num_workers must be 0 or more.")
+        if min(seed, num_workers or 0, thickness_slack_mm) < 0:
+            raise InputError("seed, data.num_workers and data.thickness_slack_mm must be 0 or more.")
         if folds is not None and phantoms is None:
             raise InputError("Cross-validation needs a fixed set of phantoms. Add data.phantoms=N.")
         self.levels: list[float | None] = [*(photons or [0])] if isinstance(photons, list | tuple) else [photons]
@@ -105,7 +108,7 @@ class SimulatedScans(LightningDataModule):
         self.counts: dict[Split, int] = {"val": val_cases, "test": test_cases}
         self.subjects = None if phantoms is None else split_subjects(phantoms, folds, fold, val_cases, test_cases)
         self.cache_dir = Path(cache_dir or cache_folder() / "cases") if cache else None
-        self.num_workers, self.seed = num_workers, seed
+        self.num_workers, self.seed, self.thickness_slack_mm = num_workers, seed, thickness_slack_mm
         self._memory = MemoryCache(min(free_memory_bytes() / 8, 0.6e9))
 
     def phantom(self, seed: tuple[int, ...]) -> Phantom:
@@ -219,8 +222,15 @@ class SimulatedScans(LightningDataModule):
                 )
             else:
                 photons = self.levels[rng.integers(len(self.levels))]
-                samples.append(self.measured(draw, photons, rng, None if self.band_only else band))
-        return stack_patches(samples) if isinstance(model, SliceWise) else stack_scans(samples, band and band.complete)
+                scan = self.measured(draw, photons, rng, None if self.band_only else band)
+                if self.thickness_slack_mm and scan.thickness_mm and rng.random() < 0.25:
+                    scan = replace(scan, thickness_mm=scan.thickness_mm + self.thickness_slack_mm * rng.random() ** 2)
+                samples.append(scan)
+        return (
+            stack_patches(samples)
+            if isinstance(model, SliceWise)
+            else stack_scans(samples, band.complete if band else None)
+        )
 
     def _training_draw(self, seed: tuple[int, ...], geometry: Geometry) -> Draw:
         if self.subjects is None:
@@ -243,14 +253,14 @@ class SimulatedScans(LightningDataModule):
                 inputs, target = inputs[:, rows].clone(), target[:, rows].clone()
             return inputs, target
 
-        kind = type(model).prepare.__qualname__, source_digest(type(model))
+        kind = type(model).prepare.__qualname__, source_digest(model)
         return self._memory.get((kind, draw), partial(self.stored, draw, kind, make))
 
     def stored(self, draw: Draw, what: object, make: Any) -> tuple[Tensor, ...]:
         """Tensors that are costly to make, from the disk cache if that is on."""
         if self.cache_dir is None:
             return make()
-        key = (source_digest(type(self)), self.identity(), draw.subject, draw.variant, draw.geometry.to_dict(), what)
+        key = (source_digest(self), self.identity(), draw.subject, draw.variant, draw.geometry.to_dict(), what)
         return on_disk(self.cache_dir, key, make)
 
     def train_dataloader(self) -> DataLoader[Batch]:

@@ -38,9 +38,8 @@ class CoronalSlices(SimulatedScans):
             raise InputError(
                 "data=coronal_slices needs a 2D geometry, such as dbtor_fan. data=auto picks what suits this one."
             )
-        super().__init__(
-            geometry, **{"photons": [4000.0, 16000.0, 64000.0], "reuse": 4, "val_cases": 24, "test_cases": 48} | options
-        )
+        options = {"photons": [4000.0, 16000.0, 64000.0], "reuse": 4, "val_cases": 24, "test_cases": 48} | options
+        super().__init__(geometry, **options)
 
 
 class _Reconstructed(SimulatedScans):
@@ -83,9 +82,8 @@ class BreastCT(_Reconstructed):
             )
         if not 1 <= every <= geometry.views / 4:
             raise InputError(f"data.every must be from 1 to a quarter of the {geometry.views} views, not {every}.")
-        super().__init__(
-            geometry, **{"photons": 1000.0, "phantoms": 24, "val_cases": 2, "test_cases": 4, "cache": True} | options
-        )
+        options = {"photons": 1000.0, "phantoms": 24, "val_cases": 2, "test_cases": 4, "cache": True} | options
+        super().__init__(geometry, **options)
         self.every, self.target = every, target
 
     def identity(self) -> tuple[Any, ...]:
@@ -105,8 +103,8 @@ class BreastCT(_Reconstructed):
 class DosePairs(_Reconstructed):
     """A low-dose scan, labelled with the reconstruction of the same breast at `dose_ratio` times the dose.
 
-    Thickness and density vary from breast to breast, and the exposure by up to `exposure_spread` either way. Each breast
-    gets many more calcifications than usual, so that a denoiser learns to keep them.
+    Thickness and density vary from breast to breast, and the exposure by up to `exposure_spread` either way. Each
+    breast gets many more calcifications than usual, so that a denoiser learns to keep them.
     """
 
     def __init__(
@@ -123,7 +121,8 @@ class DosePairs(_Reconstructed):
             raise InputError(
                 "data.dose_ratio must be above 1, data.exposure_spread at least 1, and data.specks_per_cm3 at least 0."
             )
-        super().__init__(geometry, **{"photons": 1000.0, "val_cases": 2, "test_cases": 3, "cache": True} | options)
+        options = {"photons": 1000.0, "val_cases": 2, "test_cases": 3, "cache": True} | options
+        super().__init__(geometry, **options)
         if None in self.levels:
             raise InputError("data=dose_pairs needs noise. Give photons=N.")
         self.dose_ratio, self.exposure_spread, self.specks_per_cm3 = dose_ratio, exposure_spread, specks_per_cm3

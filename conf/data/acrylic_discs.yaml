@@ -1,0 +1,4 @@
+# Discs with holes, over arcs from any start. They suit geometry=htc2022.
+defaults: [auto, _self_]
+_target_: dbt_lightning.training.data.discs.AcrylicDiscs
+training: {photons: [20000, 100000]}
