@@ -1,14 +1,15 @@
 # @package _global_
-# The suite that ships as pretrained:dngan, a denoiser for each dose:
-#   dbt train -m experiment=dngan_suite photons=500,2000,8000 out=runs/dngan
-# The field is a corner of the GE GEN2's, which is enough for patches and far quicker to reconstruct.
+# The suite that ships as pretrained:dngan, a denoiser for each dose and voxel size:
+#   dbt train -m experiment=dngan_suite photons=500,2500 geometry.binning=1,3 out=runs/dngan
+# The field is a part of the GE GEN2's, which is enough for patches and far quicker to reconstruct.
 defaults:
   - override /geometry: ge_gen2
   - override /data: dose_pairs
   - override /detector: indirect
   - override /loss: adversarial
   - override /model: dngan
-geometry: {binning: 1, keep_views: 9, detector_shape: [64, 640], volume_shape: [45, 64, 640]}
+geometry: {binning: 1, keep_views: 9, detector_shape: [300, 420], volume_shape: [40, 300, 420]}
 model: {filters: 24}
-data: {phantoms: 12, val_cases: 1, test_cases: 1, batch_size: 8, patch: 32, reuse: 1}
+data: {band_rows: 48, val_cases: 1, test_cases: 2, batch_size: 3, patch: 48, reuse: 1000}
+optimizer: {lr: 2.0e-3}
 trainer: {max_steps: 600, val_check_interval: 600}

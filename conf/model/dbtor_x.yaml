@@ -7,4 +7,4 @@ data_shortcut: true  # the paper's: false
 scale_per_mm: 0.05
 bf16: true
 recompute: null
-training: {max_steps: 600, lr: 3.0e-3, batch_size: 1, band_rows: 12}
+training: {max_steps: 400, lr: 3.0e-3, batch_size: 1, band_rows: 12}

@@ -14,7 +14,8 @@ from dbt_lightning.scan import Scan
 
 # The search goes as far as this much work allows, within these multiples of a method's own number of iterations.
 _VOXEL_VIEWS = 1.6e9
-_SHORTEST, _LONGEST = 3, 10
+_SHORTEST, _LONGEST = 3, 6
+_MOST_CASES = 6  # that the search for a number of iterations runs on
 
 
 def tuned(method: Method, validation_scans: Iterable[Scan]) -> Method:
@@ -25,7 +26,7 @@ def tuned(method: Method, validation_scans: Iterable[Scan]) -> Method:
     if not method.model.has_absolute_scale(scans[0].geometry):
         return _with_scale(replace(method, gain=1.0, offset=0.0), scans)
     if isinstance(method.model, Iterative) and method.model.stops_early and method.start is None:
-        return _with_best_length(method, method.model, scans)
+        return _with_best_length(method, method.model, scans[:_MOST_CASES])
     return method
 
 

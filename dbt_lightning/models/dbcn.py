@@ -105,7 +105,7 @@ class DBCN(Iterative):
     stops_early = False
     volumes_held, scans_held = 8.0, 6.0
 
-    def __init__(self, iterations: int = 10, subsets: int = 3, beta: float = 0.5, delta: float = 1.0) -> None:
+    def __init__(self, iterations: int = 10, subsets: int = 9, beta: float = 3.0, delta: float = 1.5) -> None:
         super().__init__(iterations)
         require_positive(subsets=subsets, delta=delta)
         if beta < 0:
@@ -154,9 +154,9 @@ class DBCNDNGAN(DBCN):
     def __init__(
         self,
         iterations: int = 10,
-        subsets: int = 3,
-        beta: float = 0.5,
-        delta: float = 1.0,
+        subsets: int = 9,
+        beta: float = 3.0,
+        delta: float = 1.5,
         warm_up: int = 7,
         beta_red: float = 0.5,
         denoisers: str | Sequence[str | Reconstructor] = "pretrained:dngan",

@@ -38,7 +38,7 @@ class CoronalSlices(SimulatedScans):
             raise InputError(
                 "data=coronal_slices needs a 2D geometry, such as dbtor_fan. data=auto picks what suits this one."
             )
-        options = {"photons": [4000.0, 16000.0, 64000.0], "reuse": 4, "val_cases": 24, "test_cases": 48} | options
+        options = {"photons": [4000.0, 16000.0, 64000.0], "reuse": 4, "val_cases": 12, "test_cases": 24} | options
         super().__init__(geometry, **options)
 
 

@@ -1,0 +1,21 @@
+"""Copy a run's best weights into the package, without what only resuming needs.
+
+python tools/ship_checkpoint.py RUN NAME    # becomes pretrained:NAME; a suite's members are NAME/MEMBER
+"""
+
+import sys
+
+import torch
+
+from dbt_lightning.models.checkpoint import KEY, PRETRAINED, Checkpoint, read_contents
+
+if __name__ == "__main__":
+    run, name = sys.argv[1:]
+    contents = read_contents(Checkpoint.open(run).path)
+    kept = {key: contents[key] for key in ("global_step", "pytorch-lightning_version", "hyper_parameters")}
+    kept[KEY] = contents[KEY] | {"critic_optimizer": None}
+    kept["state_dict"] = {key: value for key, value in contents["state_dict"].items() if key.startswith("model.")}
+    path = PRETRAINED / f"{name}.ckpt"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    torch.save(kept, path)
+    print(f"Wrote {path}, {path.stat().st_size / 1e6:.2f} MB.")
