@@ -77,6 +77,7 @@ SMALL = {
     "red_cnn": {"layers": 6, "filters": 8, "slices": 3},
     "ms_rdn": {"features": 8, "growth": 4, "blocks": 2, "units": 1, "slices": 3},
     "dngan": {"layers": 4, "filters": 8},
+    "arc_net": {"iterations": 2, "data_steps": 1, "filters": 8},
 }
 """Settings of a very small model of each family."""
 

@@ -3,5 +3,5 @@ defaults: [auto, _self_]
 _target_: dbt_lightning.training.DosePairs
 dose_ratio: 100
 exposure_spread: 1.3
-specks_per_cm3: 6
+specks_per_cm3: 40
 training: {photons: 1000}

@@ -1,7 +1,9 @@
 """From names and checkpoints to reconstructors. A class is only ever found through a config on the search path."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,15 @@ def settings_in(node: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def named_config(group: str, name: str, config_dir: Path | None) -> dict[str, Any]:
+    return _composed(group, name, config_dir) if config_dir else copy.deepcopy(_built_in(group, name))
+
+
+@cache
+def _built_in(group: str, name: str) -> dict[str, Any]:
+    return _composed(group, name, None)
+
+
+def _composed(group: str, name: str, config_dir: Path | None) -> dict[str, Any]:
     if name not in choices(group, config_dir):
         raise InputError(
             f"There is no {group} called '{name}'. {suggest(name, choices(group, config_dir))} "

@@ -105,7 +105,7 @@ class DBCN(Iterative):
     stops_early = False
     volumes_held, scans_held = 8.0, 6.0
 
-    def __init__(self, iterations: int = 10, subsets: int = 9, beta: float = 3.0, delta: float = 1.5) -> None:
+    def __init__(self, iterations: int = 10, subsets: int = 3, beta: float = 1.0, delta: float = 3.0) -> None:
         super().__init__(iterations)
         require_positive(subsets=subsets, delta=delta)
         if beta < 0:
@@ -154,11 +154,11 @@ class DBCNDNGAN(DBCN):
     def __init__(
         self,
         iterations: int = 10,
-        subsets: int = 9,
-        beta: float = 3.0,
-        delta: float = 1.5,
-        warm_up: int = 7,
-        beta_red: float = 0.5,
+        subsets: int = 3,
+        beta: float = 1.0,
+        delta: float = 3.0,
+        warm_up: int = 8,
+        beta_red: float = 0.1,
         denoisers: str | Sequence[str | Reconstructor] = "pretrained:dngan",
     ) -> None:
         from dbt_lightning.models.checkpoint import checkpoint_files, load_model

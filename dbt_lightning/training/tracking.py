@@ -88,7 +88,7 @@ class Tracker(Logger):
         settings = wandb.Settings(silent=True, console="off", x_disable_meta=True, disable_git=True, init_timeout=30)
         resume: Any = "allow" if self.mode == "online" else None
         run = wandb.init(
-            dir=self.folder,
+            dir=self.folder.absolute(),
             id=self.run_id,
             mode=self.mode,
             resume=resume,

@@ -60,7 +60,7 @@ def test_a_run_leaves_its_folder_and_a_table(dbt, tmp_path):
     ("group", "name"),
     [
         (group, name)
-        for group in ("experiment", "geometry", "loss", "logger", "trainer", "detector", "data")
+        for group in ("experiment", "geometry", "optimizer", "loss", "logger", "trainer", "detector", "data")
         for name in config.choices(group)
     ],
 )

@@ -85,14 +85,18 @@ def test_primal_dual_networks_follow_algorithm_one(kind):
 def small_case(name):
     geometry = (
         tiny.fan()
-        if name in ("dbtor", "lpd")
+        if name in ("dbtor", "lpd", "arc_net")
         else tiny.orbit()
         if name in ("red_cnn", "ms_rdn")
         else tiny.dbt(rows=9, cols=23)
     )
     torch.manual_seed(0)
     model = built_in_class(name)(**tiny.SMALL[name], bf16=False)
-    return model, simulate(random_breast(geometry, 1), geometry, photons=2000), Projector(geometry)
+    return (
+        model,
+        simulate(random_breast(geometry, 1), geometry, photons=100 if geometry.is_ct else 2000),
+        Projector(geometry),
+    )
 
 
 @pytest.mark.parametrize("name", tiny.SMALL)
@@ -104,7 +108,7 @@ def test_every_family_overfits_one_small_case_of_odd_size(name):
         target = target * (start != 0) if scan.geometry.is_ct else target
     if name == "dngan":
         model.note_noise([start])
-    optimizer, errors = SOAP(model.parameters(), 1e-2, (0.9, 0.99), 0), []
+    optimizer, errors = SOAP(model.parameters(), 3e-3 if name == "red_cnn" else 1e-2, (0.9, 0.99), 0), []
     for _ in range(120):
         error = functional.mse_loss(model(scan, projector) if start is None else model.refine(start), target) / 0.05**2
         optimizer.zero_grad()
@@ -149,7 +153,7 @@ def test_recomputing_by_iteration_and_tile_leaves_gradients_unchanged(name, monk
     assert kept < kept_plain / 4
 
 
-@pytest.mark.parametrize("name", tiny.SMALL)
+@pytest.mark.parametrize("name", [name for name in tiny.SMALL if name != "arc_net"])
 def test_tiled_networks_equal_untiled_ones(name, monkeypatch):
     geometry = tiny.fan(30, 131, 1) if name in ("dbtor", "lpd") else tiny.dbt(rows=3, cols=131, pixel=1)
     scan, model = tiny.random_scan(geometry, 20), tiny.shaken(built_in_class(name)(**tiny.SMALL[name])).double().eval()
@@ -206,3 +210,20 @@ def test_the_slope_is_prelus():
 
     x = torch.randn(50)
     torch.testing.assert_close(PReLU()(x), torch.nn.PReLU()(x))
+
+
+def test_the_last_layer_of_cnn_s_is_a_plain_convolution():
+    layer, x = tiny.shaken(models.DIRDBTnet(1, filters=3)).stages[0].cnn[-1], torch.randn(2, 3, 4, 5, 6)
+    torch.testing.assert_close(layer(x), functional.conv3d(x, layer.weight, layer.bias, padding=1))
+
+
+def test_arc_net_turns_its_result_with_the_arc():
+    geometry = tiny.fan(21, 21)
+    scan, model = tiny.random_scan(geometry), tiny.shaken(models.ArcNet(2, filters=4)).double()
+    turned = geometry.turned(90)
+    same_data = model(Scan(scan.projections, turned), Projector(turned))
+    torch.testing.assert_close(same_data, model(scan, Projector(geometry)).rot90(1, (0, 2)))
+    torch.testing.assert_close(Projector(turned)(scan.label.rot90(1, (0, 2))), Projector(geometry)(scan.label))
+    torch.testing.assert_close(
+        torch.from_numpy(turned.angles_deg - geometry.angles_deg), torch.full((9,), 90.0).double()
+    )

@@ -162,3 +162,10 @@ def test_a_folder_of_scans_is_used_as_it_is(tmp_path):
     write_scan(tmp_path / "bare.h5", type(scans[0])(scans[0].projections, scans[0].geometry))
     with pytest.raises(InputError, match="label"):
         ScanFolder(folder=tmp_path)
+
+
+def test_thickness_slack_overstates_some_thicknesses_and_changes_nothing_else():
+    exact, slack = (DBTVolumes(tiny.dbt(), batch_size=24, thickness_slack_mm=mm).batch(0).inputs for mm in (0, 5))
+    excess = slack.thickness_mm - exact.thickness_mm
+    assert 0 < excess.max() <= 5 and excess.min() == excess.median() == 0
+    assert torch.equal(slack.projections, exact.projections)

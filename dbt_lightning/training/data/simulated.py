@@ -11,12 +11,15 @@ from torch import Tensor
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Band
-from dbt_lightning.models import DNGAN, FBP, FIRST, Reconstructor
+from dbt_lightning.models import DBCN, DNGAN, FBP, FIRST, Reconstructor
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Lesion, Scan
 from dbt_lightning.simulation.acquisition import project_phantom
 from dbt_lightning.simulation.detection import detect
 from dbt_lightning.training.data.module import Draw, SimulatedScans
+
+# Further converged than a low dose allows, so that a label is also sharper than its input.
+_LABEL = {"iterations": 12, "subsets": 9, "delta": 10}
 
 
 class DBTVolumes(SimulatedScans):
@@ -113,7 +116,7 @@ class DosePairs(_Reconstructed):
         *,
         dose_ratio: float = 100.0,
         exposure_spread: float = 1.3,
-        specks_per_cm3: float = 6.0,
+        specks_per_cm3: float = 40.0,
         **options: Any,
     ) -> None:
         DNGAN(layers=2, filters=1).check(geometry)
@@ -139,7 +142,7 @@ class DosePairs(_Reconstructed):
         centers = coarse.point_at(
             inside[rng.integers(max(len(inside), 1), size=count)] + rng.uniform(-0.5, 0.5, (count, 3))
         )
-        specks = [Lesion("calcification", tuple(at.tolist()), (rng.uniform(0.07, 0.25),) * 3) for at in centers]
+        specks = [Lesion("calcification", tuple(at.tolist()), (rng.uniform(0.07, 0.22),) * 3) for at in centers]
         return project_phantom(phantom.with_lesions([*phantom.lesions, *specks]), draw.geometry)
 
     def given_and_label(self, draw: Draw, photons: float | None) -> tuple[Scan, Tensor]:
@@ -147,4 +150,4 @@ class DosePairs(_Reconstructed):
         rng, clean = np.random.default_rng((*draw.variant, 2)), self.clean(draw)
         photons *= self.exposure_spread ** rng.uniform(-1, 1)
         low, high = (detect(clean, photons * ratio, self.detector, rng) for ratio in (1, self.dose_ratio))
-        return low, DNGAN(layers=2, filters=1).prepare(high, Projector(high.geometry))
+        return low, DBCN(**_LABEL)(high, Projector(high.geometry))

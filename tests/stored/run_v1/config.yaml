@@ -1,0 +1,52 @@
+format_version: 1
+geometry:
+  name: mammo890i
+  source_to_detector_mm: 700
+  pivot_mm: 20
+  gap_mm: 20
+  views: 21
+  first_angle_deg: -20
+  last_angle_deg: 20
+  angles_deg: null
+  detector_turn: 0.0
+  beam: cone
+  half_cone: true
+  detector_shape: [512, 1024]
+  pixel_mm: [0.198, 0.198]
+  detector_offset_mm: [0.0, 0.0]
+  flip_rows: false
+  flip_cols: false
+  volume_shape: [30, 512, 1024]
+  voxel_mm: [1.75, 0.15, 0.15]
+  volume_center_mm: null
+  vectors: null
+  binning: 32
+  keep_views: null
+loss: {mse: 1.0, name: mse}
+photons: [1000, 4000, 16000]
+baselines: []
+init: null
+freeze: []
+checkpoint_every_n_steps: 100
+seed: 0
+out: run_v1
+overwrite: true
+data: {batch_size: 2, band_rows: 12, patch: null, tissue_patches: null, thickness_slack_mm: null, reuse: null, recipe: null,
+  tissues: null, val_cases: 1, test_cases: 1, phantoms: null, folds: null, fold: null, cache: null, cache_dir: null, num_workers: null,
+  name: dbt_volumes}
+detector: {blur_sigma_pixels: 0, readout_photons: 0, mtf: null, name: ideal}
+optimizer:
+  algorithm: soap
+  lr: 0.008
+  betas: [0.9, 0.99]
+  weight_decay: 0.0
+  schedule: cosine
+  decay: 0.5
+  decay_steps: 1000
+  warmup_steps: 20
+  name: soap
+trainer: {max_steps: 3, val_check_interval: 50, check_val_every_n_epoch: null, num_sanity_val_steps: 0, accelerator: cpu,
+  devices: 1, gradient_clip_val: 1.0, log_every_n_steps: 10, inference_mode: false, enable_progress_bar: false}
+logger: {name: none}
+model: {iterations: 2, x_steps: 1, z_steps: 1, filters: 4, hidden_layers: 2, kernels: 3d, cnn_input: estimate, data_step: filtered,
+  scale_per_mm: 0.05, bf16: true, recompute: null, name: dir_dbtnet}
