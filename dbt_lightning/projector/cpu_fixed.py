@@ -14,8 +14,8 @@ from dbt_lightning.projector.buffers import aligned_zeros, padded
 from dbt_lightning.projector.plan import Plan
 from dbt_lightning.projector.simd import LANES, load, load_first, multiply_add, splat, store, store_first, transpose
 
-_BLOCKS = 4  # tiles of 16 rows that share one table of column weights
-_SPAN = 256  # columns resampled at a time, so that the turned tile stays in the first-level cache
+_BLOCKS = 2  # tiles of 16 rows that share one table of column weights
+_SPAN = 512  # columns resampled at a time, so that the turned tile stays near the core
 _GROUP = 8  # targets that use a piece of a source while it is in the second-level cache
 _CACHED_BYTES = 2**22  # sources this small stay in the cache anyway, and finer tasks share out better
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.projector import reference
+from dbt_lightning.projector.buffers import ask_for_huge_pages
 from dbt_lightning.projector.plan import Plan
 
 _log = logging.getLogger(__name__)
@@ -68,6 +69,7 @@ def _run(values: Tensor, packed: Tensor, shape: Sequence[int], transposed: bool,
     function = module.backproject if transposed else module.project
     if name.startswith("cpu"):
         out = batch.new_empty(out_shape)
+        ask_for_huge_pages(out.numpy())
         function(batch.numpy(), plan, out.numpy().reshape(-1, *shape))
     else:
         with torch.autocast(values.device.type, enabled=False):

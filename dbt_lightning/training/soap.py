@@ -10,12 +10,17 @@ import torch
 from torch import Tensor, nn
 
 _REFRESH_STEPS = 10  # between new eigenbases. Until the first, it is plain Adam.
+_LONGEST_AXIS = 128  # a longer one would cost more to rotate than it saves
 _EPSILON = 1e-8
 
 
-def _rotated(x: Tensor, outputs: Tensor, inputs: Tensor, taps: Tensor) -> Tensor:
-    """Each axis of x (output, input, tap) times its matrix."""
-    return (outputs.T @ (inputs.T @ (x @ taps)).flatten(1)).view(x.shape)
+def _rotated(x: Tensor, *bases: Tensor) -> Tensor:
+    """Each axis of x times its matrix. Each product moves the first axis to the end, and an empty matrix only that."""
+    result = x
+    for side, basis in zip(x.shape, bases, strict=True):
+        result = result.reshape(side, -1).T
+        result = result @ basis if len(basis) else result
+    return result.reshape(x.shape)
 
 
 class SOAP(torch.optim.Optimizer):
@@ -44,13 +49,15 @@ class SOAP(torch.optim.Optimizer):
         is_weight = gradient.ndim > 1
         gradient = gradient.reshape(*gradient.shape[:2], -1) if is_weight else gradient
         if not state:
-            sides = gradient.shape if is_weight else ()
+            sides = [side if side <= _LONGEST_AXIS else 0 for side in gradient.shape if is_weight]
             state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
             state["covariances"] = [gradient.new_zeros(side, side) for side in sides]
             state["bases"] = [torch.eye(side).to(gradient) for side in sides]
         state["step"] = step = state["step"] + 1
         mean, bases = state["mean"].lerp_(gradient, 1 - beta1), state["bases"]
         for axis, covariance in enumerate(state["covariances"]):
+            if not len(covariance):
+                continue
             rows = gradient.movedim(axis, 0).flatten(1)
             covariance.addmm_(rows, rows.T, beta=beta2, alpha=1 - beta2)
             if step % _REFRESH_STEPS == 0 and covariance.isfinite().all():
