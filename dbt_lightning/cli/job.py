@@ -246,10 +246,7 @@ class Job:
             return self.saver.best
         except Stopped:
             status = "interrupted"
-            log.info(
-                f"Saved step {self.trainer.global_step}. To go on: "
-                f"dbt train resume={shlex.quote(str(self.folder.path))}"
-            )
+            log.info(f"Stopped. To go on from the last save: dbt train resume={shlex.quote(str(self.folder.path))}")
             raise
         except BaseException as failure:
             status, error = ("failed", describe(failure)) if isinstance(failure, Exception) else ("interrupted", None)

@@ -2,9 +2,9 @@
 
 Reconstructs scans, and writes each volume with a PNG preview beside it.
 
-  dbt reconstruct scan=scan.h5 checkpoint=runs/quickstart out=volume.nii.gz
+  dbt reconstruct scan=scan.h5 checkpoint=pretrained:dir_dbtnet out=volume.nii.gz
   dbt reconstruct scan=proj_noi.mat geometry=fda_dbt model=mltr model.iterations=50 out=volume.npy
-  dbt reconstruct scan=scan.h5 model=mltr init=runs/quickstart save_iterations=[1,10] out=volume.npy
+  dbt reconstruct scan=scan.h5 model=mltr init=pretrained:dir_dbtnet save_iterations=[1,10] out=volume.npy
   dbt reconstruct scan='scans/*.dcm' model=sart out=volumes/{name}.dcm
 
 keys:

@@ -6,16 +6,16 @@ Trains a model, compares it with the baselines on unseen cases, and writes a run
   dbt train model=dbtor trainer.max_steps=3000 out=runs/dbtor
   dbt train experiment=dir_dbtnet_paper              that paper's settings, at full size
   dbt train -m model=dir_dbtnet,unet loss=mse,l1 out=runs/sweep
-  dbt train init=runs/quickstart geometry=hologic_dimensions out=runs/tuned
+  dbt train init=pretrained:dir_dbtnet geometry=hologic_dimensions out=runs/tuned
   dbt train resume=runs/dbtor
 
 keys (`dbt train --cfg job` prints them all, with their values):
-  model=dir_dbtnet        or dbtor, lpd, dbtor_x, unet, red_cnn, ms_rdn, dngan
+  model=dir_dbtnet        or dbtor, lpd, dbtor_x, unet, red_cnn, ms_rdn, dngan, arc_net
   geometry.binning=N      by default what suits a laptop
   data=auto               or dbt_volumes, coronal_slices, breast_ct, dose_pairs, phantom_folder, scan_folder
   photons=N               per unbinned pixel, or a list to mix; detector=ideal or indirect
   loss=mse                or l1, ssim, perceptual, adversarial; add terms by weight, as in loss.ssim=0.1
-  optimizer.lr=…          and optimizer.schedule=cosine, step or constant
+  optimizer=soap          or adam; optimizer.lr=…, and optimizer.schedule=cosine, step or constant
   trainer.*               Lightning's own: max_steps, devices, precision, limit_val_batches and the rest
   logger=wandb            offline unless you are logged in; or csv, none
   init=CKPT               fine-tune from these weights; freeze=[NAME,...] keeps parts fixed

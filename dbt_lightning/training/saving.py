@@ -25,7 +25,7 @@ _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") i
 
 
 class Stopped(SystemExit):
-    """Training was told to stop, and saved first."""
+    """Training was told to stop. It saved first, unless it was told twice."""
 
 
 class AtomicCheckpointIO(CheckpointIO):
@@ -104,6 +104,9 @@ class Saver(Callback):
             signal.signal(number, self._note_signal)
 
     def _note_signal(self, number: int, _: Any) -> None:
+        # Ranks hear one Ctrl-C twice, from the terminal and from their parent.
+        if number == self._signal == signal.SIGINT and "LOCAL_RANK" not in os.environ:
+            raise Stopped(128 + number)
         self._signal = number
 
     def restore_signals(self) -> None:

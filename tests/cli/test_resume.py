@@ -79,6 +79,12 @@ def test_a_signal_saves_first(dbt, monkeypatch, number):
     torch.testing.assert_close(last("run")["state_dict"], last("whole")["state_dict"], rtol=0, atol=1e-6)
 
 
+def test_a_second_ctrl_c_does_not_wait_for_the_step(dbt, monkeypatch):
+    at_step(monkeypatch, 4, lambda *_: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
+    assert dbt("train", *RUN, "out=run", ok=False).code == 130
+    assert last("run")["global_step"] == 3
+
+
 def test_a_nan_loss_stops_the_run_and_keeps_the_last_good_checkpoint(dbt, monkeypatch):
     at_step(monkeypatch, 7, lambda _, batch: batch.target.fill_(float("nan")))
     assert "nan at step 8" in dbt("train", *RUN, "out=run", ok=False).err
