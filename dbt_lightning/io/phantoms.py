@@ -28,6 +28,7 @@ _TISSUES = {tissue.name.lower(): tissue for tissue in Tissue} | {
     "glandular": Tissue.GLAND, "fibroglandular": Tissue.GLAND, "ligament": Tissue.GLAND, "tdlu": Tissue.GLAND,
     "duct": Tissue.GLAND, "muscle": Tissue.OTHER, "artery": Tissue.OTHER, "vein": Tissue.OTHER,
 }  # fmt: skip
+_VICTRE_PADDLE = 50
 _VICTRE = {
     0: "air", 1: "fat", 2: "skin", 29: "gland", 33: "nipple", 40: "muscle", 50: "paddle", 88: "ligament", 95: "tdlu",
     125: "duct", 150: "artery", 200: "mass", 225: "vein", 250: "calcification",
@@ -68,6 +69,7 @@ def read_volume(path: Path | str, options: VolumeOptions = _INFER) -> VoxelPhant
         log.info(f"{path} holds one image, taken as a (z, x) slice.")
         values, spacing = values[:, None], (spacing[0], spacing[1], spacing[1])
 
+    as_stored = values
     values, meaning = _interpret(contents, values, options.labels)
     axes = options.axes or (_victre_axes(values) if meaning.startswith("VICTRE") and not contents.is_volume else "zyx")
     order, flipped = _parse_axes(axes)
@@ -87,7 +89,12 @@ def read_volume(path: Path | str, options: VolumeOptions = _INFER) -> VoxelPhant
             f"The voxels of {path} are 1 mm, which is also what a file says when nobody set them. "
             "Check, or give voxel_mm=."
         )
-    return VoxelPhantom(values, Grid.from_corner(values.shape, voxel, low))
+    phantom = VoxelPhantom(values, Grid.from_corner(values.shape, voxel, low))
+    if meaning.startswith("VICTRE"):
+        slices = np.flip(as_stored.transpose(order), tuple(flipped))
+        free = np.flatnonzero([not (part == _VICTRE_PADDLE).any() for part in slices])
+        phantom.between_plates = slice(free[0], free[-1] + 1) if len(free) else slice(None)
+    return phantom
 
 
 def _open(path: Path) -> Contents:

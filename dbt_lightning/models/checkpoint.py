@@ -59,7 +59,7 @@ def checkpoint_files(reference: str | Path) -> list[Path]:
         name = text.removeprefix("pretrained:")
         if name not in shipped:
             raise InputError(f"There is no pretrained model '{name}'. {suggest(name, shipped)}")
-        return sorted(shipped[name].glob("*.ckpt")) or [shipped[name]]
+        return sorted(shipped[name].glob("*.ckpt"), key=lambda path: (len(path.name), path)) or [shipped[name]]
     path = Path(reference)
     if path.is_file():
         return [path]

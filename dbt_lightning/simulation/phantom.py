@@ -77,6 +77,9 @@ def _filled_share(lesion: Lesion, grid: Grid) -> tuple[tuple[slice, ...], np.nda
 class VoxelPhantom(Phantom):
     """An array on a grid: uint8 `Tissue` labels, or floating-point attenuation in 1/mm."""
 
+    between_plates = slice(None)
+    """The slices that are compressed. Beyond them, tissue at the chest wall may bulge around a paddle's edge."""
+
     def __init__(self, values: np.ndarray, grid: Grid, table: TissueTable = "dbt") -> None:
         self.values, self.grid, self.table = values, grid, table
         self.extent_y_mm = float(grid.low_mm[1]), float(grid.high_mm[1])
@@ -90,9 +93,10 @@ class VoxelPhantom(Phantom):
 
         For DBT it rests on the support, and for CT it hangs on the axis. In 2D the slice is the one through its middle.
         """
-        present = self.values > 0
+        compressed = self.values[self.between_plates]
+        present = compressed > 0
         spans = [np.flatnonzero(present.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
-        values = self.values[tuple(slice(span[0], span[-1] + 1) for span in spans)] if present.any() else self.values
+        values = compressed[tuple(slice(span[0], span[-1] + 1) for span in spans)] if present.any() else compressed
         size = np.multiply(values.shape, self.grid.voxel_mm)
         anchored = (not geometry.is_ct, not geometry.is_2d, False)
         center = np.where(anchored, geometry.grid.low_mm + size / 2, geometry.grid.center_mm)

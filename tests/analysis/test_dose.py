@@ -207,5 +207,5 @@ def test_bad_input_is_named(changes, message):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "spekpy", None)
-    with pytest.raises(InputError, match=r"spekpy.*dbt-lightning\[dose\]"):
+    with pytest.raises(InputError, match=r"pip install spekpy"):
         mean_glandular_dose(*half_cylinder(), DBT, photons=1000, tube=Tube(kvp=33, hvl_mm_al=0.6))

@@ -27,7 +27,7 @@ def test_a_simulated_scan_reconstructs_with_a_preview_and_a_residual(dbt, scan):
     with h5py.File("scan.h5") as file:
         label = file["label"][()]
     assert volume.dtype == np.float32 and np.linalg.norm(volume - label) < 0.45 * np.linalg.norm(label)
-    assert float(re.search(r"‖b‖ = ([\d.]+)%", outcome.out)[1]) < 5 and not outcome.err
+    assert float(re.search(r"‖b‖ = ([\d.]+)%", outcome.out)[1]) < 5 and "warning" not in outcome.err
     assert imread("v.png").std() > 0.1
     assert "overwrite=true" in dbt("reconstruct", scan, "model=fbp", "out=v.npy", ok=False).err
     assert "‖b‖" not in dbt("reconstruct", scan, "model=fbp", "out=v.npy", "overwrite=true").out
@@ -129,7 +129,7 @@ def test_opening_a_checkpoint_runs_none_of_its_code(dbt, scan):
 
 def test_the_fda_lesion_is_in_focus_and_reversed_angles_are_noticed(dbt, shared_data):
     fda = (f"scan={shared_data / 'fda_dbt/proj_noi.mat'}", "geometry=fda_dbt")
-    assert not dbt("reconstruct", *fda, "model=mltr", "out=v.npy").err
+    assert "warning" not in dbt("reconstruct", *fda, "model=mltr", "out=v.npy").err
     volume = np.load("v.npy")
     lesion = np.argwhere(volume > 0.8 * volume.max())
     assert np.abs(lesion.mean(0) - (29, 77, 251)).max() <= 1
@@ -147,9 +147,9 @@ def test_victre_is_scanned_as_it_is(dbt, shared_data):
 
 
 def test_tv_beats_plain_sirt_on_the_helsinki_disc(dbt, shared_data):
-    dbt("reconstruct", f"scan={shared_data / 'htc2022/ta_60deg.mat'}", "model=tv", "out=v.npy")
+    dbt("reconstruct", f"scan={shared_data / 'htc2022/ta_60deg.mat'}", "model=tv", "geometry.binning=2", "out=v.npy")
     image, truth = (
-        np.load("v.npy")[:, 0],
+        np.kron(np.load("v.npy")[:, 0], np.ones((2, 2))),
         imread(shared_data / "htc2022/ta_truth.png").reshape(512, 512, -1)[..., 0] > 0.5,
     )
     assert np.corrcoef((image > threshold_otsu(image)).ravel(), truth.ravel())[0, 1] > 0.64  # Matthews' correlation

@@ -128,7 +128,7 @@ def test_victres_layout_is_recognised(tmp_path):
     phantom = read_volume(tmp_path / "p.mhd")
     assert (phantom.grid.shape, phantom.grid.voxel_mm) == ((4, 6, 8), (0.3, 0.1, 0.2))
     assert phantom.values[2, 1, 3] == Tissue.GLAND
-    assert not phantom.values[0].any()
+    assert not phantom.values[0].any() and phantom.between_plates == slice(1, 4)
 
 
 def test_the_victre_phantom_has_its_published_counts(shared_data):
