@@ -6,6 +6,7 @@ The cap is RLIMIT_DATA, so an allocation beyond it fails. `paper_step` makes the
 reconstructions use. Work goes to a scratch folder, or to $DBT_BENCHMARK_DIR to keep it between calls.
 """
 
+import math
 import os
 import re
 import resource
@@ -23,8 +24,7 @@ ONE_STEP = [
     "logger=none",
     "overwrite=true",
 ]
-MAMMO_VOXELS, HOLOGIC_VOXELS = 30 * 512 * 1024, 50 * 1664 * 2048
-HOLOGIC = ["geometry=hologic_dimensions", "geometry.volume_shape=[50,1664,2048]"]
+MAMMO, HOLOGIC = (30, 512, 1024), (50, 1664, 2048)
 
 REFINE = """
 import sys, torch
@@ -56,9 +56,22 @@ def capped(command: list[str], cap_gb: float, title: str) -> float:
     return seconds
 
 
-def reconstruct(name: str, geometry: list[str], cap_gb: float, title: str) -> float:
-    if not Path(f"{name}.h5").exists():
-        subprocess.run([*DBT, "simulate", *geometry, f"out={name}.h5"], check=True, capture_output=True)
+def write_full_size_scan(path: str, name: str, volume_shape: tuple[int, int, int]) -> None:
+    """A coarse simulation, enlarged. A full one would take minutes, and cost the same to reconstruct."""
+    from peers import named_geometry
+
+    from dbt_lightning import Scan
+    from dbt_lightning.io import write_scan
+    from dbt_lightning.simulation import random_breast, simulate
+
+    geometry = named_geometry(name, volume_shape=volume_shape)
+    coarse = simulate(random_breast(geometry, 0), geometry.binned(8))
+    projections = coarse.projections.repeat_interleave(8, 1).repeat_interleave(8, 2)
+    write_scan(Path(path), Scan(projections, geometry, thickness_mm=coarse.thickness_mm))
+
+
+def reconstruct(name: str, volume_shape: tuple[int, int, int], cap_gb: float, title: str) -> float:
+    write_full_size_scan(f"{name}.h5", name, volume_shape)
     words = [f"scan={name}.h5", "checkpoint=paper", "native=true", f"out={name}.npy", "overwrite=true"]
     return capped([*DBT, "reconstruct", *words], cap_gb, title)
 
@@ -71,11 +84,12 @@ def paper_step() -> None:
 def reconstructions() -> None:
     from peers import rtk_pair_seconds
 
-    mammo = reconstruct("mammo", ["geometry=mammo890i"], 3, "It reconstructs that volume")
+    mammo = reconstruct("mammo890i", MAMMO, 3, "It reconstructs that volume")
     rtk = 10 * rtk_pair_seconds()
     print(f"| RTK, 10 projection pairs: {rtk / mammo:.1f} times as long | | | {rtk:.0f} |", flush=True)
-    hologic = reconstruct("hologic", HOLOGIC, 8, "It reconstructs `hologic_dimensions`")
-    print(f"| Its time per voxel is {hologic / HOLOGIC_VOXELS / (mammo / MAMMO_VOXELS):.2f} times as long | | | |")
+    hologic = reconstruct("hologic_dimensions", HOLOGIC, 8, "It reconstructs `hologic_dimensions`")
+    ratio = hologic / math.prod(HOLOGIC) / (mammo / math.prod(MAMMO))
+    print(f"| Its time per voxel is {ratio:.2f} times as long | | | |")
 
 
 def dbtor_x_step() -> None:

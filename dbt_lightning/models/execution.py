@@ -110,7 +110,7 @@ def _tiled(
         inner = (
             slice(part.start - outer.start, part.stop - outer.start) for part, outer in zip(core, wide, strict=True)
         )
-        out[(*lead, *core)] = tile[(..., *inner)]
+        out[(*lead, *core)] = tile[(slice(None), slice(None), *inner)]
     assert out is not None
     return out
 

@@ -66,7 +66,7 @@ def _scattered(count: int, rng: np.random.Generator) -> np.ndarray:
 
 def _mosaic(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Voronoi cells with rounded corners, between walls of 0.8 to 6 mm."""
-    sites = _scattered(rng.integers(3, 24), rng).astype(np.complex64)
+    sites = _scattered(int(rng.integers(3, 24)), rng).astype(np.complex64)
     nearest = np.abs(points[..., None] - sites).argmin(-1)
     wall, rounding, open_share = math.exp(rng.uniform(-0.2, 1.8)), rng.uniform(0.3, 5), rng.uniform(0.5, 1.3)
     result = np.full(points.shape, 9, np.float32)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.image import imread
+from scipy import ndimage
 from skimage.filters import threshold_otsu
 
 from dbt_lightning.io import read_scan
@@ -131,8 +132,8 @@ def test_the_fda_lesion_is_in_focus_and_reversed_angles_are_noticed(dbt, shared_
     fda = (f"scan={shared_data / 'fda_dbt/proj_noi.mat'}", "geometry=fda_dbt")
     assert "warning" not in dbt("reconstruct", *fda, "model=mltr", "out=v.npy").err
     volume = np.load("v.npy")
-    lesion = np.argwhere(volume > 0.8 * volume.max())
-    assert np.abs(lesion.mean(0) - (29, 77, 251)).max() <= 1
+    matched = ndimage.uniform_filter(volume, (5, 15, 15))  # the lesion's own size
+    assert np.abs(np.subtract(np.unravel_index(matched.argmax(), volume.shape), (29, 77, 251))).max() <= 1
     wrong = dbt(
         "reconstruct", *fda, "model=fbp", "geometry.first_angle_deg=-15", "geometry.last_angle_deg=15", "out=w.npy"
     )

@@ -29,7 +29,7 @@ def dense():
     """A tiny problem, and its cost written with explicit covariance matrices."""
     geometry = tiny.dbt(8, 4, 6, views=3)
     scan = replace(tiny.random_scan(geometry, noise=0.04), detector=INDIRECT)
-    objective = Objective(scan, Projector(geometry), beta=3, delta=1.0)
+    objective = Objective(scan, Projector(geometry), beta=0.5, delta=1.0)
     blur = torch.from_numpy(np.kron(blur_matrix(4, 0.7), blur_matrix(6, 0.7)))
     covariance = torch.block_diag(
         *(q * blur @ blur.T + r * torch.eye(24) for q, r in zip(*view_variances(scan), strict=True))
@@ -68,7 +68,7 @@ def test_the_solver_reaches_a_dense_solvers_optimum(dense):
     best = minimize(
         with_gradient, np.zeros(count), jac=True, method="L-BFGS-B", bounds=[(0, None)] * count, options={"ftol": 1e-14}
     )
-    found = models.DBCN(iterations=700, subsets=1, beta=3, delta=1.0)(scan, Projector(scan.geometry))
+    found = models.DBCN(iterations=4000, subsets=1, beta=0.5, delta=1.0)(scan, Projector(scan.geometry))
     assert cost(found.flatten()).item() == pytest.approx(best.fun, rel=1e-3)
 
 

@@ -41,8 +41,8 @@ class CoronalSlices(SimulatedScans):
             raise InputError(
                 "data=coronal_slices needs a 2D geometry, such as dbtor_fan. data=auto picks what suits this one."
             )
-        options = {"photons": [4000.0, 16000.0, 64000.0], "reuse": 4, "val_cases": 12, "test_cases": 24} | options
-        super().__init__(geometry, **options)
+        defaults: dict[str, Any] = {"photons": [4000, 16000, 64000], "reuse": 4, "val_cases": 12, "test_cases": 24}
+        super().__init__(geometry, **defaults | options)
 
 
 class _Reconstructed(SimulatedScans):
