@@ -6,6 +6,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import psutil
 import pytest
 import torch
@@ -66,9 +67,10 @@ def test_memory_does_not_grow_over_a_thousand_calls(kind):
         gc.collect()
         return sys.getallocatedblocks(), psutil.Process().memory_info().rss
 
-    (objects, resident), (objects_later, resident_later) = held_after(50), held_after(500)
-    assert objects_later - objects < 400
-    assert resident_later - resident < 500_000
+    # A leak shows in every stretch of 1,000 calls. A cache that fills, or another test's thread, shows in some.
+    objects, resident = np.diff([held_after(steps) for steps in (50, 500, 500, 500)], axis=0).min(0)
+    assert objects < 250
+    assert resident < 500_000
 
 
 def test_importing_the_projector_loads_no_training_library():
