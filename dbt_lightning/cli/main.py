@@ -45,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # OpenMP's idle threads spin for milliseconds by default, which slows training tenfold beside any other busy
     # program.
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # huge pages for PyTorch's large tensors: far fewer page faults
     show_messages()
     try:
         if arguments[0] not in COMMANDS:

@@ -29,6 +29,8 @@ from dbt_lightning.projector.plan import (
 from dbt_lightning.projector.simd import LANES, load, load_first, multiply_add, splat, store, store_first
 
 _GAP = 48  # zeros before and after each line, as far as `_resample` may read past its ends
+_FRACTION_BITS = 36
+_ONE = 1 << _FRACTION_BITS
 _SLABS = 4  # slabs that a thread fills in one pass over the projections
 
 
@@ -43,31 +45,55 @@ def backproject(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
 
 
 def _project_one(volume: np.ndarray, plan: Plan, out: np.ndarray) -> None:
-    (nz, ny, nx), (views, rows, cols) = volume.shape, out.shape
+    (nz, ny, nx), rows = volume.shape, out.shape[1]
     lines = aligned_zeros(nz * nx * padded(ny))
     run_tasks(lambda *tasks: _to_lines(volume, lines, 0, padded(ny), _tile(), *tasks), nz)
 
     def work(start: int, stop: int) -> None:
         blends, sums = aligned_zeros(_GAP + LANES * (padded(ny) + _GAP)), aligned_zeros(LANES * padded(rows))
-        _project(lines, volume.shape, *_tables(plan), out, (blends, sums, _tile(), np.zeros(LANES, bool)), start, stop)
+        scratch = blends, sums, _tile(), np.zeros(LANES, bool)
+        _project(lines, volume.shape, *_tables(plan), out, scratch, order[start:stop])
 
-    run_tasks(work, views * math.ceil(cols / LANES))
+    order = _block_order(plan)
+    run_tasks(work, len(order))
 
 
 def _backproject_one(projections: np.ndarray, plan: Plan, out: np.ndarray) -> None:
     (nz, ny, nx), (views, rows, cols) = out.shape, projections.shape
     pitch = padded(rows) + _GAP
-    columns, lines = aligned_zeros(_GAP + views * cols * pitch), aligned_zeros(nz * nx * padded(ny))
+    columns, order = aligned_zeros(_GAP + views * cols * pitch), _block_order(plan)
     run_tasks(lambda *tasks: _to_lines(projections, columns, _GAP, pitch, _tile(), *tasks), views)
     run_tasks(lambda *tasks: _weigh_columns(columns, rows, *_tables(plan), *tasks), views)
 
-    def work(axis: int, start: int, stop: int) -> None:
-        _backproject(columns, rows, *_tables(plan), axis, lines, out.shape, aligned_zeros(padded(ny)), start, stop)
+    def add(lines: np.ndarray, first_z: int, axis: int, start: int, stop: int) -> None:
+        spread = aligned_zeros(padded(ny))
+        _backproject(columns, rows, *_tables(plan), order, axis, lines, first_z, out.shape, spread, start, stop)
 
+    def finish_groups(start: int, stop: int) -> None:
+        for group in range(start, stop):
+            lines, slabs = aligned_zeros(_SLABS * nx * padded(ny)), out[group * _SLABS : (group + 1) * _SLABS]
+            add(lines, group * _SLABS, 0, group, group + 1)
+            _from_lines(lines, slabs, _tile(), 0, len(slabs))
+
+    if not plan.columns[..., AXIS].any():  # all slabs are slices, so no turned copy of the whole volume is needed
+        run_tasks(finish_groups, math.ceil(nz / _SLABS))
+        return
+    lines = aligned_zeros(nz * nx * padded(ny))
     for axis, slabs in enumerate((nz, nx)):
         if (plan.columns[..., AXIS] == axis).any():
-            run_tasks(partial(work, axis), math.ceil(slabs / _SLABS))
+            run_tasks(partial(add, lines, 0, axis), math.ceil(slabs / _SLABS))
     run_tasks(lambda *tasks: _from_lines(lines, out, _tile(), *tasks), nz)
+
+
+def _block_order(plan: Plan) -> np.ndarray:
+    """Every view's blocks of 16 columns, as view * blocks + block.
+
+    On a narrow arc, blocks that cross the same voxels follow each other, and find them in the cache.
+    """
+    firsts = plan.columns[:, ::LANES].reshape(-1, plan.columns.shape[-1])
+    if firsts[:, AXIS].any():
+        return np.arange(len(firsts))
+    return np.argsort(firsts[:, LATERAL] + plan.geometry.volume_shape[0] / 2 * firsts[:, LATERAL_STEP], kind="stable")
 
 
 def _tile() -> np.ndarray:
@@ -140,6 +166,38 @@ def _weigh_columns(
 
 
 @inlined
+def _resample_unrolled(
+    source: np.ndarray, at: int, count: int, start: float, step: float, reach: float, slope: float, cap: float,
+    target: np.ndarray, to: int, outputs: int, add: bool,
+) -> None:  # fmt: skip
+    """`_resample` where pixels are about as large as voxels: at most three taps, all within the same two vectors.
+
+    Positions advance in fixed point, which leaves the floating-point units to the vectors.
+    """
+    lanes, height, edge = simd.lane_numbers() * step, splat(slope * reach), splat(reach - 1)
+    fall, top, stride, origin = splat(-slope), splat(cap), step * LANES, start - reach + 1
+    end = int(min(max((count - origin) / stride + 1, 0), padded(outputs) // LANES)) * LANES
+    begin = int(min(max(-(origin + 4) / stride, 0), end // LANES)) * LANES
+    for output in range(0, 0 if add else outputs, LANES):
+        store(target, to + output, 0.0)
+    position, advance = int((origin + step * begin) * _ONE), int(stride * _ONE)
+    for output in range(begin, end, LANES):
+        window = at + (position >> _FRACTION_BITS)
+        relative = multiply_add(position & (_ONE - 1), 1 / _ONE, lanes)
+        first = simd.round_down(relative)
+        distance = relative - first + edge
+        weight = simd.clamp(multiply_add(simd.magnitude(distance), fall, height), 0.0, top)
+        total = multiply_add(weight, simd.gather_near(source, window, first), load(target, to + output))
+        weight = simd.clamp(multiply_add(simd.magnitude(distance - 1.0), fall, height), 0.0, top)
+        total = multiply_add(weight, simd.gather_near(source, window, first + 1.0), total)
+        if reach > 1:
+            weight = simd.clamp(multiply_add(simd.magnitude(distance - 2.0), fall, height), 0.0, top)
+            total = multiply_add(weight, simd.gather_near(source, window, first + 2.0), total)
+        store(target, to + output, total)
+        position += advance
+
+
+@inlined
 def _resample(
     source: np.ndarray, at: int, count: int, start: float, step: float, reach: float, slope: float, cap: float,
     target: np.ndarray, to: int, outputs: int, add: bool,
@@ -149,6 +207,9 @@ def _resample(
     near = abs(step) <= 2 and taps <= 8
     lanes = simd.lane_numbers() * step
     backward = min(step, 0.0) * (LANES - 1)
+    if taps <= 3 and 0 < step <= 1.75:
+        _resample_unrolled(source, at, count, start, step, reach, slope, cap, target, to, outputs, add)
+        return
     for output in range(0, outputs, LANES):
         total = load(target, to + output) if add else splat(0.0)
         # Positions are float64 up to here, and float32 only within a vector, so that both directions agree on them.
@@ -183,13 +244,13 @@ def _lateral_weight(distance: float, width: float, per_width: float) -> float:
 @hot_loop
 def _project(
     lines: np.ndarray, shape: tuple[int, int, int], table: np.ndarray, row_table: np.ndarray, parallel: bool,
-    aperture: float, dy_mm: float, out: np.ndarray, scratch: tuple[np.ndarray, ...], start: int, stop: int,
+    aperture: float, dy_mm: float, out: np.ndarray, scratch: tuple[np.ndarray, ...], order: np.ndarray,
 ) -> None:  # fmt: skip
     (nz, ny, nx), (_, rows, cols) = shape, out.shape
     line, pitch = padded(ny), padded(ny) + _GAP
     blocks = (cols + LANES - 1) // LANES
     blends, sums, tile, crossing = scratch
-    for task in range(start, stop):
+    for task in order:
         view, left = task // blocks, task % blocks * LANES
         block = table[view, left : left + LANES]
         origin_y, direction_y, row_step = row_table[view, 0], row_table[view, 1], row_table[view, 2]
@@ -234,15 +295,17 @@ def _project(
 @hot_loop
 def _backproject(
     columns: np.ndarray, rows: int, table: np.ndarray, row_table: np.ndarray, parallel: bool, aperture: float,
-    dy_mm: float, axis: int, lines: np.ndarray, shape: tuple[int, int, int], spread: np.ndarray, start: int, stop: int,
+    dy_mm: float, order: np.ndarray, axis: int, lines: np.ndarray, first_z: int, shape: tuple[int, int, int],
+    spread: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
-    (nz, ny, nx), (views, cols, _) = shape, table.shape
-    line = padded(ny)
+    (nz, ny, nx), cols = shape, table.shape[1]
+    line, blocks = padded(ny), (cols + LANES - 1) // LANES
     slab_pitch, side_pitch, count = (line, nx * line, nz) if axis else (nx * line, line, nx)
     for group in range(start, stop):
-        for view in range(views):
+        for task in order:
+            view, left = task // blocks, task % blocks * LANES
             origin_y, direction_y, row_step = row_table[view, 0], row_table[view, 1], row_table[view, 2]
-            for col in range(cols):
+            for col in range(left, min(left + LANES, cols)):
                 if table[view, col, AXIS] != axis:
                     continue
                 at = _GAP + (view * cols + col) * (padded(rows) + _GAP)
@@ -261,7 +324,7 @@ def _backproject(
                         1 / aperture, min(abs(step) / aperture, 1.0), spread, 0, ny, False,
                     )  # fmt: skip
                     for side in range(first, end):
-                        to = slab * slab_pitch + side * side_pitch
+                        to = (slab - first_z) * slab_pitch + side * side_pitch
                         weight = _lateral_weight(position - side, width, per_width)
                         for y in range(0, ny, LANES):
                             store(lines, to + y, multiply_add(weight, load(spread, y), load(lines, to + y)))

@@ -41,6 +41,17 @@ def test_kernels_agree_with_the_float64_reference(kind, seed):
     assert relative_error(projector.adjoint(y), projector.adjoint(y.double())) < 5e-6
 
 
+@pytest.mark.parametrize("voxel", [0.1, 0.14, 0.3])
+def test_kernels_agree_with_the_reference_on_a_narrow_arc_with_a_tilting_detector(voxel):
+    angles = {"views": 5, "first_angle_deg": -7.5, "last_angle_deg": 7.5, "detector_turn": 0.28}
+    sizes = {"detector_shape": (70, 90), "pixel_mm": (0.14, 0.14), "voxel_mm": (1, voxel, voxel)}
+    projector = Projector(Scanner(gap_mm=25, **angles, **sizes).build(6))
+    torch.manual_seed(0)
+    x, y = torch.randn(projector.geometry.volume_shape), torch.randn(projector.geometry.projection_shape)
+    assert relative_error(projector(x), projector(x.double())) < 2e-5
+    assert relative_error(projector.adjoint(y), projector.adjoint(y.double())) < 2e-5
+
+
 @pytest.mark.parametrize("turn", [0, 0.3])
 def test_the_transpose_stays_exact_far_from_index_zero(turn):
     geometry = Scanner(views=3, detector_turn=turn, gap_mm=20, detector_shape=(1500, 300), pixel_mm=(0.1, 0.1)).build(3)
