@@ -5,8 +5,9 @@ band_rows: null  # train on bands of this many detector rows; data.band_rows=nul
 patch: null  # the side of a slice-wise model's patches; data.patch=null takes whole slices
 tissue_patches: null  # whether a patch must be over half tissue
 thickness_slack_mm: null  # a quarter of the samples overstate their thickness by up to this
+specks_per_cm3: null  # more calcifications in each phantom
 reuse: null  # samples cut from each phantom
-recipe: null  # lobular or swirled
+recipe: null  # lobular, varied or swirled
 tissues: null  # dbt, dir_dbtnet_paper or ct
 val_cases: null
 test_cases: null

@@ -15,7 +15,7 @@ methods:
   native=true             run checkpoints on the cases' voxels, whatever size they were trained on
 
 cases, simulated unless scan= is given:
-  cases=5  seed=0  recipe=lobular|swirled   procedural breasts from the test split
+  cases=5  seed=0  recipe=lobular|varied|swirled   procedural breasts from the test split
   phantom=FILES           your phantoms instead, with voxel_mm=, axes= and labels= as in `dbt simulate`
   scan=FILES              your scans, with or without labels, and with the keys of `dbt inspect`
   subjects=[A,A,B]        the subject of each file, where several are of one breast

@@ -11,7 +11,7 @@ keys:
   angles=FILE             the view angles in degrees, from a file or as [a,b,...]
   photons=16000           per unbinned pixel in air; null for no noise
   detector=ideal          or indirect, with detector.blur_sigma_pixels, detector.mtf and detector.readout_photons
-  recipe=lobular          or swirled: the make of the random breast
+  recipe=lobular          or varied, swirled: the make of the random breast
   tissues=null            the attenuation values: dbt, dir_dbtnet_paper or ct; by default as the geometry suggests
   voxel_mm, axes, labels  what a phantom file does not say of itself
   overwrite=false

@@ -15,10 +15,11 @@ from dbt_lightning.simulation.phantom import Phantom
 from dbt_lightning.simulation.texture import CELLS, PERIOD, Texture, draw_tissues, draw_tubes, noise_tile
 from dbt_lightning.simulation.tissues import Tissue, TissueTable, attenuation_per_mm
 
-Recipe = Literal["lobular", "swirled"]
+Recipe = Literal["lobular", "varied", "swirled"]
 Split = Literal["train", "val", "test"]
 Seed = int | Sequence[int]
 
+_MOST_SPECKS = 500
 _NO_SCORES = np.empty((0, 0, 0), np.float32)
 
 
@@ -59,12 +60,15 @@ def random_breast(
 ) -> Breast:
     """A breast that fits the geometry's volume: compressed for DBT, and pendant for CT.
 
-    A 2D geometry cuts it in a random coronal slice. `lobular` breasts have fat lobules, ligaments and ducts. `swirled`
-    ones have long sheets of gland and none of these, and stand in for breasts of another make.
+    A 2D geometry cuts it in a random coronal slice. `lobular` breasts have fat lobules, ligaments and ducts. `varied`
+    ones draw their shape, skin, fat and density from wider ranges. `swirled` ones have long sheets of gland and no
+    lobules, and stand in for breasts of another make.
     """
     rng = np.random.default_rng(seed)
     outline = Outline.random(geometry, rng)
+    outline = outline.varied(rng, pendant=geometry.is_ct) if recipe == "varied" else outline
     texture = _random_texture(outline, recipe, rng)
+    texture = _varied(texture, rng) if recipe == "varied" else texture
     texture = texture._replace(threshold=_threshold(outline, texture, gland_share=rng.uniform(0.04, 0.65)))
     tubes = _random_tubes(outline, recipe, rng)
     breast = Breast(outline, texture, tubes, table or ("ct" if geometry.is_ct else "dbt"))
@@ -103,9 +107,21 @@ def _random_texture(outline: Outline, recipe: Recipe, rng: np.random.Generator) 
         lobule_weight=lobular * _log_uniform(rng, 0.06, 0.5),
         wall_weight=lobular * rng.uniform(0.2, 2.2),
         ligament_width=lobular * _log_uniform(rng, 0.02, 0.2) / lobule_mm,
-        skin_mm=_log_uniform(rng, 0.5, 2.2),
+        skin_mm=(skin_mm := _log_uniform(rng, 0.5, 2.2)),
+        plate_skin_mm=skin_mm,
         fat_layer_mm=_log_uniform(rng, 1.0, 9),
         threshold=np.inf,
+    )
+
+
+def _varied(texture: Texture, rng: np.random.Generator) -> Texture:
+    return texture._replace(
+        plate_skin_mm=texture.skin_mm * min(rng.uniform(0.1, 1.6), 1.0),
+        fat_layer_mm=_log_uniform(rng, 2.5, 16),
+        coarse_weight=texture.coarse_weight * rng.uniform(1, 2.2),
+        lobule_weight=texture.lobule_weight * rng.uniform(1, 2.2),
+        wall_weight=texture.wall_weight * rng.uniform(1, 2.2),
+        ligament_width=texture.ligament_width * rng.uniform(0.1, 1),
     )
 
 
@@ -125,7 +141,7 @@ def _random_tubes(outline: Outline, recipe: Recipe, rng: np.random.Generator) ->
     tubes = [
         [*(tip - (0, 1, 0)), *(tip - (0, rng.uniform(0, 1) * nipple_mm / 2, 0)), nipple_mm, Tissue.SKIN, Tissue.AIR]
     ]
-    for number in range(rng.integers(6, 22) if recipe == "lobular" else 0):
+    for number in range(rng.integers(6, 22) if recipe != "swirled" else 0):
         is_vessel = number % 5 == 4
         root = outline.center_mm + radii * (rng.uniform(-0.8, 0.8), rng.uniform(0, 0.4), rng.uniform(-0.8, 0.8))
         share = np.linspace(0, 1, 11)[:, None]
@@ -167,3 +183,16 @@ def _random_lesions(outline: Outline, geometry: Geometry, rng: np.random.Generat
         offsets = rng.uniform(-3, 3, (rng.integers(3, 8), 3)) * (1, not geometry.is_2d, 1)
         lesions += [lesion("calcification", center + offset, np.full(3, rng.uniform(0.08, 0.25))) for offset in offsets]
     return lesions
+
+
+def with_specks(
+    phantom: Phantom, geometry: Geometry, per_cm3: float, radii_mm: tuple[float, float], rng: np.random.Generator
+) -> Phantom:
+    """The phantom with up to 500 more calcifications, anywhere in its tissue within the geometry's volume."""
+    coarse = geometry.with_voxels(np.maximum(geometry.voxel_mm, 1).tolist()).grid
+    inside = np.argwhere(phantom.background(coarse) > 0)
+    count = min(round(per_cm3 * len(inside) * np.prod(coarse.voxel_mm) / 1000), _MOST_SPECKS)
+    picked = inside[rng.integers(max(len(inside), 1), size=count)]
+    centers = coarse.point_at(picked + rng.uniform(-0.5, 0.5, (count, 3)))
+    specks = [Lesion("calcification", tuple(at.tolist()), (rng.uniform(*radii_mm),) * 3) for at in centers]
+    return phantom.with_lesions([*phantom.lesions, *specks])

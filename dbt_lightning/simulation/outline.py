@@ -1,6 +1,6 @@
 """The outer shape of a breast."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Outline:
     """How much that height changes from the middle of the chest wall to the tip, and to the side."""
     press: float
     """How far the free shape would reach past the plates, as a share of the half thickness."""
+    skew: float = 0.0
+    """How far the thickest part lies to one side, as a share of the half width."""
 
     @classmethod
     def random(cls, geometry: Geometry, rng: np.random.Generator) -> "Outline":
@@ -67,10 +69,23 @@ class Outline:
             press=press,
         )
 
+    def varied(self, rng: np.random.Generator, *, pendant: bool) -> "Outline":
+        """A shape of the same size from wider ranges: more pointed, more lopsided, and often pressed harder."""
+        shape = replace(self, squareness=rng.uniform(1.35, 2.6), skew=rng.uniform(-0.3, 0.3))
+        if pendant:
+            return shape
+        return replace(
+            shape,
+            rim=min(self.rim * rng.uniform(0.9, 1.6), 1.0),
+            rim_power=rng.uniform(1.7, 2.9),
+            press=rng.uniform(0, 0.5) ** 1.3 * (rng.random() < 0.7),
+        )
+
     @property
     def tip_mm(self) -> np.ndarray:
         reach = 1 / (1 + self._ripple(np.zeros(())))
-        _, y, x = np.add(self.center_mm, np.multiply(self.radii_mm, (0, reach, self.lean * reach**2)))
+        aside = self.skew + self.lean * reach**2
+        _, y, x = np.add(self.center_mm, np.multiply(self.radii_mm, (0, reach, aside)))
         return np.array([self.center_mm[0] + self.radii_mm[0] * self._widest_at(y, x), y, x])
 
     def _widest_at(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -82,7 +97,8 @@ class Outline:
 
     def in_plane(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         along = np.abs(y - self.center_mm[1]) / self.radii_mm[1]
-        across = (x - self.center_mm[2]) / self.radii_mm[2] - self.lean * along**2
+        across = (x - self.center_mm[2]) / self.radii_mm[2] - self.skew - self.lean * along**2
+        across = across / (1 - self.skew * np.tanh(3 * across))
         radius = (along**self.squareness + np.abs(across) ** self.squareness) ** (1 / self.squareness)
         radius = radius * (1 + self._ripple(np.arctan2(across, along)))
         return np.maximum(1 - (1 - radius) / self.rim, 0) ** self.rim_power

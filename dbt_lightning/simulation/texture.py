@@ -33,6 +33,8 @@ class Texture(NamedTuple):
     wall_weight: float
     ligament_width: float
     skin_mm: float
+    plate_skin_mm: float
+    """The skin's thickness where it is pressed against a plate."""
     fat_layer_mm: float
     threshold: float
 
@@ -114,7 +116,8 @@ def draw_tissues(
                 out[i, j, k] = _AIR
                 continue
             under_mm = min(
-                inside / math.sqrt(plane[j, k, 1] + (profile[sample, 1] * per_reach) ** 2 + 1e-12), to_plate[i]
+                inside / math.sqrt(plane[j, k, 1] + (profile[sample, 1] * per_reach) ** 2 + 1e-12),
+                to_plate[i] + (texture.skin_mm - texture.plate_skin_mm),
             )
             if under_mm < texture.skin_mm:
                 out[i, j, k] = _SKIN

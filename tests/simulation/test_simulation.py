@@ -8,13 +8,14 @@ from dbt_lightning.geometry import Grid
 from dbt_lightning.models.dbcn import Objective
 from dbt_lightning.scan import Detector, Lesion
 from dbt_lightning.simulation import Tissue, VoxelPhantom, acquisition, case_seed, random_breast, simulate
+from dbt_lightning.simulation.breast import with_specks
 from dbt_lightning.simulation.detection import detect, filter_views
 from tests import tiny
 
 GEOMETRY = tiny.dbt(60, 50, 100, pixel=2).with_voxels((1, 2, 2))
 
 
-@pytest.mark.parametrize("recipe", ["lobular", "swirled"])
+@pytest.mark.parametrize("recipe", ["lobular", "varied", "swirled"])
 def test_breasts_vary_widely_and_stay_between_the_plates(recipe):
     thicknesses, shares = [], []
     for seed in range(16):
@@ -30,6 +31,15 @@ def test_breasts_vary_widely_and_stay_between_the_plates(recipe):
         shares.append((labels == Tissue.GLAND).sum() / np.isin(labels, (Tissue.GLAND, Tissue.ADIPOSE)).sum())
     assert 20 <= min(thicknesses) < 30 and max(thicknesses) > 50
     assert 0.03 < min(shares) < 0.2 and 0.45 < max(shares) < 0.68
+
+
+def test_specks_lie_in_tissue_at_the_density_asked_for():
+    breast = random_breast(GEOMETRY, 0)
+    specks = with_specks(breast, GEOMETRY, 0.5, (0.1, 0.3), np.random.default_rng(0)).lesions[len(breast.lesions) :]
+    tissue = breast.tissues(GEOMETRY.grid) != Tissue.AIR
+    assert len(specks) == pytest.approx(0.5 * tissue.sum() * 4 / 1000, rel=0.1)
+    assert np.mean([tissue[tuple(GEOMETRY.grid.index_of(x.center_mm).round().astype(int))] for x in specks]) > 0.9
+    assert all(0.1 <= speck.radii_mm[0] <= 0.3 for speck in specks)
 
 
 def test_a_band_of_a_breast_is_that_band_of_the_whole():

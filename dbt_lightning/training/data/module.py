@@ -24,7 +24,7 @@ from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Detector, Scan
 from dbt_lightning.simulation import DEFAULT_PHOTONS, Phantom, case_seed, random_breast
 from dbt_lightning.simulation.acquisition import project_phantom
-from dbt_lightning.simulation.breast import Recipe, Split
+from dbt_lightning.simulation.breast import Recipe, Split, with_specks
 from dbt_lightning.simulation.detection import check_photons, detect
 from dbt_lightning.simulation.tissues import TissueTable
 from dbt_lightning.training.data.batches import Batch, cut_patch, stack_patches, stack_scans
@@ -56,6 +56,7 @@ class SimulatedScans(LightningDataModule):
             be over half tissue.
         thickness_slack_mm: a quarter of the training samples overstate their thickness by up to this much, as an
             estimated one does.
+        specks_per_cm3: scatter this many more calcifications in each phantom, so that a model learns to keep them.
         reuse: how many samples are cut from one phantom, each with its own noise, band or patch.
         phantoms, folds, fold: a fixed number of phantoms instead of endless ones, and k-fold cross-validation on them.
         cache, cache_dir: keep costly cases on disk.
@@ -63,6 +64,7 @@ class SimulatedScans(LightningDataModule):
     """
 
     holds_users_data = False
+    speck_radii_mm = (0.1, 0.3)
 
     def __init__(
         self,
@@ -77,6 +79,7 @@ class SimulatedScans(LightningDataModule):
         patch: int | None = None,
         tissue_patches: bool = True,
         thickness_slack_mm: float = 0.0,
+        specks_per_cm3: float = 0.0,
         reuse: int = 12,
         val_cases: int = 4,
         test_cases: int = 8,
@@ -93,8 +96,8 @@ class SimulatedScans(LightningDataModule):
         for name, value in (counts | {"band_rows": band_rows, "patch": patch, "phantoms": phantoms}).items():
             if value is not None and value < 1:
                 raise InputError(f"data.{name} must be at least 1, not {value}.")
-        if min(seed, num_workers or 0, thickness_slack_mm) < 0:
-            raise InputError("seed, data.num_workers and data.thickness_slack_mm must be 0 or more.")
+        if min(seed, num_workers or 0, thickness_slack_mm, specks_per_cm3) < 0:
+            raise InputError("seed, and data.num_workers, thickness_slack_mm and specks_per_cm3, must be 0 or more.")
         if folds is not None and phantoms is None:
             raise InputError("Cross-validation needs a fixed set of phantoms. Add data.phantoms=N.")
         self.levels: list[float | None] = [*(photons or [0])] if isinstance(photons, list | tuple) else [photons]
@@ -109,6 +112,7 @@ class SimulatedScans(LightningDataModule):
         self.subjects = None if phantoms is None else split_subjects(phantoms, folds, fold, val_cases, test_cases)
         self.cache_dir = Path(cache_dir or cache_folder() / "cases") if cache else None
         self.num_workers, self.seed, self.thickness_slack_mm = num_workers, seed, thickness_slack_mm
+        self.specks_per_cm3 = specks_per_cm3
         self._memory = MemoryCache(min(free_memory_bytes() / 8, 0.6e9))
 
     def phantom(self, seed: tuple[int, ...]) -> Phantom:
@@ -127,6 +131,9 @@ class SimulatedScans(LightningDataModule):
             z, _, x = geometry.volume_center_mm
             y = low + (high - low) * np.random.default_rng(draw.variant).uniform(0.02, 0.85)
             geometry = geometry.with_grid(Grid(geometry.volume_shape, geometry.voxel_mm, (z, y, x)))
+        if self.specks_per_cm3:
+            rng = np.random.default_rng((*draw.variant, 3))
+            phantom = with_specks(phantom, geometry, self.specks_per_cm3, self.speck_radii_mm, rng)
         return replace(project_phantom(phantom, geometry), geometry=draw.geometry)
 
     def measured(self, draw: Draw, photons: float | None, rng: np.random.Generator, band: Band | None = None) -> Scan:
@@ -143,6 +150,7 @@ class SimulatedScans(LightningDataModule):
             self.detector,
             self.recipe,
             self.tissues,
+            self.specks_per_cm3,
             self.band_only,
         )
 

@@ -13,8 +13,7 @@ from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Band
 from dbt_lightning.models import DBCN, DNGAN, FBP, FIRST, Reconstructor
 from dbt_lightning.projector import Projector
-from dbt_lightning.scan import Lesion, Scan
-from dbt_lightning.simulation.acquisition import project_phantom
+from dbt_lightning.scan import Scan
 from dbt_lightning.simulation.detection import detect
 from dbt_lightning.training.data.module import Draw, SimulatedScans
 
@@ -110,40 +109,27 @@ class DosePairs(_Reconstructed):
     breast gets many more calcifications than usual, so that a denoiser learns to keep them.
     """
 
+    speck_radii_mm = (0.07, 0.22)
+
     def __init__(
         self,
         geometry: Geometry,
         *,
         dose_ratio: float = 100.0,
         exposure_spread: float = 1.3,
-        specks_per_cm3: float = 40.0,
         **options: Any,
     ) -> None:
         DNGAN(layers=2, filters=1).check(geometry)
-        if dose_ratio <= 1 or exposure_spread < 1 or specks_per_cm3 < 0:
-            raise InputError(
-                "data.dose_ratio must be above 1, data.exposure_spread at least 1, and data.specks_per_cm3 at least 0."
-            )
-        options = {"photons": 1000.0, "val_cases": 2, "test_cases": 3, "cache": True} | options
+        if dose_ratio <= 1 or exposure_spread < 1:
+            raise InputError("data.dose_ratio must be above 1, and data.exposure_spread at least 1.")
+        options = {"photons": 1000.0, "specks_per_cm3": 40.0, "val_cases": 2, "test_cases": 3, "cache": True} | options
         super().__init__(geometry, **options)
         if None in self.levels:
             raise InputError("data=dose_pairs needs noise. Give photons=N.")
-        self.dose_ratio, self.exposure_spread, self.specks_per_cm3 = dose_ratio, exposure_spread, specks_per_cm3
+        self.dose_ratio, self.exposure_spread = dose_ratio, exposure_spread
 
     def identity(self) -> tuple[Any, ...]:
-        return *super().identity(), self.dose_ratio, self.exposure_spread, self.specks_per_cm3
-
-    def clean(self, draw: Draw) -> Scan:
-        phantom, grid = self.phantom(draw.subject), draw.geometry.grid
-        rng = np.random.default_rng((*draw.variant, 3))
-        coarse = draw.geometry.with_voxels(np.maximum(grid.voxel_mm, 1).tolist()).grid
-        inside = np.argwhere(phantom.background(coarse) > 0)
-        count = min(round(self.specks_per_cm3 * len(inside) * np.prod(coarse.voxel_mm) / 1000), 500)
-        centers = coarse.point_at(
-            inside[rng.integers(max(len(inside), 1), size=count)] + rng.uniform(-0.5, 0.5, (count, 3))
-        )
-        specks = [Lesion("calcification", tuple(at.tolist()), (rng.uniform(0.07, 0.22),) * 3) for at in centers]
-        return project_phantom(phantom.with_lesions([*phantom.lesions, *specks]), draw.geometry)
+        return *super().identity(), self.dose_ratio, self.exposure_spread
 
     def given_and_label(self, draw: Draw, photons: float | None) -> tuple[Scan, Tensor]:
         assert photons is not None
