@@ -99,8 +99,7 @@ class ArcNet(Learned):
         data, support, gain, per_length = known
         before = x = state[:, :1]
         for sart, fbp in self.steps[index]:
-            misfit = data - projector(x)
-            misfit = sart * per_length * misfit + fbp * weights.sharpened(misfit, projector.geometry)
+            misfit = weights.sart_and_fbp(data - projector(x), per_length, projector.geometry, sart, fbp)
             x = x.addcmul(projector.adjoint(misfit), gain)
         numbers = x.new_tensor([2 * index / len(self.steps) - 1, projector.geometry.arc_deg / 30 - 2])
         inputs = [v.squeeze(3) for v in (x, 3 * (x - before), support, state[:, 1:])] + [numbers.view(1, 2, 1, 1)]

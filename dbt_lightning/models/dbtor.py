@@ -7,7 +7,7 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import weights
 from dbt_lightning.models.base import counted, require_positive
-from dbt_lightning.models.execution import Learned, maybe_recomputed, zeroed
+from dbt_lightning.models.execution import Conv3d, Learned, maybe_recomputed, zeroed
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
@@ -49,7 +49,7 @@ class DBToR(Learned):
         self.primal = nn.ModuleList(self._block(state_channels + 1 + self.uses_mask) for _ in range(iterations))
 
     def _block(self, inputs: int) -> nn.Module:
-        convolution = nn.Conv2d if self.dimensions == 2 else nn.Conv3d
+        convolution = nn.Conv2d if self.dimensions == 2 else Conv3d
         last = convolution(self.filters, self.state_channels, 3, padding=1)
         return nn.Sequential(
             convolution(inputs, self.filters, 3, padding=1),
@@ -100,9 +100,8 @@ class DBToR(Learned):
         dual = dual + self._apply_block(self.dual[index], [dual, projected, data, paths], recompute)
         error = dual[:, :1]
         if self.data_shortcut:
-            misfit = data - projected
-            error = error.addcmul(misfit, per_path) + _FBP_STEP * _PATH_MM * weights.sharpened(
-                misfit, projector.geometry
+            error = error + weights.sart_and_fbp(
+                data - projected, per_path, projector.geometry, 1, _FBP_STEP * _PATH_MM
             )
         smeared = projector.adjoint(error) * per_coverage
         primal = primal + self._apply_block(self.primal[index], [primal, smeared, mask], recompute)

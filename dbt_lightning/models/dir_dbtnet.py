@@ -4,28 +4,16 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
+from dbt_lightning.errors import InputError
 from dbt_lightning.models import weights
 from dbt_lightning.models.base import counted, require_positive
-from dbt_lightning.models.execution import Learned, maybe_recomputed, zeroed
+from dbt_lightning.models.cnn_s import POOLING, cnn_s, reach
+from dbt_lightning.models.execution import Learned, maybe_recomputed
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
 _CNN_GAIN = 0.1  # keeps Adam's first steps, each as large for every weight, from throwing the iteration off
-
-
-class _ToOneChannel(nn.Conv3d):
-    """The same sums as Conv3d, in a third of the time: one output channel costs a CPU as much as three, so the three
-    planes of the kernel run as channels, and are then shifted and added.
-    """
-
-    def forward(self, x: Tensor) -> Tensor:
-        if self.kernel_size[0] == 1:
-            return super().forward(x)
-        planes = functional.conv3d(x, self.weight.transpose(0, 2), padding=(0, 1, 1))
-        before, here, after = functional.pad(planes.to(self.weight.dtype), (0, 0, 0, 0, 1, 1)).split(1, 1)
-        return before[:, :, :-2] + here[:, :, 1:-1] + after[:, :, 2:] + self.bias
 
 
 class Stage(nn.Module):
@@ -34,24 +22,11 @@ class Stage(nn.Module):
     They start as a convergent iteration.
     """
 
-    def __init__(
-        self,
-        x_steps: int,
-        z_steps: int,
-        channels: int,
-        filters: int,
-        layers: int,
-        depth: int,
-        sees_z: bool,
-        filtered: bool,
-    ) -> None:
+    def __init__(self, cnn: nn.Module, x_steps: int, z_steps: int, sees_z: bool, filtered: bool) -> None:
         super().__init__()
 
         def scalars(count: int, value: float) -> nn.Parameter:
             return nn.Parameter(torch.full((count,), value))
-
-        def convolution(inputs: int, outputs: int, kind: type[nn.Conv3d] = nn.Conv3d) -> nn.Conv3d:
-            return kind(inputs, outputs, (depth, 3, 3), padding=(depth // 2, 1, 1))
 
         # An iteration's first step starts from z − λ, and later ones go on from x.
         self.mu2 = nn.Parameter(torch.tensor([1.0 if filtered else 0.5] + [0.1] * (x_steps - 1)))
@@ -61,12 +36,7 @@ class Stage(nn.Module):
         # CNN_S starts as its shortcut alone. Its input's weight starts higher by γ, so that z starts as x + λ.
         self.mu3, self.mu4 = scalars(z_steps, 1.0 if sees_z else 0.0), scalars(z_steps, 1.0 if sees_z else 2.0)
         self.gamma, self.eta = scalars(z_steps, 1.0), scalars(1, 0.1)
-        hidden = [(convolution(filters if n else channels, filters), nn.ReLU(inplace=True)) for n in range(layers)]
-        for layer, _ in hidden:
-            nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
-        self.cnn = nn.Sequential(
-            *(layer for pair in hidden for layer in pair), zeroed(convolution(filters, 1, _ToOneChannel))
-        )
+        self.cnn = cnn
 
 
 class DIRDBTnet(Learned):
@@ -75,6 +45,7 @@ class DIRDBTnet(Learned):
     Args:
         iterations, x_steps, z_steps: N, Kx and Kz.
         filters, hidden_layers: the size of CNN_S.
+        context_filters: the width of a coarse branch that lets CNN_S see across the breast. The paper has none.
         kernels: `2d` is the paper's ablation, which sees one slice at a time.
         cnn_input: `z` is the paper's. `estimate` feeds x + λ, the thickness mask, the height within it and the
             breast's silhouette instead, and keeps the volume within that mask and at 0 or more.
@@ -95,14 +66,21 @@ class DIRDBTnet(Learned):
         scale_per_mm: float = 0.05,
         bf16: bool = True,
         recompute: bool | None = None,
+        context_filters: int = 0,
     ) -> None:
         super().__init__(scale_per_mm, bf16, recompute)
         require_positive(iterations=iterations, x_steps=x_steps, z_steps=z_steps, filters=filters)
         require_positive(hidden_layers=hidden_layers, scale_per_mm=scale_per_mm)
-        self.filters, self.halo, self.data_step, self.sees_z = filters, hidden_layers + 1, data_step, cnn_input == "z"
+        if context_filters < 0:
+            raise InputError(f"model.context_filters must be 0 or more, not {context_filters}.")
+        self.filters, self.data_step, self.sees_z = filters, data_step, cnn_input == "z"
+        self.halo, self.align = reach(hidden_layers, context_filters), POOLING if context_filters else 1
+        self.kept_per_voxel = filters * (hidden_layers + 1 + bool(context_filters)) + 16
         self.volumes_held, self.scans_held = (9.0, 2.0) if self.sees_z and data_step == "plain" else (11.0, 7.0)
-        sizes = (x_steps, z_steps, 1 if self.sees_z else 4, filters, hidden_layers, 3 if kernels == "3d" else 1)
-        self.stages = nn.ModuleList(Stage(*sizes, self.sees_z, data_step != "plain") for _ in range(iterations))
+        sizes = (1 if self.sees_z else 4, filters, hidden_layers, 3 if kernels == "3d" else 1, context_filters)
+        self.stages = nn.ModuleList(
+            Stage(cnn_s(*sizes), x_steps, z_steps, self.sees_z, data_step != "plain") for _ in range(iterations)
+        )
         self.stages[-1].get_parameter("eta").requires_grad_(False)  # nothing reads the last multiplier
 
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
@@ -110,7 +88,7 @@ class DIRDBTnet(Learned):
         data = scan.projections.reshape(-1, *scan.projections.shape[-3:])
         term = _DataTerm(self, data, scan.thickness_mask().reshape(-1, shape[0], 1, 1), projector)
         x = z = multiplier = data.new_zeros(()).expand(len(data), *shape)
-        recompute = self.recomputes(x.numel() * len(self.stages) * (self.filters * self.halo + 16))
+        recompute = self.recomputes(x.numel() * len(self.stages) * self.kept_per_voxel)
         for index in counted(len(self.stages)):
             x, z, multiplier = maybe_recomputed(
                 recompute, self._iteration, self.stages[index], x, z, multiplier, term, recompute
@@ -129,9 +107,9 @@ class DIRDBTnet(Learned):
         anchor = x + multiplier
         for step, (mu3, mu4, gamma) in enumerate(zip(stage.mu3, stage.mu4, stage.gamma, strict=True)):
             seen = z if self.sees_z or step else anchor
-            inputs = [seen] if self.sees_z else [seen, term.mask, term.support, term.height]
+            inputs = [v[:, None] for v in (seen, *term.guides)]
             slope = self.run(
-                stage.cnn, [v[:, None] for v in inputs], halo=self.halo, width=self.filters, recompute=recompute
+                stage.cnn, inputs, halo=self.halo, width=self.filters, recompute=recompute, align=self.align
             )
             z = (seen.add(slope[:, 0], alpha=_CNN_GAIN) * -gamma).addcmul_(z, mu3).addcmul_(anchor, mu4)
         return x, z, multiplier.addcmul(x - z, stage.eta)
@@ -142,23 +120,23 @@ class _DataTerm:
 
     def __init__(self, model: DIRDBTnet, data: Tensor, mask: Tensor, projector: Projector) -> None:
         self.data, self.mask, self.projector, self.unit = data, mask, projector, model.scale_per_mm
-        self.height = weights.height_in(mask)
-        self.is_plain, self.support = model.data_step == "plain", mask
+        self.is_plain = model.data_step == "plain"
         if not (self.is_plain and model.sees_z):
-            self.gain = weights.reciprocal(weights.coverage(projector, data), 0.2)
-            self.support = weights.silhouette(projector, data, self.gain).mul_(mask)
+            per_coverage = weights.reciprocal(weights.coverage(projector, data), 0.2)
+            support = weights.silhouette(projector, data, per_coverage).mul_(mask)
+        self.guides = [] if model.sees_z else [mask, support, weights.height_in(mask)]
+        """What CNN_S sees beside the volume."""
         if self.is_plain:
             self.gain = 1 / weights.squared_norm_bound(projector, data)
         else:
-            self.gain = self.gain * self.support
-            self.per_length = weights.reciprocal(projector(self.support), 0.15)
+            self.gain, self.per_length = per_coverage * support, weights.reciprocal(projector(support), 0.15)
 
     def step(self, blend: Tensor, x: Tensor, stage: Stage, index: int) -> Tensor:
         """The next x, from `blend`, which is μ1 x + μ2 (z − λ)."""
         error = self.projector(x if self.is_plain else blend).sub_(self.data, alpha=1 / self.unit)
         if self.is_plain:
             return blend.addcmul_(self.projector.adjoint(error), stage.tau[index] * self.gain, value=-1)
-        error = (weights.sharpened(error, self.projector.geometry) * stage.kappa[index]).addcmul_(
-            error * self.per_length, stage.tau[index]
+        error = weights.sart_and_fbp(
+            error, self.per_length, self.projector.geometry, stage.tau[index], stage.kappa[index]
         )
         return blend.addcmul_(self.projector.adjoint(error), self.gain, value=-1)

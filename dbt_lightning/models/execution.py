@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 from dbt_lightning.models.base import Reconstructor
@@ -16,6 +17,7 @@ TILE_VALUES = 2**25
 """The most values in one layer's output, over a tile."""
 
 _KEPT_VALUES = 2**29  # activations that one forward pass may keep for its gradients before recomputing pays
+_LEAST_FOR_ONEDNN = 20480  # from `use_mkldnn` in PyTorch's Convolution.cpp
 
 
 @cache
@@ -113,6 +115,26 @@ def _tiled(
         out[(*lead, *core)] = tile[(slice(None), slice(None), *inner)]
     assert out is not None
     return out
+
+
+def convolve_3d(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """A convolution that keeps the size, and stays quick on one thin band.
+
+    For a single float32 item on a CPU, PyTorch takes a path ten times slower unless channels × depth × rows is large.
+    Swapping rows and columns makes it so. The next layer swaps the same view back, so only the first one copies.
+    """
+    swap = x.is_cpu and len(x) == 1 and math.prod(x.shape[:4]) <= _LEAST_FOR_ONEDNN and x.shape[3] < x.shape[4]
+    if swap:
+        x, weight = x.mT.contiguous(memory_format=torch.channels_last_3d), weight.mT
+    out = functional.conv3d(x, weight, bias, padding=[size // 2 for size in weight.shape[2:]])
+    return out.mT if swap else out
+
+
+class Conv3d(nn.Conv3d):
+    """`convolve_3d` as a layer."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return convolve_3d(x, self.weight, self.bias)
 
 
 def zeroed(layer: nn.Module) -> nn.Module:

@@ -40,6 +40,13 @@ def sharpened(projections: Tensor, geometry: Geometry) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(projections, length) * gain, length)[..., :cols]
 
 
+def sart_and_fbp(
+    misfit: Tensor, per_length: Tensor, geometry: Geometry, sart: Tensor | float, fbp: Tensor | float
+) -> Tensor:
+    """The projections whose backprojection, over the coverage, is `sart` times SART's step plus `fbp` times FBP's."""
+    return (sharpened(misfit, geometry) * fbp).addcmul_(misfit * sart, per_length)
+
+
 def silhouette(projector: Projector, projections: Tensor, per_coverage: Tensor) -> Tensor:
     """Near 0 where any view sees only air through a voxel, and near 1 elsewhere."""
     air = (projections.clamp(min=0) / -_AIR).exp_()

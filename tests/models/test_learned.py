@@ -6,6 +6,7 @@ from dbt_lightning import Projector, Scan, models
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import execution, weights
 from dbt_lightning.models.checkpoint import built_in_class
+from dbt_lightning.models.cnn_s import cnn_s, reach
 from dbt_lightning.models.slicewise import tissue_mask
 from dbt_lightning.simulation import random_breast, simulate
 from dbt_lightning.training.soap import SOAP
@@ -215,6 +216,40 @@ def test_the_slope_is_prelus():
 def test_the_last_layer_of_cnn_s_is_a_plain_convolution():
     layer, x = tiny.shaken(models.DIRDBTnet(1, filters=3)).stages[0].cnn[-1], torch.randn(2, 3, 4, 5, 6)
     torch.testing.assert_close(layer(x), functional.conv3d(x, layer.weight, layer.bias, padding=1))
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 4, 5, 9), (1, 3, 4, 9, 5), (2, 3, 4, 5, 9)])
+def test_a_thin_band_is_convolved_as_any_other_volume(shape):
+    layer, x = execution.Conv3d(3, 2, 3), torch.randn(shape)
+    torch.testing.assert_close(layer(x), functional.conv3d(x, layer.weight, layer.bias, padding=1))
+
+
+@pytest.mark.parametrize("depth", [1, 3])
+def test_the_context_is_the_same_for_a_band_alone_and_in_a_batch(depth):
+    network, x = tiny.shaken(cnn_s(2, 3, 2, depth, 4)).double(), torch.randn(2, 2, 5, 7, 22).double()
+    torch.testing.assert_close(network(x[:1]), network(x)[:1])
+
+
+@pytest.mark.parametrize("layers", [1, 2, 4])
+def test_the_context_sees_far_across_the_breast_but_not_past_its_stated_reach(layers):
+    network, x = tiny.shaken(cnn_s(1, 6, layers, 3, 4)).double(), torch.randn(1, 1, 3, 4, 200).double()
+    for column in range(100, 104):
+        (slopes,) = torch.autograd.grad(network(x.requires_grad_())[..., column].sum(), x)
+        seen = slopes.abs().sum((0, 1, 2, 3)).nonzero()
+        assert 50 < (seen - column).abs().max() <= reach(layers, 4)
+
+
+def test_a_network_with_a_context_is_the_same_in_tiles(monkeypatch):
+    geometry = tiny.fan(5, 701, 0.2)
+    scan = tiny.random_scan(geometry)
+    model = tiny.shaken(models.DIRDBTnet(1, 1, filters=3, context_filters=4)).double().eval()
+    calls = []
+    model.stages[0].cnn.register_forward_hook(lambda *_: calls.append(1))
+    with torch.no_grad():
+        whole = model(scan, Projector(geometry))
+        monkeypatch.setattr(execution, "TILE_VALUES", 1)
+        torch.testing.assert_close(model(scan, Projector(geometry)), whole)
+    assert len(calls) > 3
 
 
 def test_arc_net_turns_its_result_with_the_arc():
