@@ -91,10 +91,10 @@ class Evaluation(ScanInput):
 
 def simulated_geometry(config: Evaluation, arguments: Arguments) -> tuple[Geometry, str]:
     """The geometry, and a phrase that says how it was chosen."""
-    from dbt_lightning.cli.methods import training_geometry
+    from dbt_lightning.models.checkpoint import Checkpoint
 
     first = config.checkpoint_names[0] if config.checkpoint_names else None
-    trained = training_geometry(first, arguments.config_dir) if first else None
+    trained = Checkpoint.open(first).geometry if first else None
     typed = sorted(key for key in arguments.keys() if key.startswith("geometry."))  # noqa: SIM118
     scanner = named_scanner(config)
     if scanner is None and trained is not None:

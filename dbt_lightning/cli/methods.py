@@ -13,7 +13,6 @@ from hydra.utils import get_object
 from dbt_lightning.cli.arguments import Arguments
 from dbt_lightning.cli.config import build, choices, compose, explained, plain, typed
 from dbt_lightning.errors import InputError, suggest
-from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import Method, Reconstructor
 from dbt_lightning.models.checkpoint import Checkpoint, built_in_class
 
@@ -98,7 +97,3 @@ def load_methods(models: Sequence[str], checkpoints: Sequence[str], config_dir: 
     names = [method.name for method in methods]
     repeats = [names[: index + 1].count(name) for index, name in enumerate(names)]
     return [m if n == 1 else replace(m, name=f"{m.name}_{n}") for m, n in zip(methods, repeats, strict=True)]
-
-
-def training_geometry(checkpoint: str, config_dir: Path | None = None) -> Geometry | None:
-    return Checkpoint.open(checkpoint).geometry

@@ -22,6 +22,7 @@ _LAPTOP_ACROSS = {"2d": 256, "orbit": 128}
 _FINE_TUNING_RATE = 0.3  # of the learning rate from scratch
 _VALIDATIONS = 5
 _FALLBACKS: dict[str, Any] = {"max_steps": 500, "lr": 1e-3, "loss": "mse"}
+_SAMPLING = ("batch_size", "band_rows", "patch", "reuse")  # the keys of `data` that a model's config may suggest
 _RESUME_MAY_CHANGE = (
     "trainer.",
     "logger",
@@ -87,14 +88,10 @@ def settled(given: Arguments) -> dict[str, Any]:
         chosen = {key: value for key, value in values["data"].items() if value is not None and key != "name"}
         values["data"] = named_config("data", name, given.config_dir) | chosen
     data = values["data"]
-    suggested = {key: hints.get(key) for key in ("batch_size", "band_rows", "patch", "reuse")} | (
-        data.pop("training", None) or {}
-    )
-    suggested |= {key: hints[key] for key in ("batch_size", "band_rows", "patch", "reuse") if key in hints}
-    for key, value in suggested.items():
-        target = values if key == "photons" else data
-        explicit = {"photons", f"data.{key}"} if key == "photons" else {f"data.{key}"}
-        if target.get(key) is None and not explicit & given.keys():
+    of_model = {key: hints[key] for key in _SAMPLING if key in hints}
+    for key, value in (dict.fromkeys(_SAMPLING) | (data.pop("training", None) or {}) | of_model).items():
+        target, written = (values, key) if key == "photons" else (data, f"data.{key}")
+        if target.get(key) is None and written not in given.keys():  # noqa: SIM118
             target[key] = value
     values["loss"].setdefault("name", "sum")
     if not any(weight for term, weight in values["loss"].items() if term != "name") or values["loss"]["name"] == "auto":

@@ -69,11 +69,12 @@ def read_volume(path: Path | str, options: VolumeOptions = _INFER) -> VoxelPhant
         log.info(f"{path} holds one image, taken as a (z, x) slice.")
         values, spacing = values[:, None], (spacing[0], spacing[1], spacing[1])
 
-    as_stored = values
-    values, meaning = _interpret(contents, values, options.labels)
+    raw = values
+    values, meaning = _interpret(contents, raw, options.labels)
     axes = options.axes or (_victre_axes(values) if meaning.startswith("VICTRE") and not contents.is_volume else "zyx")
     order, flipped = _parse_axes(axes)
-    values = np.require(np.flip(values.transpose(order), tuple(flipped)), requirements=["C", "W"])
+    raw, values = (np.flip(array.transpose(order), tuple(flipped)) for array in (raw, values))
+    values = np.require(values, requirements=["C", "W"])
     given: Any = options.voxel_mm
     given = [given] * 3 if isinstance(given, int | float) else given
     voxel = real_numbers("voxel_mm", [spacing[axis] for axis in order] if given is None else given, 3, positive=True)
@@ -91,8 +92,7 @@ def read_volume(path: Path | str, options: VolumeOptions = _INFER) -> VoxelPhant
         )
     phantom = VoxelPhantom(values, Grid.from_corner(values.shape, voxel, low))
     if meaning.startswith("VICTRE"):
-        slices = np.flip(as_stored.transpose(order), tuple(flipped))
-        free = np.flatnonzero([not (part == _VICTRE_PADDLE).any() for part in slices])
+        free = np.flatnonzero([not (part == _VICTRE_PADDLE).any() for part in raw])
         phantom.between_plates = slice(free[0], free[-1] + 1) if len(free) else slice(None)
     return phantom
 

@@ -67,8 +67,7 @@ class ReconstructionModule(LightningModule):
         if not terms["loss"].isfinite():
             raise InputError(
                 f"The loss is {terms['loss'].item()} at step {self.global_step + 1}, so training stopped. "
-                "The last good "
-                "checkpoint is kept. Lower optimizer.lr, or set trainer.gradient_clip_val."
+                "The last good checkpoint is kept. Lower optimizer.lr, or set trainer.gradient_clip_val."
             )
         for name, value in terms.items():
             self.log(f"train/{name}", value.detach(), prog_bar=name == "loss", batch_size=len(result))
