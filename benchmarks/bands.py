@@ -49,7 +49,7 @@ def needs() -> None:
     print("\n| Scanner | Scan | Volume | " + " | ".join(f"`{m.name}`" for m in methods) + " |\n" + "|---" * 6 + "|")
     for name in choices("geometry"):
         geometry = named_geometry(name)
-        if not (geometry.is_2d or geometry.is_ct):
+        if not geometry.is_2d:
             scan = 4 * geometry.views * geometry.detector_shape[0] * geometry.detector_shape[1]
             cells = (f"{m.needed_bytes(geometry) / 1e9:.1f}, {least_bytes(m, geometry) / 1e9:.1f}" for m in methods)
             print(f"| `{name}` | {scan / 1e9:.2f} | {4 * geometry.grid.voxels / 1e9:.2f} | {' | '.join(cells)} |")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -20,10 +21,11 @@ class Band:
     """(z, y, 1) on the band's grid: true where all of a voxel's rays are in the band."""
 
 
+@lru_cache(maxsize=2)
 def _shadows(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """(z, y): the lowest and highest detector row, fractional, that a line of voxels along x touches in any view."""
     grid = geometry.grid
-    low = np.full(grid.shape[:2], np.inf)
+    low = np.full((grid.shape[0], grid.shape[1] + 1), np.inf)  # at the voxels' edges in y
     high = -low
     # A ray touches voxels that it passes at some distance, and there it is magnified a little differently.
     beside_mm = max(geometry.pixel_mm[1], 1.5 * max(grid.voxel_mm[::2]))
@@ -35,12 +37,12 @@ def _shadows(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         ends = [[z + dz, y, x] for z in grid.axis_mm(0) for y in (grid.low_mm[1], grid.high_mm[1])]
         for first, last in geometry.pixel_of(ends)[..., 0].reshape(geometry.views, -1, 2).transpose(0, 2, 1):
             edges = first[:, None] + (last - first)[:, None] * np.linspace(0, 1, grid.shape[1] + 1)
-            low = np.minimum(low, np.minimum(edges[:, :-1], edges[:, 1:]))
-            high = np.maximum(high, np.maximum(edges[:, :-1], edges[:, 1:]))
+            np.minimum(low, edges, out=low)
+            np.maximum(high, edges, out=high)
     # The projector widens a pixel to the whole number of rows nearest to a voxel's shadow, at the volume's centre.
     rows = geometry.pixel_of(np.add(grid.center_mm, [(0, 0, 0), (0, grid.voxel_mm[1], 0)]))[..., 0]
     reach = max(math.floor(np.abs(np.diff(rows)).max() + 0.501), 1) / 2
-    return low - reach, high + reach
+    return np.minimum(low[:, :-1], low[:, 1:]) - reach, np.maximum(high[:, :-1], high[:, 1:]) + reach
 
 
 class Bands:
