@@ -3,20 +3,15 @@
 import logging
 import os
 import shlex
-import sys
 import uuid
-import warnings
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from pytorch_lightning import Trainer, seed_everything
-from pytorch_lightning.callbacks import TQDMProgressBar
+from pytorch_lightning import seed_everything
 from pytorch_lightning.loggers import CSVLogger
-from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
-from tqdm import tqdm
 
 from dbt_lightning._files import atomic_write, check_output
 from dbt_lightning._resources import keep_freed_memory
@@ -26,13 +21,14 @@ from dbt_lightning.cli.main import describe, is_first_rank
 from dbt_lightning.cli.outcome import conclude
 from dbt_lightning.cli.plan import Training
 from dbt_lightning.cli.run_folder import RunFolder
+from dbt_lightning.cli.trainer import make_trainer, quieten
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method, Reconstructor
 from dbt_lightning.models.checkpoint import Checkpoint
 from dbt_lightning.scan import Detector
 from dbt_lightning.training import ReconstructionModule, ScanFolder, SimulatedScans, transfer
 from dbt_lightning.training.optimization import Optimization
-from dbt_lightning.training.saving import AtomicCheckpointIO, Saver, Stopped, resume_point
+from dbt_lightning.training.saving import Saver, Stopped, resume_point
 from dbt_lightning.training.tracking import Monitor, Tracker
 
 log = logging.getLogger(__name__)
@@ -72,7 +68,7 @@ class Job:
             check_output(job.out, job.overwrite, folder=True)
         if job.checkpoint_every_n_steps < 1 or not 0 <= job.seed < 2**32:
             raise InputError("checkpoint_every_n_steps must be at least 1, and seed from 0 to 4294967295.")
-        _quieten()
+        quieten()
         self.start_from = resume_point(self.folder.checkpoints) if resume else None
         self.logging = config.build(Logging, job.logger, "logger")
         self.saver = Saver(self.folder.checkpoints, job.checkpoint_every_n_steps)
@@ -86,7 +82,8 @@ class Job:
             self.notes.append(transfer.freeze(model, job.freeze))
         optimizer = config.typed(Optimization, methods.settings_in(job.optimizer), "optimizer")
         self.module = ReconstructionModule(model, methods.settings_in(job.loss), optimizer, job.model["name"])
-        self.trainer = self._trainer()
+        shows_images = self.logging.upload_user_images or not self.data.holds_users_data
+        self.trainer = make_trainer(job.trainer, self.folder.path, [Monitor(shows_images), self.saver])
 
     def _model(self) -> Reconstructor:
         node = self.config.model
@@ -132,40 +129,6 @@ class Job:
         before = self._model()
         before.load_state_dict(model.state_dict())
         return Method(f"{self.config.model['name']}_before", before, note="The parent's weights, before fine-tuning.")
-
-    def _trainer(self) -> Trainer:
-        options = config.typed(Trainer, self.config.trainer, "trainer")
-        # Validation would make Lightning's union of int and float a float, which it reads as a share.
-        options |= {key: value for key, value in self.config.trainer.items() if isinstance(value, int | float)}
-        for key in ("logger", "callbacks", "plugins", "enable_checkpointing"):
-            if key in options:
-                raise InputError(
-                    f"`dbt train` sets trainer.{key} itself. For your own, use the modules with a plain Trainer."
-                )
-        shows_images = self.logging.upload_user_images or not self.data.holds_users_data
-        callbacks = [Monitor(shows_images), self.saver]
-        if options.get("enable_progress_bar", True):
-            callbacks.append(_Bar(refresh_rate=1 if sys.stdout.isatty() else 50))
-        in_slurm = SLURMEnvironment.detect() and ranks.is_one_of_several() and "TORCHELASTIC_RUN_ID" not in os.environ
-        environment = (
-            [SLURMEnvironment(auto_requeue=False)]
-            if in_slurm
-            else []
-            if ranks.is_one_of_several()
-            else [LightningEnvironment()]
-        )
-        options = {"use_distributed_sampler": False, "enable_model_summary": False} | options
-        options.setdefault("default_root_dir", self.folder.path)
-        try:
-            return Trainer(
-                **options,
-                logger=False,
-                callbacks=callbacks,
-                plugins=[AtomicCheckpointIO(), *environment],
-                enable_checkpointing=False,
-            )
-        except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
-            raise InputError(f"Lightning refuses these trainer settings: {error}") from None
 
     def run(self) -> float | None:
         """Train, and return the best validation PSNR."""
@@ -277,36 +240,3 @@ class Job:
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.barrier()
             torch.distributed.destroy_process_group()
-
-
-class _Bar(TQDMProgressBar):
-    """One bar over all steps, since the stream has no epochs."""
-
-    def on_train_epoch_start(self, trainer: Trainer, *_: Any) -> None:
-        bar = self.train_progress_bar
-        bar.total = trainer.max_steps * trainer.accumulate_grad_batches if trainer.max_steps > 0 else None
-        bar.n = bar.initial = trainer.global_step * trainer.accumulate_grad_batches
-        bar.set_description("Training")
-
-    def init_validation_tqdm(self) -> Any:
-        return super().init_validation_tqdm() if sys.stdout.isatty() else tqdm(disable=True)
-
-    def get_metrics(self, *arguments: Any) -> dict[str, Any]:  # type: ignore[override]
-        return {name: value for name, value in super().get_metrics(*arguments).items() if name != "v_num"}
-
-
-def _quieten() -> None:
-    """Lightning's tips and notices are about choices that are made for the user here."""
-    for name in ("pytorch_lightning", "lightning_fabric"):
-        for part in ("", ".utilities.rank_zero"):
-            logging.getLogger(name + part).setLevel(logging.WARNING)
-    for message in (
-        ".*does not have many workers",
-        ".*LeafSpec",
-        ".*resuming from a checkpoint that ended before",
-        ".*have no logger configured",
-        ".*recommended to use `self.log",
-        ".*module\\(s\\) in eval mode",
-        ".*smaller than the logging interval",
-    ):
-        warnings.filterwarnings("ignore", message)
