@@ -4,4 +4,4 @@ defaults:
   - override /geometry: dbtor_fan
   - override /model: dbtor
 geometry: {binning: 4}
-trainer: {max_steps: 800}
+trainer: {max_steps: 1600}
