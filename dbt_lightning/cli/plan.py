@@ -89,6 +89,8 @@ def settled(given: Arguments) -> dict[str, Any]:
         values["data"] = named_config("data", name, given.config_dir) | chosen
     data = values["data"]
     of_model = {key: hints[key] for key in _SAMPLING if key in hints}
+    if geometry.is_2d:
+        of_model.pop("reuse", None)  # it counts the slices cut from a volume, and here a phantom gives only one
     for key, value in (dict.fromkeys(_SAMPLING) | (data.pop("training", None) or {}) | of_model).items():
         target, written = (values, key) if key == "photons" else (data, f"data.{key}")
         if target.get(key) is None and written not in given.keys():  # noqa: SIM118

@@ -84,6 +84,11 @@ def test_every_model_config_builds(name):
         assert model.settings == type(model)().settings  # Python and the command line share their defaults
 
 
+def test_a_slice_wise_model_reuses_a_volume_often_but_not_a_single_slice():
+    volumes, slices = (plan.settled(Arguments(["model=unet", f"geometry={g}"])) for g in ("mammo890i", "dbtor_fan"))
+    assert (volumes["data"]["reuse"], slices["data"]["reuse"]) == (40, None)
+
+
 def test_the_quickstart_and_the_papers_settings_are_the_interfaces():
     bare, paper = (plan.settled(Arguments(overrides)) for overrides in ([], ["experiment=dir_dbtnet_paper"]))
     assert bare == plan.settled(Arguments(["experiment=quickstart"]))
