@@ -1,0 +1,6 @@
+# @package _global_
+# The coarse DBToR-X that starts MLTR in docs/findings.md.
+defaults:
+  - override /geometry: mammo890i
+  - override /model: dbtor_x
+baselines: []
