@@ -15,11 +15,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import ndimage
 from torch import Tensor
 
 from dbt_lightning.analysis.comparison import Case, compare
+from dbt_lightning.analysis.density import classify, glandularity_percent
 from dbt_lightning.analysis.metrics import Truth
+from dbt_lightning.analysis.patient import Patient
 from dbt_lightning.analysis.statistics import Interval, confidence_interval, paired_test
 from dbt_lightning.cli import config
 from dbt_lightning.cli.methods import load_methods, trained_method
@@ -28,6 +31,7 @@ from dbt_lightning.cli.tables import write_csv
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.models import MLTR, Method
 from dbt_lightning.scan import Scan
+from dbt_lightning.simulation import case_seed, random_breast
 from dbt_lightning.training import BreastCT, DBTVolumes
 
 Rows = list[dict[str, Any]]
@@ -93,6 +97,14 @@ def dir_dbtnet(out: Path) -> None:
     show("dir_dbtnet_2 has 2D kernels", rows, measures | {"psnr_db": ".1f", "time_s": ".2f"}, pairs)
 
 
+def classifier_error(geometry: Geometry, index: int) -> float:
+    """The error in a test breast's glandularity, had the reconstruction been perfect."""
+    phantom = random_breast(geometry, case_seed("test", index))
+    patient = Patient.of_slices(phantom, geometry, lambda g, _: Scan(torch.zeros(g.projection_shape), g), 2, None)
+    found = classify(phantom.background(patient.grid), patient.grid)
+    return glandularity_percent(found) - glandularity_percent(patient.truth())
+
+
 def dbtor(out: Path) -> None:
     runs = sweep(out / "dbtor", "dbtor")
     networks: list[Path | str] = [runs / "model-lpd", runs / "model-unet", "pretrained:dbtor"]
@@ -104,9 +116,11 @@ def dbtor(out: Path) -> None:
 
     rows = evaluated(out / "dbtor_dose", [], networks[-1:], "cases=10", "dose=true", "slice_mm=2")
     errors = {"glandularity_error_points": ".1f", "dose_error_percent": ".1f"}
-    show("Density and dose", rows, errors, [])
+    show("Density and dose", rows, errors | {"fat_error_percent": ".0f", "gland_error_percent": ".0f"}, [])
     for key in errors:
         print(f"{key} of each breast: {', '.join(format(float(row[key]), '+.1f') for row in rows)}")
+    floor = max(abs(classifier_error(geometry_of(runs / "model-lpd"), index)) for index in range(len(rows)))
+    print(f"On the true attenuation, the classifier is within {floor:.1f} points.")
 
     words = f"init={networks[-1]}", "geometry.binning=4", "data.recipe=swirled", "trainer.max_steps=300", "baselines=[]"
     both = [networks[-1], trained(out / "dbtor_swirled", *words)]
