@@ -93,8 +93,11 @@ def dir_dbtnet(out: Path) -> None:
     networks = [runs / f"model.kernels-{kernels}" for kernels in ("3d", "2d")]
     rows = evaluated(out / "dir_dbtnet_scores", ["fbp", "tv"], networks, "cases=10")
     measures = {"mass_asf_fwhm_mm": ".1f", "mass_sdnr": ".2f", "fat_error_percent": ".1f", "gland_error_percent": ".1f"}
+    measures |= {"psnr_db": ".1f", "time_s": ".2f"}
     pairs = [("dir_dbtnet", other) for other in ("fbp", "tv", "dir_dbtnet_2")]
-    show("dir_dbtnet_2 has 2D kernels", rows, measures | {"psnr_db": ".1f", "time_s": ".2f"}, pairs)
+    show("dir_dbtnet_2 has 2D kernels", rows, measures, pairs)
+    rows = evaluated(out / "dir_dbtnet_pretrained_scores", ["fbp", "tv"], ["pretrained:dir_dbtnet"], "cases=10")
+    show("pretrained:dir_dbtnet, at binning 4", rows, measures, pairs[:2])
 
 
 def classifier_error(geometry: Geometry, index: int) -> float:
