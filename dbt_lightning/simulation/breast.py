@@ -21,6 +21,7 @@ Seed = int | Sequence[int]
 
 _MOST_SPECKS = 500
 _NO_SCORES = np.empty((0, 0, 0), np.float32)
+_LABELS = np.arange(len(Tissue), dtype=np.float32)
 
 
 def case_seed(split: Split, index: int) -> tuple[int, ...]:
@@ -34,20 +35,31 @@ class Breast(Phantom):
         self.extent_y_mm = outline.center_mm[1], float(outline.tip_mm[1])
 
     def tissues(self, grid: Grid) -> np.ndarray:
-        labels = _draw(self.outline, self.texture, grid, _NO_SCORES)
-        draw_tubes(tuple(grid.axis_mm(axis) for axis in range(3)), self.tubes, labels)
-        return labels
+        return self._drawn(grid, _LABELS, mixed=False).astype(np.uint8)
 
     def background(self, grid: Grid) -> np.ndarray:
-        return attenuation_per_mm(self.table).take(self.tissues(grid))
+        """A compressed breast's skin fills voxels in part.
+
+        Whole voxels would cut it into terraces. A narrow arc sees their edges, though it misses the smooth surface,
+        and a network learns to find the outline by them. An orbit sees the surface anyway.
+        """
+        return self._drawn(grid, attenuation_per_mm(self.table), mixed=self.thickness_mm is not None)
+
+    def _drawn(self, grid: Grid, values: np.ndarray, mixed: bool) -> np.ndarray:
+        volume = _draw(self.outline, self.texture, grid, values, mixed, _NO_SCORES)
+        draw_tubes(tuple(grid.axis_mm(axis) for axis in range(3)), self.tubes, values, volume)
+        return volume
 
 
-def _draw(outline: Outline, texture: Texture, grid: Grid, scores: np.ndarray) -> np.ndarray:
+def _draw(
+    outline: Outline, texture: Texture, grid: Grid, values: np.ndarray, mixed: bool, scores: np.ndarray
+) -> np.ndarray:
     axes = tuple(grid.axis_mm(axis) for axis in range(3))
-    labels = np.empty(grid.shape, np.uint8)
-    work = partial(draw_tissues, axes, *outline.tables(*axes), texture, noise_tile(), labels, scores)
+    volume = np.empty(grid.shape, np.float32)
+    sizes = (float(grid.voxel_mm[0]), float(grid.voxel_mm[2])) if mixed else (0.0, 0.0)
+    work = partial(draw_tissues, axes, *outline.tables(*axes), texture, noise_tile(), values, *sizes, volume, scores)
     run_tasks(work, grid.shape[0] * grid.shape[1])
-    return labels
+    return volume
 
 
 def random_breast(
@@ -130,7 +142,7 @@ def _threshold(outline: Outline, texture: Texture, gland_share: float) -> float:
     shape, size = (14, 16, 20), np.multiply(outline.radii_mm, (2, 1, 2))
     grid = Grid(shape, size / shape, np.add(outline.center_mm, (0, size[1] / 2, 0)))
     scores = np.full(shape, np.nan, np.float32)
-    _draw(outline, texture, grid, scores)
+    _draw(outline, texture, grid, _LABELS, False, scores)
     drawn = scores[~np.isnan(scores)]
     return float(np.quantile(drawn, 1 - gland_share)) if drawn.size else 0.0
 
@@ -190,7 +202,8 @@ def with_specks(
 ) -> Phantom:
     """The phantom with up to 500 more calcifications, anywhere in its tissue within the geometry's volume."""
     coarse = geometry.with_voxels(np.maximum(geometry.voxel_mm, 1).tolist()).grid
-    inside = np.argwhere(phantom.background(coarse) > 0)
+    labels = phantom.tissues(coarse)
+    inside = np.argwhere((phantom.background(coarse) if labels is None else labels) > 0)
     count = min(round(per_cm3 * len(inside) * np.prod(coarse.voxel_mm) / 1000), _MOST_SPECKS)
     picked = inside[rng.integers(max(len(inside), 1), size=count)]
     centers = coarse.point_at(picked + rng.uniform(-0.5, 0.5, (count, 3)))

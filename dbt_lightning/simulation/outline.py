@@ -33,6 +33,8 @@ class Outline:
     """How far the free shape would reach past the plates, as a share of the half thickness."""
     skew: float = 0.0
     """How far the thickest part lies to one side, as a share of the half width."""
+    side_rim: float = 1.0
+    """The rim at the sides, over that at the tip."""
 
     @classmethod
     def random(cls, geometry: Geometry, rng: np.random.Generator) -> "Outline":
@@ -77,6 +79,7 @@ class Outline:
         return replace(
             shape,
             rim=min(self.rim * rng.uniform(0.9, 1.6), 1.0),
+            side_rim=float(np.exp(rng.uniform(-0.8, 0.3))),
             rim_power=rng.uniform(1.7, 2.9),
             press=rng.uniform(0, 0.5) ** 1.3 * (rng.random() < 0.7),
         )
@@ -100,8 +103,10 @@ class Outline:
         across = (x - self.center_mm[2]) / self.radii_mm[2] - self.skew - self.lean * along**2
         across = across / (1 - self.skew * np.tanh(3 * across))
         radius = (along**self.squareness + np.abs(across) ** self.squareness) ** (1 / self.squareness)
-        radius = radius * (1 + self._ripple(np.arctan2(across, along)))
-        return np.maximum(1 - (1 - radius) / self.rim, 0) ** self.rim_power
+        angle = np.arctan2(across, along)
+        radius = radius * (1 + self._ripple(angle))
+        rim = np.minimum(self.rim * self.side_rim ** (np.sin(angle) ** 2), 1)
+        return np.maximum(1 - (1 - radius) / rim, 0) ** self.rim_power
 
     def in_depth(self, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         widest = self._widest_at(y, x)
@@ -118,7 +123,7 @@ class Outline:
         plane, widest = self.in_plane(y, x), self._widest_at(y, x)
         slope = (self.in_plane(y + _NUDGE_MM, x) - plane) ** 2 + (self.in_plane(y, x + _NUDGE_MM) - plane) ** 2
         reaches = (1 / (half * (1 + self.press + side * widest)) for side in (1, -1))
-        columns = np.where(y < self.center_mm[1], 2.0, plane), slope / _NUDGE_MM**2, self.center_mm[0] + half * widest
+        columns = np.where(y < self.center_mm[1], 1e6, plane), slope / _NUDGE_MM**2, self.center_mm[0] + half * widest
         share = np.linspace(0, 1, _SAMPLES)
         profile = np.stack([share**self.rim_power, self.rim_power * share ** (self.rim_power - 1)], -1)
         return np.stack([*columns, *reaches], -1), half - np.abs(z - self.center_mm[0]), profile

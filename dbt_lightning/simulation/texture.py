@@ -96,12 +96,24 @@ def _lobule(lobules: np.ndarray, point: tuple[float, float, float]) -> tuple[flo
     return (math.sqrt(second) - math.sqrt(nearest)) / 2, math.sqrt(nearest), leaning
 
 
+@inlined
+def _share(depth_mm: float, extent_mm: float) -> float:
+    """How much of a voxel lies under a flat surface, from its centre's depth and its extent across that surface."""
+    if depth_mm <= -0.499 * extent_mm:
+        return 0.0
+    return 1.0 if depth_mm >= 0.499 * extent_mm else 0.5 + depth_mm / extent_mm
+
+
 @kernel
 def draw_tissues(
     axes: tuple[np.ndarray, np.ndarray, np.ndarray], plane: np.ndarray, to_plate: np.ndarray, profile: np.ndarray,
-    texture: Texture, tile: np.ndarray, out: np.ndarray, scores: np.ndarray, start: int, stop: int,
+    texture: Texture, tile: np.ndarray, values: np.ndarray, height_mm: float, width_mm: float,
+    out: np.ndarray, scores: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
-    """Fill lines `start` to `stop` of `out`, and of `scores` unless it is empty. `Outline.tables` gives the shape."""
+    """Fill lines `start` to `stop` of `out` with each tissue's value, and of `scores` unless it is empty.
+
+    `Outline.tables` gives the shape. Air, skin and what lies under it mix in a voxel of this height and width.
+    """
     frames, lobules, envelope = texture.frames, texture.lobules, texture.envelope
     along_z, along_y, along_x = axes
     for line in range(start, stop):
@@ -112,16 +124,17 @@ def draw_tissues(
             per_reach = plane[j, k, 3] if z < plane[j, k, 2] else plane[j, k, 4]
             sample = int(min(abs(z - plane[j, k, 2]) * per_reach, 1.0) * (len(profile) - 1) + 0.5)
             inside = 1 - plane[j, k, 0] - profile[sample, 0]
-            if inside <= 0 or to_plate[i] <= 0:
-                out[i, j, k] = _AIR
+            across, up = plane[j, k, 1], (profile[sample, 1] * per_reach) ** 2  # the squares of its slopes
+            per_slope = 1 / math.sqrt(across + up + 1e-12)
+            free_mm, extent_mm = inside * per_slope, math.sqrt(across * width_mm**2 + up * height_mm**2) * per_slope
+            pressed_mm = to_plate[i] - texture.plate_skin_mm
+            filled = min(_share(free_mm, extent_mm), _share(to_plate[i], height_mm))
+            beneath = min(_share(free_mm - texture.skin_mm, extent_mm), _share(pressed_mm, height_mm))
+            skin = (filled - beneath) * values[_SKIN]
+            if beneath == 0:
+                out[i, j, k] = skin
                 continue
-            under_mm = min(
-                inside / math.sqrt(plane[j, k, 1] + (profile[sample, 1] * per_reach) ** 2 + 1e-12),
-                to_plate[i] + (texture.skin_mm - texture.plate_skin_mm),
-            )
-            if under_mm < texture.skin_mm:
-                out[i, j, k] = _SKIN
-                continue
+            under_mm = min(free_mm, pressed_mm + texture.skin_mm)
             x = along_x[k]
             at = _mapped(frames, 0, z, y, x)
             bent = (
@@ -140,13 +153,15 @@ def draw_tissues(
                 + texture.wall_weight * (min(from_center, 0.55) - 0.5 * wall)
             )
             ligament = wall < texture.ligament_width * (1 + 0.6 * fine)
-            out[i, j, k] = _GLAND if ligament or score > texture.threshold else _ADIPOSE
+            out[i, j, k] = skin + beneath * values[_GLAND if ligament or score > texture.threshold else _ADIPOSE]
             if scores.size:
                 scores[i, j, k] = 1e3 if ligament else score
 
 
 @kernel
-def draw_tubes(axes: tuple[np.ndarray, np.ndarray, np.ndarray], tubes: np.ndarray, out: np.ndarray) -> None:
+def draw_tubes(
+    axes: tuple[np.ndarray, np.ndarray, np.ndarray], tubes: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
     """Draw capsules (start, end, radius, tissue, the tissue that it replaces): ducts, vessels and the nipple."""
     for tube in tubes:
         start, step, radius = tube[:3], tube[3:6] - tube[:3], tube[6]
@@ -159,5 +174,7 @@ def draw_tubes(axes: tuple[np.ndarray, np.ndarray, np.ndarray], tubes: np.ndarra
                     z, y, x = axes[0][i] - start[0], axes[1][j] - start[1], axes[2][k] - start[2]
                     t = min(max((z * step[0] + y * step[1] + x * step[2]) / length2, 0.0), 1.0)
                     distance2 = (z - t * step[0]) ** 2 + (y - t * step[1]) ** 2 + (x - t * step[2]) ** 2
-                    if distance2 < radius * radius and out[i, j, k] == tube[8]:
-                        out[i, j, k] = tube[7]
+                    was = out[i, j, k]
+                    is_replaced = was < values[_ADIPOSE] if tube[8] == _AIR else was == values[int(tube[8])]
+                    if distance2 < radius * radius and is_replaced:
+                        out[i, j, k] = values[int(tube[7])]

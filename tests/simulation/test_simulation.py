@@ -8,8 +8,9 @@ from dbt_lightning.geometry import Grid
 from dbt_lightning.models.dbcn import Objective
 from dbt_lightning.scan import Detector, Lesion
 from dbt_lightning.simulation import Tissue, VoxelPhantom, acquisition, case_seed, random_breast, simulate
-from dbt_lightning.simulation.breast import with_specks
+from dbt_lightning.simulation.breast import Breast, with_specks
 from dbt_lightning.simulation.detection import detect, filter_views
+from dbt_lightning.simulation.tissues import attenuation_per_mm
 from tests import tiny
 
 GEOMETRY = tiny.dbt(60, 50, 100, pixel=2).with_voxels((1, 2, 2))
@@ -31,6 +32,21 @@ def test_breasts_vary_widely_and_stay_between_the_plates(recipe):
         shares.append((labels == Tissue.GLAND).sum() / np.isin(labels, (Tissue.GLAND, Tissue.ADIPOSE)).sum())
     assert 20 <= min(thicknesses) < 30 and max(thicknesses) > 50
     assert 0.03 < min(shares) < 0.2 and 0.45 < max(shares) < 0.68
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_compressed_breast_has_no_terraces(seed):
+    """Its columns weigh what they do on slices 32 times as thin, which labels on the same slices miss by far."""
+    drawn = random_breast(GEOMETRY, seed, recipe="varied")
+    fatty = drawn.texture._replace(threshold=np.inf, ligament_width=0.0)
+    breast = Breast(drawn.outline, fatty, drawn.tubes[:1], "dbt")
+    breast.thickness_mm = drawn.thickness_mm
+    grid, values = GEOMETRY.with_voxels((1, 0.5, 0.5)).grid.crop(1, 10, 14), attenuation_per_mm()
+    exact = values[breast.tissues(grid.subdivided((32, 1, 1)))].sum(0) / 32
+    smooth, terraced = (
+        np.abs(v.sum(0) - exact).mean() for v in (breast.background(grid), values[breast.tissues(grid)])
+    )
+    assert smooth < 0.2 * terraced
 
 
 def test_specks_lie_in_tissue_at_the_density_asked_for():
