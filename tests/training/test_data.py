@@ -101,7 +101,8 @@ def test_dose_pairs_differ_mostly_by_noise():
     geometry = tiny.dbt(12, 30, 60, pixel=0.5)
     batch = DosePairs(geometry, photons=30, patch=12, cache=False).batch(0, models.DNGAN(2, 2))
     assert batch.inputs.mean().item() == pytest.approx(batch.target.mean().item(), rel=0.15)
-    assert batch.inputs.diff().abs().median() > 2 * batch.target.diff().abs().median()
+    low, high = (image.diff(n=2).abs().median() for image in (batch.inputs, batch.target))  # blind to the rim's slope
+    assert low > 2 * high
 
 
 def test_the_cache_is_keyed_by_what_made_a_case(tmp_path):
