@@ -12,6 +12,7 @@ from dbt_lightning.io import write_scan
 from dbt_lightning.simulation import random_breast, simulate
 from dbt_lightning.training import BreastCT, CoronalSlices, DBTVolumes, DosePairs, PhantomFolder, ScanFolder
 from dbt_lightning.training.data import cache, module
+from dbt_lightning.training.data.batches import cut_patch
 from dbt_lightning.training.data.splits import split_subjects
 from dbt_lightning.training.data.stream import Stream
 from tests import tiny
@@ -95,6 +96,13 @@ def test_tissue_of_interest_patches_are_over_half_tissue():
         assert batch.inputs.shape == (16, 3, 6, 6)
         shares[chosen] = (batch.target > 0.01).float().mean((1, 2, 3))
     assert shares[True].median() > 0.5 > shares[False].median()
+
+
+def test_whole_slices_are_also_drawn_from_the_air_beyond_the_breast():
+    volume, rng = torch.zeros(4, 10, 6), np.random.default_rng(0)
+    volume[:, :7] = 0.05
+    targets = [cut_patch((volume, volume), 1, 1, None, True, rng)[1] for _ in range(300)]
+    assert np.mean([not target.any() for target in targets]) == pytest.approx(0.3, abs=0.08)
 
 
 def test_dose_pairs_differ_mostly_by_noise():

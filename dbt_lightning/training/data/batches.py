@@ -49,9 +49,10 @@ def cut_patch(
 ) -> tuple[Tensor, Tensor]:
     """The same (slices, height, width) patch of an input and a target volume, whole slices if `size` is None.
 
-    With `tissue_only` the patch is over half tissue, as in the tissue-of-interest selection of Fu et al. (2020). A
-    whole slice need only hold some.
+    With `tissue_only` the patch is over half tissue, as in the tissue-of-interest selection of Fu et al. (2020).
+    Whole slices come from anywhere: a network with instance norm that never saw one of air turns its noise into tissue.
     """
+    tissue_only = tissue_only and size is not None
     inputs, target = (volume.movedim(axis, 0) for volume in pair)
     count, *plane = inputs.shape
     sizes = [min(size or side, side) for side in plane]
@@ -63,7 +64,7 @@ def cut_patch(
         where: Any = (stack, *(slice(at, at + wanted) for at, wanted in zip(corner, sizes, strict=True)))
         share = float((target[where] > level).float().mean()) if tissue_only else 1.0
         best = max(best, (share, where), key=lambda found: found[0])
-        if share > (0.5 if size else 0.02):
+        if share > 0.5:
             break
     return inputs[best[1]], target[best[1]]
 

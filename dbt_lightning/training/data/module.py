@@ -52,8 +52,8 @@ class SimulatedScans(LightningDataModule):
     Args:
         photons: per unbinned pixel in air. Each sample takes one of a list, and cases take them in turn.
         band_rows: train on bands of this many detector rows instead of whole volumes.
-        patch, tissue_patches: for slice-wise models, the side of a patch (None for whole slices), and whether it must
-            be over half tissue.
+        patch, tissue_patches: for slice-wise models, the side of a patch (None for whole slices), and whether a patch
+            must be over half tissue.
         thickness_slack_mm: a quarter of the training samples overstate their thickness by up to this much, as an
             estimated one does.
         specks_per_cm3: scatter this many more calcifications in each phantom, so that a model learns to keep them.
