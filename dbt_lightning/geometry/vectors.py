@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -224,6 +225,19 @@ class Geometry:
         vectors = self.vectors.copy()
         vectors[:, 1] += (start + stop - self.detector_shape[1]) / 2 * self.col_step_mm
         return replace(self, vectors=vectors, detector_shape=(self.detector_shape[0], stop - start))
+
+    def shadow(self, margin_mm: float) -> tuple[slice, slice]:
+        """The detector's rows and columns that lie within a margin of the volume's shadow in any view."""
+        corners = list(product(*zip(self.grid.low_mm, self.grid.high_mm, strict=True)))
+        pixels, shape = self.pixel_of(corners).reshape(-1, 2), np.array(self.detector_shape)
+        margin = np.divide(margin_mm, self.pixel_mm)
+        top, left = np.floor(pixels.min(0) - margin).clip(0, shape - 1).astype(int).tolist()
+        bottom, right = np.ceil(pixels.max(0) + margin + 1).clip((top + 1, left + 1), shape).astype(int).tolist()
+        return slice(top, bottom), slice(left, right)
+
+    def cropped_to_shadow(self, margin_mm: float) -> "Geometry":
+        rows, cols = self.shadow(margin_mm)
+        return self.select_rows(rows.start, rows.stop).select_cols(cols.start, cols.stop)
 
     def with_grid(self, grid: Grid) -> "Geometry":
         return replace(self, grid=grid)

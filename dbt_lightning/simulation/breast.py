@@ -16,7 +16,7 @@ from dbt_lightning.simulation.outline import Outline
 from dbt_lightning.simulation.phantom import Phantom
 from dbt_lightning.simulation.texture import CELLS, PERIOD, Texture, draw_tissues, draw_tubes, noise_tile
 
-Recipe = Literal["lobular", "varied", "swirled", "oblique"]
+Recipe = Literal["lobular", "varied", "swirled", "oblique", "clinical"]
 Split = Literal["train", "val", "test"]
 Seed = int | Sequence[int]
 
@@ -91,27 +91,73 @@ def random_breast(
     recipe: Recipe = "lobular",
     table: TissueTable | None = None,
     lesions: bool = True,
+    gland_percent: tuple[float, float] | None = None,
 ) -> Breast:
     """A breast that fits the geometry's volume: compressed for DBT, and pendant for CT.
 
     A 2D geometry cuts it in a random coronal slice. `lobular` breasts have fat lobules, ligaments and ducts. `varied`
     ones draw their shape, skin, fat and density from wider ranges. `swirled` ones have long sheets of gland and no
     lobules, and stand in for breasts from another generator. `oblique` ones are lobular, and lie as in a mediolateral
-    oblique view: they run off one side of the field, with the pectoral muscle in that corner.
+    oblique view: they run off one side of the field, with the pectoral muscle in that corner. `clinical` ones have
+    patients' sizes and outlines, as far as the volume holds them, and gland from fine strands to large masses.
+    `gland_percent` replaces the recipe's range of gland, by volume, in the tissue under the skin.
     """
-    if recipe == "oblique" and geometry.is_ct:
-        raise InputError("recipe=oblique is a compressed breast, and this geometry is CT. Use recipe=lobular.")
+    if recipe in ("oblique", "clinical") and geometry.is_ct:
+        raise InputError(f"recipe={recipe} is a compressed breast, and this geometry is CT. Use recipe=lobular.")
     rng = np.random.default_rng(seed)
+    if recipe == "clinical" and not geometry.is_2d:
+        size_mm = np.minimum(clinical_size_mm(rng), geometry.grid.size_mm * (1, 0.94, 0.92))
+        return clinical_breast(geometry, rng, size_mm, table=table, lesions=lesions, gland_percent=gland_percent)
     outline = Outline.random(geometry, rng)
-    outline = outline.varied(rng, pendant=geometry.is_ct) if recipe == "varied" else outline
+    outline = outline.varied(rng, pendant=geometry.is_ct) if recipe in ("varied", "clinical") else outline
     outline = outline.oblique(geometry.grid, rng) if recipe == "oblique" else outline
+    return _filled(outline, geometry, recipe, rng, table, lesions, gland_percent, oblique=recipe == "oblique")
+
+
+def clinical_size_mm(rng: np.random.Generator) -> np.ndarray:
+    """A compressed breast's thickness, length and width. Thick ones tend to be large."""
+    thickness = (rng.uniform(20, 90) + rng.triangular(20, 45, 90)) / 2 if rng.random() < 0.5 else rng.uniform(20, 90)
+    width = (120 + thickness) * rng.triangular(0.55, 0.95, 1.25)
+    return np.array([thickness, width * rng.uniform(0.36, 0.66), width])
+
+
+def clinical_breast(
+    geometry: Geometry,
+    rng: np.random.Generator,
+    size_mm: Sequence[float] | np.ndarray,
+    *,
+    oblique: bool = False,
+    table: TissueTable | None = None,
+    lesions: bool = True,
+    gland_percent: tuple[float, float] | None = None,
+) -> Breast:
+    """The `clinical` recipe at a given thickness, length and width."""
+    outline = Outline.clinical(geometry.grid, np.asarray(size_mm).tolist(), rng)
+    outline = outline.oblique(geometry.grid, rng) if oblique else outline
+    return _filled(outline, geometry, "clinical", rng, table, lesions, gland_percent, oblique=oblique)
+
+
+def _filled(
+    outline: Outline,
+    geometry: Geometry,
+    recipe: Recipe,
+    rng: np.random.Generator,
+    table: TissueTable | None,
+    lesions: bool,
+    gland_percent: tuple[float, float] | None,
+    *,
+    oblique: bool,
+) -> Breast:
     texture = _random_texture(outline, recipe, rng)
     texture = _varied(texture, rng) if recipe == "varied" else texture
-    texture = texture._replace(threshold=_threshold(outline, texture, gland_share=rng.uniform(0.04, 0.65)))
+    texture = _clinical(texture, outline, rng) if recipe == "clinical" else texture
+    gland_share = rng.triangular(0.01, 0.15, 0.8) if recipe == "clinical" else rng.uniform(0.04, 0.65)
+    gland_share = rng.uniform(*gland_percent) / 100 if gland_percent else gland_share
+    texture = texture._replace(threshold=_threshold(outline, texture, gland_share))
     tubes = _random_tubes(outline, recipe, rng)
     breast = Breast(outline, texture, tubes, table or ("ct" if geometry.is_ct else "dbt"))
     breast.thickness_mm = None if geometry.is_ct else 2 * outline.radii_mm[0]
-    if recipe == "oblique":
+    if oblique:
         middle, width = geometry.volume_center_mm[2], geometry.grid.size_mm[2]
         axilla = np.sign(outline.center_mm[2] - middle)
         slope = np.tan(np.radians(rng.uniform(15, 30))) * min(outline.radii_mm[1] / (0.6 * width), 1)
@@ -174,6 +220,30 @@ def _varied(texture: Texture, rng: np.random.Generator) -> Texture:
     )
 
 
+def _clinical(texture: Texture, outline: Outline, rng: np.random.Generator) -> Texture:
+    """From many small lobules with walls of gland between them, to a few large masses with none."""
+    lobular, radii = rng.random() < 0.6, np.array(outline.radii_mm)
+    frames = texture.frames.copy()
+    frames[1, :, :3] /= _log_uniform(rng, 0.9, 1.8)
+    frames[2:, :, :3] /= _log_uniform(rng, 0.8, 2.6) * np.exp(rng.normal(0, 0.2, 3))
+    center = outline.center_mm + radii * (rng.normal(-0.05, 0.17), rng.uniform(0.1, 0.75), rng.normal(0, 0.17))
+    reach = radii * (_log_uniform(rng, 0.75, 3.0), rng.uniform(0.6, 1.8), rng.uniform(0.6, 2.0))
+    skin_mm = rng.triangular(0.6, 1.5, 2.3)
+    return texture._replace(
+        frames=frames,
+        envelope=np.stack([center, reach]),
+        warp=rng.uniform(0.6, 3),
+        coarse_weight=_log_uniform(rng, 0.15, 1.0),
+        fine_weight=_log_uniform(rng, 0.03, 0.35),
+        lobule_weight=texture.lobule_weight * rng.uniform(0.3, 2) * lobular,
+        wall_weight=texture.wall_weight * rng.uniform(0.3, 2) * lobular,
+        ligament_width=texture.ligament_width * rng.uniform(0, 1) * lobular,
+        skin_mm=skin_mm,
+        plate_skin_mm=skin_mm * min(rng.uniform(0.1, 4), 1.0),
+        fat_layer_mm=min(_log_uniform(rng, 1.5, 16), 0.8 * radii[0]),
+    )
+
+
 def _threshold(outline: Outline, texture: Texture, gland_share: float) -> float:
     """The score that this share of the tissue under the skin exceeds, from a coarse sample of the whole breast."""
     shape, size = (14, 16, 20), np.multiply(outline.radii_mm, (2, 1, 2))
@@ -213,7 +283,7 @@ def _random_lesions(outline: Outline, geometry: Geometry, rng: np.random.Generat
             points[:, 1] = geometry.volume_center_mm[1]
         around = points[:, None] + clearance_mm * np.concatenate([np.eye(3), -np.eye(3)])
         z, y, x = np.moveaxis(around, -1, 0)
-        between_plates = np.abs(z - outline.center_mm[0]) < outline.radii_mm[0]
+        between_plates = outline.to_plate_mm(z, y) > 0
         fits = ((outline.in_plane(y, x) + outline.in_depth(z, y, x) < 1) & between_plates).all(1)
         fits &= (np.abs(x - geometry.volume_center_mm[2]) < geometry.grid.size_mm[2] / 2).all(1)
         return points[fits][0] if fits.any() else None

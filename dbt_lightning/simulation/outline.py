@@ -1,5 +1,6 @@
 """The outer shape of a breast."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -41,6 +42,10 @@ class Outline:
     """How far the thickest part lies to one side, as a share of the half width."""
     side_rim: float = 1.0
     """The rim at the sides, over that at the tip."""
+    flare: tuple[float, float] = (0.0, 0.0)
+    """How much more the widest section's height changes toward each end of the chest wall, where skin is dragged."""
+    droop: float = 0.0
+    """How far a flexible paddle sinks for each mm from the chest wall."""
 
     @classmethod
     def random(cls, geometry: Geometry, rng: np.random.Generator) -> "Outline":
@@ -75,6 +80,33 @@ class Outline:
             widest=rng.uniform(-0.25, 0.25) * (not geometry.is_ct),
             tilt=tuple(rng.uniform(-0.2, 0.2, 2) * (not geometry.is_ct)),
             press=press,
+        )
+
+    @classmethod
+    def clinical(cls, grid: Grid, size_mm: Sequence[float], rng: np.random.Generator) -> "Outline":
+        """A compressed breast of this thickness, length and width, in ranges that cover patients' (Pinto et al. 2022).
+
+        Their surface leaves the plates 5 to 35 mm short of the nipple, and is widest below the middle if they are thick.
+        """
+        thickness, length, width = size_mm
+        rim = min(thickness**0.6 * rng.triangular(1.2, 4.5, 9) / length, 1.0)
+        droop = np.tan(np.radians(rng.uniform(0, 5))) * (rng.random() < 0.2)
+        low, aside = grid.low_mm, max(grid.size_mm[2] - width, 0) * rng.uniform(-0.3, 0.3)
+        return cls(
+            center_mm=(low[0] + thickness / 2, low[1], grid.center_mm[2] + aside),
+            radii_mm=(thickness / 2, length, width / 2),
+            squareness=rng.triangular(1.35, 1.9, 2.7),
+            lean=rng.uniform(-0.35, 0.35),
+            ripples=tuple(rng.normal(0, 0.015, 4)),
+            rim=rim,
+            rim_power=rng.triangular(1.7, 2.4, 3.4),
+            widest=rng.normal(0.011 * (50 - thickness), 0.2),
+            tilt=(rng.normal(-0.12, 0.22), rng.normal(0, 0.15)),
+            press=rng.uniform(0.02, 0.45),
+            skew=rng.uniform(-0.2, 0.2),
+            side_rim=float(np.exp(rng.uniform(-0.9, 0.3))),
+            flare=tuple(rng.normal(0, 0.6, 2) * (rng.random() < 0.7)),
+            droop=min(float(droop), 0.2 * thickness / length),
         )
 
     def varied(self, rng: np.random.Generator, *, pendant: bool) -> "Outline":
@@ -113,7 +145,16 @@ class Outline:
 
     def _widest_at(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         along, across = (y - self.center_mm[1]) / self.radii_mm[1], (x - self.center_mm[2]) / self.radii_mm[2]
-        return np.clip(self.widest + self.tilt[0] * along + self.tilt[1] * across, -0.6, 0.6)
+        widest = np.clip(self.widest + self.tilt[0] * along + self.tilt[1] * across, -0.6, 0.6)
+        if not any(self.flare):
+            return widest
+        flare = np.where(across < 0, *self.flare) * np.minimum(across**2, 1) * np.exp(-((along / 0.4) ** 2))
+        return np.clip(widest + flare, -0.95, 0.95)
+
+    def to_plate_mm(self, z: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The distance to the support or the paddle, whichever is nearer."""
+        height = z - self.center_mm[0]
+        return self.radii_mm[0] - np.maximum(-height, height + self.droop * (y - self.center_mm[1]))
 
     def _ripple(self, angle: np.ndarray) -> np.ndarray:
         return sum((a * np.cos((k + 2) * angle + k) for k, a in enumerate(self.ripples)), np.zeros_like(angle))
@@ -137,12 +178,11 @@ class Outline:
         """What the drawing kernel looks up.
 
         (y, x, 5): `in_plane`, its squared gradient, the widest section's z, and 1 over the reach below and above that.
-        (z,): the distance to the nearer plate. (samples, 2): `in_depth` and its slope, for 0 to 1 times the reach.
+        (z, y): `to_plate_mm`. (samples, 2): `in_depth` and its slope, for 0 to 1 times the reach.
         """
-        half = self.radii_mm[0]
         share = np.linspace(0, 1, _SAMPLES)
         profile = np.stack([share**self.rim_power, self.rim_power * share ** (self.rim_power - 1)], -1)
-        return _plane_table(self, y.tobytes(), x.tobytes()), half - np.abs(z - self.center_mm[0]), profile
+        return _plane_table(self, y.tobytes(), x.tobytes()), self.to_plate_mm(z[:, None], y), profile
 
     def near(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """(y, x): the points within about 2 mm of the breast, found on a sample of them if they are close together."""

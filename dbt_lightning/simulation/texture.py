@@ -136,8 +136,8 @@ def draw_tissues(
             across, up = plane[j, k, 1], (profile[sample, 1] * per_reach) ** 2  # the squares of its slopes
             per_slope = 1 / math.sqrt(across + up + 1e-12)
             free_mm, extent_mm = inside * per_slope, math.sqrt(across * width_mm**2 + up * height_mm**2) * per_slope
-            pressed_mm = to_plate[i] - texture.plate_skin_mm
-            filled = min(_share(free_mm, extent_mm), _share(to_plate[i], height_mm))
+            pressed_mm = to_plate[i, j] - texture.plate_skin_mm
+            filled = min(_share(free_mm, extent_mm), _share(to_plate[i, j], height_mm))
             beneath = min(_share(free_mm - texture.skin_mm, extent_mm), _share(pressed_mm, height_mm))
             skin = (filled - beneath) * values[_SKIN]
             if beneath == 0:

@@ -1,5 +1,6 @@
 """LightningModules and DataModules. They work with a plain `Trainer`, without Hydra."""
 
+from dbt_lightning.training.data.clinical import ClinicalBreasts, ManyScanners
 from dbt_lightning.training.data.folders import PhantomFolder, ScanFolder
 from dbt_lightning.training.data.module import SimulatedScans
 from dbt_lightning.training.data.simulated import BreastCT, CoronalSlices, DBTVolumes, DosePairs
@@ -17,7 +18,7 @@ from dbt_lightning.training.families import (
 from dbt_lightning.training.module import ReconstructionModule
 
 __all__ = [
-    "ArcNetModule", "BreastCT", "CoronalSlices", "DBTVolumes", "DBToRModule", "DBToRXModule", "DIRDBTnetModule",
-    "DNGANModule", "DosePairs", "LPDModule", "MSRDNModule", "PhantomFolder", "REDCNNModule", "ReconstructionModule",
-    "ScanFolder", "SimulatedScans", "UNetModule",
+    "ArcNetModule", "BreastCT", "ClinicalBreasts", "CoronalSlices", "DBTVolumes", "DBToRModule", "DBToRXModule",
+    "DIRDBTnetModule", "DNGANModule", "DosePairs", "LPDModule", "MSRDNModule", "ManyScanners", "PhantomFolder",
+    "REDCNNModule", "ReconstructionModule", "ScanFolder", "SimulatedScans", "UNetModule",
 ]  # fmt: skip

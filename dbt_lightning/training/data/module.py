@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -34,7 +34,7 @@ from dbt_lightning.training.data.batches import Batch, PendingBatch, cut_patch, 
 from dbt_lightning.training.data.cache import DISK_LIMIT_GB, MemoryCache, on_disk, source_digest
 from dbt_lightning.training.data.packing import packed, unpacked
 from dbt_lightning.training.data.precision import suit_scans
-from dbt_lightning.training.data.splits import split_subjects
+from dbt_lightning.training.data.splits import counted_subjects, split_subjects
 from dbt_lightning.training.data.stream import Stream, pool_entry
 from dbt_lightning.training.data.workers import cores_per_rank
 from dbt_lightning.xray import XRay
@@ -72,9 +72,13 @@ class SimulatedScans(LightningDataModule):
             must be over half tissue.
         thickness_slack_mm: a quarter of the training samples overstate their thickness by up to this much, as an
             estimated one does.
+        thickness_error_mm: a third of them misreport it by up to this much either way, as a paddle's gauge does.
         specks_per_cm3: scatter this many more calcifications in each phantom, so that a model learns to keep them.
         reuse: how many samples are cut from one phantom, each with its own noise, band or patch.
         phantoms, folds, fold: a fixed number of phantoms instead of endless ones, and k-fold cross-validation on them.
+        split: in place of those, how many phantoms to train, validate and test on.
+        gland_percent: the least and the most gland in a breast, in place of its recipe's.
+        calcifications: `test` leaves a breast's own out of training and validation.
         cache, cache_dir, cache_gb: keep noiseless cases on disk, up to a size.
         seed: of the training stream. Validation and test cases do not depend on it.
     """
@@ -111,6 +115,10 @@ class SimulatedScans(LightningDataModule):
         cache_gb: float = DISK_LIMIT_GB,
         num_workers: int | None = None,
         seed: int = 0,
+        thickness_error_mm: float = 0.0,
+        gland_percent: tuple[float, float] | None = None,
+        calcifications: Literal["all", "test"] = "all",
+        split: tuple[int, int, int] | None = None,
     ) -> None:
         super().__init__()
         counts = {"batch_size": batch_size, "reuse": reuse, "val_cases": val_cases, "test_cases": test_cases}
@@ -119,10 +127,16 @@ class SimulatedScans(LightningDataModule):
                 raise InputError(f"data.{name} must be at least 1, not {value}.")
         if min(seed, num_workers or 0, thickness_slack_mm, specks_per_cm3) < 0:
             raise InputError("seed, and data.num_workers, thickness_slack_mm and specks_per_cm3, must be 0 or more.")
+        if not 0 <= thickness_error_mm <= 10:
+            raise InputError(f"data.thickness_error_mm must be from 0 to 10, not {thickness_error_mm}.")
         if not 0 <= xray_errors <= 4:
             raise InputError(f"data.xray_errors must be from 0 to 4, not {xray_errors}.")
         if not cache_gb > 0:
             raise InputError(f"data.cache_gb must be above 0, not {cache_gb}. data.cache=false turns the cache off.")
+        if gland_percent and not 0 < gland_percent[0] <= gland_percent[1] < 100:
+            raise InputError(f"data.gland_percent must be two rising numbers from 0 to 100, not {list(gland_percent)}.")
+        if split and (min(split) < 1 or folds is not None):
+            raise InputError("data.split takes three counts of at least 1, and no data.folds beside it.")
         check_beam(xray, geometry)
         if folds is not None and phantoms is None:
             raise InputError("Cross-validation needs a fixed set of phantoms. Add data.phantoms=N.")
@@ -136,15 +150,24 @@ class SimulatedScans(LightningDataModule):
         )
         self.counts: dict[Split, int] = {"val": val_cases, "test": test_cases}
         self.subjects = None if phantoms is None else split_subjects(phantoms, folds, fold, val_cases, test_cases)
+        self.subjects = counted_subjects(*split) if split else self.subjects
+        self.gland_percent, self.calcifications = gland_percent, calcifications
         self.cache_dir = Path(cache_dir or cache_folder() / "cases") if cache else None
         self.cache_gb = cache_gb
         self.num_workers, self.seed, self.thickness_slack_mm = num_workers, seed, thickness_slack_mm
         self.specks_per_cm3, self.xray, self.xray_errors = specks_per_cm3, xray, xray_errors
+        self.thickness_error_mm = thickness_error_mm
         self._memory = MemoryCache(min(free_memory_bytes() / 8, 0.6e9))
 
     def phantom(self, seed: tuple[int, ...]) -> Phantom:
         """The object for a seed. It must depend on nothing else."""
-        return random_breast(self.geometry, seed, recipe=self.recipe, table=self.tissues)
+        return random_breast(
+            self.geometry, seed, recipe=self.recipe, table=self.tissues, gland_percent=self.gland_percent
+        )
+
+    def phantom_of(self, draw: Draw) -> Phantom:
+        """`phantom`, unless the object is to fit the geometry that was drawn."""
+        return self.phantom(draw.subject)
 
     def vary(self, rng: np.random.Generator) -> Geometry:
         """The geometry of one batch or case, such as a random choice of views."""
@@ -156,16 +179,21 @@ class SimulatedScans(LightningDataModule):
 
     def _placed(self, draw: Draw) -> tuple[Phantom, Geometry]:
         """A 2D geometry takes a random slice of a counted subject."""
-        phantom, geometry = self.phantom(draw.subject), draw.geometry
+        phantom, geometry = self.phantom_of(draw), draw.geometry
         if geometry.is_2d and self.subjects and phantom.extent_y_mm:
             low, high = phantom.extent_y_mm
             z, _, x = geometry.volume_center_mm
             y = low + (high - low) * np.random.default_rng(draw.variant).uniform(0.02, 0.85)
             geometry = geometry.with_grid(Grid(geometry.volume_shape, geometry.voxel_mm, (z, y, x)))
+        if self.calcifications == "test" and not self._is_tested(draw.subject):
+            phantom = phantom.with_lesions([lesion for lesion in phantom.lesions if lesion.kind == "mass"])
         if self.specks_per_cm3:
             rng = np.random.default_rng((*draw.variant, 3))
             phantom = with_specks(phantom, geometry, self.specks_per_cm3, self.speck_radii_mm, rng)
         return phantom, geometry
+
+    def _is_tested(self, subject: tuple[int, ...]) -> bool:
+        return subject[0] in self.subjects["test"] if self.subjects else subject == case_seed("test", subject[0])
 
     def clean(self, draw: Draw) -> Scan:
         """The labelled scan at one energy, before noise."""
@@ -179,7 +207,7 @@ class SimulatedScans(LightningDataModule):
         def make() -> list[Scan]:
             if self.xray.is_ideal:
                 return [replace(self.clean(draw), xray=self.xray)]
-            exposure, scan = exposed(self.phantom(draw.subject), self.clean(draw), self.xray, draw.variant, draw.field)
+            exposure, scan = exposed(self.phantom_of(draw), self.clean(draw), self.xray, draw.variant, draw.field)
             return [scan, exposure.whole][: len(geometries)]
 
         if cached and self.cache_dir:
@@ -208,6 +236,8 @@ class SimulatedScans(LightningDataModule):
             self.tissues,
             self.specks_per_cm3,
             self.band_only,
+            *(() if self.gland_percent is None else (tuple(self.gland_percent),)),
+            *(() if self.calcifications == "all" else (self.subjects and self.subjects["test"],)),
             *(() if self.xray.is_ideal else (self.xray, self.xray_errors)),
         )
 
@@ -320,7 +350,8 @@ class SimulatedScans(LightningDataModule):
                     scan = self._remembered(draw, part)
                 else:
                     scan, pending = self.measured(draw, photons, rng, part), False
-                samples.append(partial(_sample, scan, photons, self.detector, self.thickness_slack_mm, rng))
+                errors_mm = self.thickness_slack_mm, self.thickness_error_mm
+                samples.append(partial(_sample, scan, photons, self.detector, *errors_mm, rng))
         if isinstance(model, SliceWise):
             return stack_patches(samples)
         batch = PendingBatch(samples, band.complete if band else None)
@@ -390,6 +421,7 @@ def _sample(
     photons: float | None,
     detector: Detector,
     slack_mm: float,
+    error_mm: float,
     rng: np.random.Generator,
     device: Any,
 ) -> Scan:
@@ -399,6 +431,8 @@ def _sample(
         scan = replace(scan, scan=scan.scan.to(device)).measured(photons, detector, rng, on_device=on_device)
     if slack_mm and scan.thickness_mm and rng.random() < 0.25:
         scan = replace(scan, thickness_mm=scan.thickness_mm + slack_mm * rng.random() ** 2)
+    if error_mm and scan.thickness_mm and rng.random() < 1 / 3:
+        scan = replace(scan, thickness_mm=max(scan.thickness_mm + rng.uniform(-error_mm, error_mm), 1.0))
     return scan
 
 

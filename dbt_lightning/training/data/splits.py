@@ -26,3 +26,8 @@ def split_subjects(count: int, folds: int | None, fold: int, val_cases: int, tes
         raise InputError(f"{count} subjects in {folds} folds leave too few to train and validate on. Raise data.folds.")
     held = min(val_cases, max(len(rest) // 5, 1))
     return {"train": rest[held:], "val": rest[:held], "test": test}
+
+
+def counted_subjects(train: int, val: int, test: int) -> dict[Split, list[int]]:
+    order = list(range(train + val + test))
+    return {"train": order[:train], "val": order[train : train + val], "test": order[train + val :]}
