@@ -76,6 +76,8 @@ class Scan:
     line integrals there are finite and mean nothing. None if all pixels are valid."""
     positioning: Positioning | None = None
     """The breast's side and view, where a DICOM header gave them."""
+    whole: "Scan | None" = None
+    """For a band: the whole field, in coarse pixels, for a model that must see all of the breast."""
 
     def __post_init__(self) -> None:
         if self.projections.shape[-3:] != self.geometry.projection_shape:
@@ -107,7 +109,8 @@ class Scan:
     def to(self, device: Any, **options: Any) -> "Scan":
         tensors: dict[str, Any] = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         moved = {name: value.to(device, **options) for name, value in tensors.items() if name != "valid"}
-        return replace(self, **moved, valid=None if self.valid is None else self.valid.to(moved["projections"].device))
+        valid = None if self.valid is None else self.valid.to(moved["projections"].device)
+        return replace(self, **moved, valid=valid, whole=self.whole and self.whole.to(device, **options))
 
     def select_views(self, views: Sequence[int]) -> "Scan":
         index = list(views)
@@ -115,6 +118,7 @@ class Scan:
             self,
             projections=self.projections[..., index, :, :],
             geometry=self.geometry.select_views(index),
+            whole=self.whole and self.whole.select_views(index),
             valid=None if self.valid is None else self.valid[..., index, :, :],
             blank_counts=self.blank_counts[..., index, :, :] if self._blank_varies(-3) else self.blank_counts,  # type: ignore[index]
         )

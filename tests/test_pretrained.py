@@ -14,10 +14,11 @@ from dbt_lightning.workflows.training import plan
 
 def test_the_checkpoints_stay_small():
     assert sum(path.stat().st_size for path in PRETRAINED.rglob("*.ckpt")) < 10e6
+    assert (PRETRAINED / "universal.ckpt").stat().st_size < 8e6
     assert 0 < sum(path.stat().st_size for path in PRETRAINED.glob("dngan/*.ckpt")) < 2e6
 
 
-@pytest.mark.parametrize("name", ["dir_dbtnet", "dbtor", "htc2022", "dngan"])
+@pytest.mark.parametrize("name", ["universal", "dir_dbtnet", "dbtor", "htc2022", "dngan"])
 def test_each_was_made_by_its_experiment(name):
     checkpoint = Checkpoint.open(f"pretrained:{name}")
     job = plan.resolve(["experiment=dngan_suite" if name == "dngan" else f"experiment=pretrained_{name}"])

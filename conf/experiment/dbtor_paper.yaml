@@ -8,7 +8,7 @@ defaults:
   - override /model: dbtor
 geometry: {binning: 1}
 photons: 16000
-model: {iterations: 10, filters: 64, state_channels: 5, data_shortcut: false}
+model: {iterations: 10, filters: 64, state_channels: 5, data_shortcut: false, bf16: false}
 data: {batch_size: 8, phantoms: 50, folds: 3, reuse: 1, cache: true}
 optimizer: {lr: 1.0e-4, schedule: cosine, warmup_steps: 0}
 trainer: {max_steps: 100000, gradient_clip_val: null}

@@ -9,6 +9,7 @@ defaults:
   - override /optimizer: adam
   - override /model: dngan
 geometry: {binning: 1, keep_views: 9}
+model: {bf16: false}
 data: {batch_size: 32, patch: 32, band_rows: 160, phantoms: 70, reuse: 100}
 optimizer: {lr: 1.0e-3}
 trainer: {max_steps: 50000}

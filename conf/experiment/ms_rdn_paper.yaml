@@ -8,7 +8,7 @@ defaults:
   - override /optimizer: adam
   - override /model: ms_rdn
 geometry: {binning: 1}
-model: {slices: 5, features: 64, growth: 32, blocks: 8, units: 9}
-data: {batch_size: 8, patch: 128, band_rows: 192, reuse: 500}
+model: {slices: 5, normalise: true, features: 64, growth: 32, blocks: 8, units: 9, bf16: false}
+data: {batch_size: 8, patch: 128, band_rows: 192, reuse: 500, split: [20, 5, 9]}
 optimizer: {lr: 1.0e-4, schedule: step, decay: 0.5, decay_steps: 200000, warmup_steps: 0}
 trainer: {max_steps: 600000, gradient_clip_val: null}

@@ -18,18 +18,30 @@ Plan = list[tuple[slice, Band]]
 """Bands, each with the voxels in y that it gives."""
 
 
-def plan(name: str, geometry: Geometry, needed: Callable[[Geometry], float], budget: float, volumes: int) -> Plan:
+def cut(cutter: Bands, count: int) -> Plan:
+    ny = cutter.geometry.volume_shape[1]
+    edges = [round(ny * n / count) for n in range(count + 1)]
+    spans = [slice(low, min(high + _OVERLAP, ny)) for low, high in itertools.pairwise(edges)]
+    return [(span, cutter.around(span.start, span.stop, _MARGIN)) for span in spans]
+
+
+def plan(
+    name: str,
+    geometry: Geometry,
+    needed: Callable[[Geometry], float],
+    budget: float,
+    volumes: int,
+    may_cut: bool = True,
+) -> Plan:
     """The fewest bands whose `needed` bytes fit the budget beside so many whole volumes. Empty if the whole fits."""
     least = needed(geometry)
     if least <= budget:
         return []
     ny, results = geometry.volume_shape[1], 4 * geometry.grid.voxels * volumes
-    cutter = Bands(geometry) if Bands.possible(geometry) and results < budget else None
+    cutter = Bands(geometry) if may_cut and Bands.possible(geometry) and results < budget else None
     count = 2
     while cutter and ny / count >= _OVERLAP:
-        edges = [round(ny * n / count) for n in range(count + 1)]
-        spans = [slice(low, min(high + _OVERLAP, ny)) for low, high in itertools.pairwise(edges)]
-        bands = [(span, cutter.around(span.start, span.stop, _MARGIN)) for span in spans]
+        bands = cut(cutter, count)
         least = results + max(needed(band.geometry) for _, band in bands)
         if least <= budget:
             return bands
@@ -40,12 +52,11 @@ def plan(name: str, geometry: Geometry, needed: Callable[[Geometry], float], bud
     )
 
 
-def joined(shape: tuple[int, ...], bands: Iterable[tuple[slice, Band]], make: Callable[[Band], Tensor]) -> Tensor:
-    """The volume whose bands `make` reconstructs, one at a time."""
-    volume = torch.zeros(shape)
+def join(volume: Tensor, bands: Iterable[tuple[slice, Band]], make: Callable[[Band], Tensor]) -> Tensor:
+    """Fill `volume` with the bands that `make` reconstructs, one at a time."""
     for span, band in bands:
         part = make(band)[..., span.start - band.voxels.start : span.stop - band.voxels.start, :]
         fade = ((torch.arange(part.shape[-2]) + 0.5) / _OVERLAP).clamp(max=1) if span.start else torch.ones(1)
-        volume[..., span, :].lerp_(part, fade[:, None])
+        volume[..., span, :].lerp_(part, fade[:, None].to(volume))
         del part
     return volume

@@ -50,6 +50,12 @@ class Reconstructor(nn.Module):
     """What `dbt train` uses unless told otherwise: the names of a `geometry`, `data` and `loss` config, and `binning`,
     `max_steps`, `lr`, `batch_size`, `band_rows`, `patch`, `reuse` and `baselines`."""
 
+    tunable: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    """The settings that a comparison tunes on validation cases, each with the least and the most to try."""
+
+    for_tuning: ClassVar[Mapping[str, Any]] = {}
+    """Settings that a comparison gives it before tuning, such as a faster solver."""
+
     volumes_held = 8.0
     scans_held = 5.0
     """About how many float32 arrays of the volume's and of the projections' size it needs at once, without gradients.
@@ -67,6 +73,12 @@ class Reconstructor(nn.Module):
 
     fits_the_data = True
     """Whether it matches its volume's projections to the data, and so needs a volume that holds the whole object."""
+
+    takes_any_voxels = False
+    """Whether it suits every voxel size, so that a scan is never resampled to that of its training."""
+
+    needs_whole_breast = False
+    """Whether it must not be run in bands to save memory. A band that is measured has `scan.whole` for it."""
 
     _said: frozenset[str] = frozenset()
 
@@ -91,8 +103,8 @@ class Reconstructor(nn.Module):
         scan = arguments[0] if arguments else named.get("scan")
         if self.training or not (self.trained_on or self.trained_ranges) or not isinstance(scan, Scan):
             return self.native(*arguments, **named)
-        has_start = len(arguments) + len(named) > 2  # which is on the scan's grid
-        name, resampling = name_of(self), Resampling(scan.geometry, None if has_start else self.trained_on)
+        stays = self.takes_any_voxels or len(arguments) + len(named) > 2  # a start is on the scan's grid
+        name, resampling = name_of(self), Resampling(scan.geometry, None if stays else self.trained_on)
         warnings = self.scan_warnings(scan, name)
         notes = [resampling.note(name, "model.native(scan, projector)")] if resampling else []
         for message in (message for message in warnings + notes if message not in self._said):  # not again in a loop
@@ -163,8 +175,7 @@ class Reconstructor(nn.Module):
 class Iterative(Reconstructor):
     """A classical method that improves a volume step by step, from zero or from any start."""
 
-    stops_early = True
-    """Whether the number of iterations is what regularises it, and so is worth tuning."""
+    tunable: ClassVar[Mapping[str, tuple[float, float]]] = {"iterations": (1, 1000)}
 
     def __init__(self, iterations: int) -> None:
         super().__init__()

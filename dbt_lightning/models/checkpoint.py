@@ -120,6 +120,7 @@ def _check_size(kind: Any, settings: dict[str, Any], weights: dict[str, Tensor])
     """Settings may not ask for far more than the file holds."""
     held = sum(value.numel() for value in weights.values())
     counts = [settings.get(key, 1) for key in ("iterations", "hidden_layers", "layers", "units", "blocks", "depth")]
+    counts.append(settings.get("rounds", 1))
     if max(counts) <= len(weights):
         with torch.device("meta"):
             if sum(p.numel() for p in kind(**settings).parameters()) <= min(4 * held, _MOST_PARAMETERS):

@@ -76,7 +76,7 @@ class Method:
         self.model.check(scan.geometry)
         for warning in self.warnings(scan) if self.warns else ():
             log.warning(warning)
-        if resampling := Resampling(scan.geometry, self.trained_on):
+        if resampling := self._resampling(scan.geometry):
             self._say(resampling.note(self.name))
         working = resampling.to_model(replace(scan, label=None))
         start = None if self.start is None else replace(self.start, warns=False).run(working, finer="area")
@@ -92,7 +92,10 @@ class Method:
 
     def working_geometry(self, geometry: Geometry) -> Geometry:
         """What the model runs on, for a scan of this geometry."""
-        return Resampling(geometry, self.trained_on).geometry
+        return self._resampling(geometry).geometry
+
+    def _resampling(self, geometry: Geometry) -> Resampling:
+        return Resampling(geometry, None if self.model.takes_any_voxels else self.trained_on)
 
     def needed_bytes(self, geometry: Geometry) -> float:
         return self.model.needed_bytes(geometry)
@@ -100,7 +103,8 @@ class Method:
     def plan(self, geometry: Geometry) -> banding.Plan:
         """The fewest bands that fit the budget. Empty if the whole fits."""
         budget = min(self.memory_bytes or 0.9 * free_memory_bytes(), 0.9 * _devices.free_bytes(self.device))
-        return banding.plan(self.name, geometry, self.needed_bytes, budget, 1 if self.start is None else 2)
+        volumes = 1 if self.start is None else 2
+        return banding.plan(self.name, geometry, self.needed_bytes, budget, volumes, not self.model.needs_whole_breast)
 
     def _of_whole_object(self, scan: Scan, start: Tensor | None, watch: Watcher | None) -> Tensor:
         """The model would complete the scan itself, but the budget and the bands must know of a wider volume."""
@@ -126,7 +130,7 @@ class Method:
             if not bands:
                 return self._reconstruct(scan, start, watch)
             self._say(f"{self.name} works in {len(bands)} bands of detector rows, to stay within the memory budget.")
-            return banding.joined((*scan.projections.shape[:-3], *scan.geometry.volume_shape), bands, of_band)
+            return banding.join(torch.zeros(*scan.projections.shape[:-3], *scan.geometry.volume_shape), bands, of_band)
 
     def _reconstruct(self, scan: Scan, start: Tensor | None, watch: Watcher | None = None) -> Tensor:
         scan = scan.to(torch.float32) if torch.device(self.device).type == "mps" else scan

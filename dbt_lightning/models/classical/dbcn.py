@@ -3,8 +3,8 @@
 import itertools
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 # Half of the 8 neighbours, so that each pair counts once: steps in y and x, and the pair's weight.
 _NEIGHBOURS = ((0, 1, 1.0), (1, 0, 1.0), (1, 1, 0.5), (1, -1, 0.5))
+_PENALTY = {"beta": (0.01, 100.0), "delta": (0.1, 100.0)}
 
 
 def _pairs(volume: Tensor) -> Iterator[tuple[Any, Any, float]]:
@@ -106,7 +107,8 @@ class DBCN(Iterative):
         delta: where the hyperbola turns from quadratic to linear, in units of the reconstruction's noise.
     """
 
-    stops_early, skips_invalid_pixels = False, True
+    tunable: ClassVar[Mapping[str, tuple[float, float]]] = {"iterations": (1, 100), **_PENALTY}
+    skips_invalid_pixels = True
     volumes_held, scans_held = 8.0, 6.0
 
     def __init__(self, iterations: int = 10, subsets: int = 3, beta: float = 1.0, delta: float = 3.0) -> None:
@@ -153,6 +155,7 @@ class DBCNDNGAN(DBCN):
         denoisers: trained slice-wise networks, or what `load_model` takes. A sweep folder gives all its runs.
     """
 
+    tunable: ClassVar = {**_PENALTY, "beta_red": (0.01, 1)}  # not its length, which sets when the denoiser starts
     volumes_held = 12.0
 
     def __init__(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 import torch
@@ -44,6 +44,7 @@ class FBP(Reconstructor):
         slice_cutoff: where the slice-thickness filter ends, as a share of the slices' Nyquist frequency.
     """
 
+    tunable: ClassVar = {"cutoff": (0.1, 9)}
     fits_the_data = False
     volumes_held, scans_held = 4.0, 2.0
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -47,6 +48,7 @@ class MLTR(Iterative):
             the curvature only every tenth time. If that would lower the likelihood, the momentum starts again.
     """
 
+    for_tuning: ClassVar = {"momentum": True}
     skips_invalid_pixels = True
     volumes_held, scans_held = 6.0, 7.0
 

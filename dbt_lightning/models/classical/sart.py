@@ -1,6 +1,7 @@
 """The simultaneous algebraic reconstruction technique, with ordered subsets."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -48,6 +49,7 @@ def even_start(scan: Scan, projector: Projector) -> Tensor:
 class SART(Iterative):
     """Andersen and Kak (1984). Each of `subsets` interleaved groups of views corrects the volume in turn."""
 
+    tunable: ClassVar = {"iterations": (1, 300), "relaxation": (0.03, 1.9)}
     skips_invalid_pixels = True
     volumes_held, scans_held = 7.0, 3.0
 

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -51,7 +52,8 @@ class TV(Iterative):
     every binning.
     """
 
-    stops_early, skips_invalid_pixels = False, True
+    tunable: ClassVar = {"iterations": (1, 1000), "weight": (1e-6, 1)}
+    skips_invalid_pixels = True
     volumes_held, scans_held = 13.0, 5.0
 
     def __init__(self, iterations: int = 150, weight: float = 0.001) -> None:
@@ -102,7 +104,8 @@ class FIRST(Iterative):
     `alpha` times as long as the first pass's change. They shrink whenever they outweigh `r_max` of a pass.
     """
 
-    stops_early, skips_invalid_pixels = False, True
+    tunable: ClassVar = {"iterations": (1, 300), "alpha": (1e-5, 0.5)}
+    skips_invalid_pixels = True
     volumes_held, scans_held = 13.0, 3.0
 
     def __init__(

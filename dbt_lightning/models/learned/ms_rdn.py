@@ -82,8 +82,9 @@ class MSRDN(MaskedSliceWise):
         units: int = 9,
         scale_per_mm: float = 0.03,
         bf16: bool = True,
+        normalise: bool | None = None,
     ) -> None:
-        super().__init__(slices, scale_per_mm, bf16)
+        super().__init__(slices, scale_per_mm, bf16, normalise)
         require_positive(features=features, growth=growth, blocks=blocks, units=units)
         self.network = _Network(slices, features, growth, blocks, units)
         self.halo, self.width = 2 * (units * blocks + 2) + 4, features + blocks * growth

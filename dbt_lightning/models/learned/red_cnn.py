@@ -41,9 +41,15 @@ class REDCNN(MaskedSliceWise):
     }  # fmt: skip
 
     def __init__(
-        self, slices: int = 5, layers: int = 10, filters: int = 96, scale_per_mm: float = 0.03, bf16: bool = True
+        self,
+        slices: int = 5,
+        layers: int = 10,
+        filters: int = 96,
+        scale_per_mm: float = 0.03,
+        bf16: bool = True,
+        normalise: bool | None = None,
     ) -> None:
-        super().__init__(slices, scale_per_mm, bf16)
+        super().__init__(slices, scale_per_mm, bf16, normalise)
         require_positive(filters=filters)
         if layers < 2 or layers % 2:
             raise InputError(

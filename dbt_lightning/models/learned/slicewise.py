@@ -1,7 +1,7 @@
 """Networks that clean up a classical reconstruction, a few slices at a time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,12 +34,20 @@ class SliceWise(Learned):
     fits_the_data = False
     volumes_held, scans_held = 4.0, 2.0
 
-    def __init__(self, slices: int, scale_per_mm: float, bf16: bool) -> None:
+    def __init__(self, slices: int, scale_per_mm: float, bf16: bool, normalise: bool | None = None) -> None:
         super().__init__(scale_per_mm, bf16, recompute=None)
         require_positive(scale_per_mm=scale_per_mm)
         if not 1 <= slices <= MAX_SLICES:
             raise InputError(f"model.slices must be from 1 to {MAX_SLICES}, not {slices}.")
         self.slices = slices
+        self.moments: Tensor | None
+        self.register_buffer("moments", torch.zeros(2) if normalise else None)
+
+    def before_training(self, inputs: Iterable[Any]) -> None:
+        """With `normalise`, the first batches give the mean and the standard deviation that inputs are scaled by."""
+        if self.moments is not None and not self.moments.any() and (batches := [x.flatten() for x in inputs]):
+            deviation, mean = torch.std_mean(torch.cat(batches))
+            self.moments.copy_(torch.stack([mean, deviation]))
 
     def check(self, geometry: Geometry) -> None:
         FBP().check(geometry)
@@ -60,9 +68,11 @@ class SliceWise(Learned):
 
     def on_patches(self, patches: Tensor) -> Tensor:
         """(batch, slices, height, width) to the same, in 1/mm."""
-        scaled = patches / self.scale_per_mm
+        is_fitted = self.moments is not None and bool(self.moments[1] > 0)
+        mean, scale = self.moments.tolist() if is_fitted else (0.0, self.scale_per_mm)  # type: ignore[union-attr]
+        scaled = (patches - mean) / scale if mean else patches / scale
         change = self.run(self.network, [scaled], halo=self.halo, width=self.width, recompute=False, align=self.align)
-        return patches + change * self.scale_per_mm
+        return patches + change * scale
 
     def refine(self, volume: Tensor) -> Tensor:
         """Slide a window of `slices` along the stack and average each slice's results. Border slices are repeated.

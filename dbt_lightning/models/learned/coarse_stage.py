@@ -1,0 +1,82 @@
+"""The universal model's first stage: the whole breast in coarse voxels, for its outline, depth and attenuation."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.models.base import counted
+from dbt_lightning.models.learned.coronal import Coronal, Level, active, features, volumes
+from dbt_lightning.models.learned.execution import zeroed
+from dbt_lightning.models.learned.weighted_fit import WeightedFit
+
+_FIRST_STEPS, _STEPS = 5, 3
+_FACTS, _EMBEDDING = 9, 32
+_LEAST_FREEDOM = 0.02
+
+
+def _facts(geometry: Geometry, like: Tensor) -> Tensor:
+    """(z, fact): where each slice lies between the plates, and what the scan is like. Each is about -1 to 1."""
+    slices, (dz, _, dx) = geometry.volume_shape[0], geometry.voxel_mm
+    up, depth = (np.arange(slices) + 0.5) * dz, slices * dz
+    height = 2 * up / depth - 1
+    plates = [2 * np.exp(-up / 2.5), 2 * np.exp((up - depth) / 2.5), height, 3 * height**2 - 1]
+    scan = np.log([max(geometry.arc_deg, 1) / 28, geometry.views / 16, depth / 50, dz / 1.4, dx / 1.2])
+    scan = np.clip(scan * (2, 2.5, 2, 4, 6), -2, 2)
+    return torch.from_numpy(np.column_stack([*plates, np.tile(scan, (slices, 1))])).to(like)
+
+
+def _slopes(geometry: Geometry, like: Tensor) -> Tensor:
+    """(y, x, 2): how the mean ray through each column leans, which is the way that its depth is smeared."""
+    grid, source = geometry.grid, geometry.source_mm.mean(0)
+    slopes = np.stack(np.meshgrid(grid.axis_mm(1) - source[1], grid.axis_mm(2) - source[2], indexing="ij"), -1)
+    slopes *= 0 if geometry.parallel else 8 / (source[0] - grid.center_mm[0])
+    return torch.from_numpy(slopes.clip(-3, 3)).to(like)
+
+
+class _Network(nn.Module):
+    """A U-Net that does most of its work at half the resolution and below."""
+
+    def __init__(self, widths: Sequence[int]) -> None:
+        super().__init__()
+        self.inward, self.levels = Coronal(4, widths[0]), Level(widths, _EMBEDDING)
+        self.told, self.leaning = nn.Linear(_EMBEDDING, widths[0]), nn.Linear(2, widths[1])
+        self.outward = nn.Linear(widths[0], 3)
+        zeroed(self.outward)
+
+    def forward(
+        self, inputs: Sequence[Tensor], facts: Tensor, slopes: Tensor, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        x = active(self.inward(features(inputs)) + self.told(facts)[:, None])
+        leaning = self.leaning(slopes[::2, ::2])[:, None]
+        x, memory = self.levels(x, facts, leaning if memory is None else torch.add(leaning, memory, alpha=0.5))
+        return volumes(self.outward, active(x)), memory
+
+
+class CoarseStage(nn.Module):
+    """Networks take turns with fits to the data. Each network corrects the volume, clears what it takes for air, and
+    says how free each voxel is in the next fit."""
+
+    def __init__(self, rounds: int, widths: Sequence[int]) -> None:
+        super().__init__()
+        self.embedding = nn.Sequential(nn.Linear(_FACTS, _EMBEDDING), nn.SiLU())
+        self.networks = nn.ModuleList(_Network(widths) for _ in range(rounds))
+
+    def forward(self, fit: WeightedFit) -> tuple[Tensor, Tensor]:
+        """The volume and its freedom."""
+        geometry, hull = fit.projector.geometry, fit.hull
+        facts, slopes = self.embedding(_facts(geometry, hull)), _slopes(geometry, hull)
+        volume = fit(torch.zeros_like(hull), hull, _FIRST_STEPS)
+        change, freedom, memory = volume - volume.mean(0), hull, None
+        for index in counted(len(self.networks)):
+            inputs = 2 * volume - 2 * hull, 6 * change, hull, freedom
+            (shift, filled, free), memory = self.networks[index](inputs, facts, slopes, memory)
+            filled = (3 + 2 * filled).sigmoid() * hull
+            volume = volume.add(shift, alpha=0.2) * filled * (1 + math.exp(-3))
+            freedom = (free.sigmoid() * filled).add(hull, alpha=_LEAST_FREEDOM)
+            change = fit(volume, freedom, _STEPS)
+            volume = volume + change
+        return volume, freedom
