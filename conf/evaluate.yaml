@@ -18,6 +18,7 @@ lesions: null
 subjects: null
 cases: 5
 validation_cases: 2
+tune_for: psnr_db
 photons: 16000
 recipe: lobular
 tissues: null

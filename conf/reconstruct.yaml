@@ -16,4 +16,5 @@ save_iterations: null
 memory_gb: null
 device: null
 out: volume.npy
+pictures: true
 overwrite: false

@@ -43,6 +43,7 @@ callbacks: {}
 photons: ${hints.photons}  # per unbinned pixel, or a list to mix
 baselines: ${hints.baselines}
 init: null
+like: null  # a scan whose scanner, tube, detector and dose are to be simulated
 freeze: []
 resume: null
 checkpoint_every_n_steps: 100

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dbt_lightning.geometry import Geometry
     from dbt_lightning.projector import Projector
     from dbt_lightning.scan import Scan
+    from dbt_lightning.workflows.benchmark import benchmark
     from dbt_lightning.workflows.calibrate import calibrate
     from dbt_lightning.workflows.check import check
     from dbt_lightning.workflows.density import density
@@ -26,8 +27,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Geometry", "Projector", "Run", "Scan", "XRay",
-    "calibrate", "check", "density", "dose", "evaluate", "inspect", "read_scan", "reconstruct", "scanner", "simulate",
-    "train",
+    "benchmark", "calibrate", "check", "density", "dose", "evaluate", "inspect", "read_scan", "reconstruct", "scanner",
+    "simulate", "train",
 ]  # fmt: skip
 
 _VALUES = ("Geometry", "Projector", "Scan", "XRay")

@@ -11,14 +11,15 @@ It writes report.html, metrics.json, cases.csv, lesions.csv, statistics.csv and 
 methods:
   models=[NAME,...]       classical methods
   checkpoints=[CKPT,...]  checkpoint files, run folders, pretrained:NAME or wandb:ARTIFACT
-  validation_cases=2      simulated breasts on which FBP's scale and the numbers of iterations are tuned; 0 for none
+  validation_cases=2      simulated breasts on which the baselines are tuned; 0 for none
+  tune_for=psnr_db        or interior_psnr_db, mass_sdnr, calcification_cnr or calcification_d_prime
   model.iterations=N      this length for every iterative method, untuned
   model.KEY=VALUE         any other key, for every method that has it; model.NAME.KEY=VALUE is for that one alone
   native=true             run checkpoints on the cases' voxels, whatever size they were trained on
   device=null             cpu, cuda, cuda:1 or mps; by default cuda where there is one
 
 cases, simulated unless scan= is given:
-  cases=5  seed=0  recipe=lobular|varied|swirled   procedural breasts from the test split
+  cases=5  seed=0  recipe=lobular|varied|swirled|oblique|clinical   procedural breasts from the test split
   phantom=FILES           your phantoms instead, with voxel_mm=, axes=, labels= and variable= as in `dbt simulate`
   scan=FILES              your scans, with or without labels, and with the keys of `dbt inspect`
   subjects=[A,A,B]        the subject of each file, where several are of one breast
@@ -38,30 +39,14 @@ further measures:
 """
 
 from pathlib import Path
-from typing import Any
 
-from dbt_lightning.cli.arguments import parse
-from dbt_lightning.cli.settings import settings
-from dbt_lightning.errors import InputError
+from dbt_lightning.cli.settings import compared
 from dbt_lightning.workflows.evaluate import evaluate
 from dbt_lightning.workflows.tables import print_comparison
 
 
 def main(words: list[str]) -> None:
-    arguments = parse(words)
-    if arguments.value("model") is not None:
-        raise InputError("`dbt evaluate` takes a list of methods. Write models=[fbp,mltr], not model=.")
-    given = settings("evaluate", arguments)
-    methods = [*dict.fromkeys(_listed(given.pop("models", None))), *map(Path, _listed(given.pop("checkpoints", None)))]
-    keys = (
-        {key: value for key, value in given.pop("model").changes.items() if value is not None}
-        if "model" in given
-        else {}
-    )
-    results = evaluate(methods, given.pop("scan", None) or None, model=keys, **given)
+    methods, given = compared("evaluate", words)
+    results = evaluate(methods, given.pop("scan", None) or None, **given)
     print_comparison(results.comparison)
     print(f"\nWrote the tables to {given['out']}. Open {Path(given['out'], 'report.html')} in a browser.")
-
-
-def _listed(value: Any) -> list[str]:
-    return [str(each) for each in (value if isinstance(value, list) else [value]) if each is not None]

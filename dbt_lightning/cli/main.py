@@ -18,6 +18,7 @@ COMMANDS = {
     "inspect": "show what would be read from a scan, and check its geometry",
     "calibrate": "fit the X-ray beam to scans of slabs or a disc",
     "evaluate": "compare methods on the same cases",
+    "benchmark": "score methods on a fixed suite of scanners and breasts",
     "density": "classify a volume's tissues and measure its glandularity",
     "dose": "compute the mean glandular dose by Monte Carlo",
     "check": "check this machine: versions, device, and the kernels' accuracy and speed",

@@ -3,7 +3,7 @@
 Corrects scans for their tube, reconstructs them, and writes each volume with a PNG preview beside it. A learned
 model warns if a scan's tube is unknown, or if the scan lies outside what it was trained on.
 
-  dbt reconstruct scan=scan.h5 checkpoint=pretrained:dir_dbtnet out=volume.nii.gz
+  dbt reconstruct scan=scan.h5 checkpoint=pretrained:universal out=volume.nii.gz
   dbt reconstruct scan=proj_noi.mat geometry=fda_dbt model=mltr model.iterations=50 out=volume.npy
   dbt reconstruct scan=scan.h5 model=mltr init=pretrained:dir_dbtnet save_iterations=[1,10] out=volume.npy
   dbt reconstruct scan='scans/*.dcm' model=sart out=volumes/{name}.dcm
@@ -17,6 +17,7 @@ keys:
   native=false            true runs a checkpoint on the scan's voxels, whatever it was trained on
   save_iterations=[1,10]  also write these iterations, and plot likelihood and error against all of them
   out=volume.npy          .npy, .nii, .nii.gz, .mha, .mhd, .tif or .dcm; for several scans, a folder or a {name} pattern
+  pictures=true           also write a page that scrolls through the slices, and a synthetic 2D mammogram
   memory_gb=null          the memory budget; by default what is free
   device=null             cpu, cuda, cuda:1 or mps; by default cuda where there is one
   detector=indirect       the detector's blur and noise, for dbcn, where the scan does not record them

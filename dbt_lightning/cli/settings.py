@@ -2,10 +2,11 @@
 
 import sys
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from dbt_lightning import _devices, config
-from dbt_lightning.cli.arguments import Arguments
+from dbt_lightning.cli.arguments import Arguments, parse
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.workflows.settings import Choice
@@ -42,6 +43,21 @@ def settings(command: str, arguments: Arguments) -> dict[str, Any]:
         if isinstance(given[group], dict):
             given[group] = _choice(group, given[group], arguments)
     return given | {"config_dir": arguments.config_dir}
+
+
+def compared(command: str, words: list[str]) -> tuple[list[Any], dict[str, Any]]:
+    """The methods that a command is to compare, and its other settings."""
+    arguments = parse(words)
+    if arguments.value("model") is not None:
+        raise InputError(f"`dbt {command}` takes a list of methods. Write models=[fbp,mltr], not model=.")
+    given = settings(command, arguments)
+    methods = [*dict.fromkeys(_listed(given.pop("models", None))), *map(Path, _listed(given.pop("checkpoints", None)))]
+    keys = given["model"].changes if "model" in given else {}
+    return methods, given | {"model": {key: value for key, value in keys.items() if value is not None}}
+
+
+def _listed(value: Any) -> list[str]:
+    return [str(each) for each in (value if isinstance(value, list) else [value]) if each is not None]
 
 
 def _choice(group: str, node: dict[str, Any], arguments: Arguments) -> Choice:

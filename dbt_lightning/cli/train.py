@@ -7,13 +7,15 @@ Trains a model, compares it with the baselines on unseen cases, and writes a run
   dbt train experiment=dir_dbtnet_paper              that paper's settings, at full size
   dbt train -m model=dir_dbtnet,unet loss=mse,l1 out=runs/sweep
   dbt train init=pretrained:dir_dbtnet geometry=hologic_dimensions out=runs/tuned
+  dbt train init=pretrained:universal like=my_scan.dcm out=runs/mine
   dbt train resume=runs/dbtor
   dbt train model=dbtor out=runs/dbtor resume=auto   start it or go on with it, for jobs that get requeued
 
 keys (`dbt train --cfg job` prints them all, with their values):
-  model=dir_dbtnet        or dbtor, lpd, dbtor_x, unet, red_cnn, ms_rdn, dngan, arc_net
+  model=dir_dbtnet        or dbtor, lpd, dbtor_x, unet, red_cnn, ms_rdn, dngan, universal, arc_net
   geometry.binning=N      by default what suits a laptop
-  data=auto               or dbt_volumes, coronal_slices, breast_ct, dose_pairs, phantom_folder, scan_folder
+  data=auto               or dbt_volumes, clinical_breasts, many_scanners, coronal_slices, breast_ct, dose_pairs,
+                          phantom_folder, scan_folder
   photons=N               per unbinned pixel, or a list to mix; detector=ideal or indirect
   xray=ideal              or w_al, w_rh, w_ag, mo_mo, mo_rh, rh_ag, any, or a YAML file
   loss=mse                or l1, ssim, perceptual, adversarial; add terms by weight, as in loss.ssim=0.1
@@ -22,7 +24,8 @@ keys (`dbt train --cfg job` prints them all, with their values):
   logger=wandb            offline unless you are logged in; or tensorboard, csv, none, or logger._target_=CLASS
   callbacks=early_stopping    or your own, as in callbacks.mine._target_=CLASS
   init=CKPT               fine-tune from these weights; freeze=[NAME,...] keeps parts fixed
-  baselines=[fbp,mltr]    what the result is compared with
+  like=SCAN               simulate that scan's scanner, tube, detector and dose; the keys of `dbt inspect` read it
+  baselines=[fbp,mltr,tv] what the result is compared with, each tuned on validation cases
   checkpoint_every_n_steps=100, seed=0, overwrite=false
 """
 

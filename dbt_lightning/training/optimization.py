@@ -38,6 +38,9 @@ class Optimization:
     decay: float = 0.5
     decay_steps: int = 1000
     warmup_steps: int = 20
+    """But at most a fifth of the run."""
+    ramp_steps: int | None = None
+    """A warm-up that a short run does not shorten. A new optimiser's first steps would undo trained weights."""
 
     @classmethod
     def of(cls, given: Mapping[str, Any] | Callable[..., Any] | None) -> "Optimization":
@@ -50,18 +53,23 @@ class Optimization:
         # These go into the optimiser's state, where OmegaConf's and NumPy's types would make a checkpoint unsafe.
         plain = {name: float(getattr(self, name)) for name in ("lr", "weight_decay", "decay")}
         plain |= {name: int(getattr(self, name)) for name in ("decay_steps", "warmup_steps")}
+        plain |= {"ramp_steps": int(self.ramp_steps)} if self.ramp_steps else {}
         vars(self).update(plain, betas=tuple(map(float, self.betas)))
         if not (self.lr > 0 and self.decay > 0 and self.decay_steps > 0):
             raise InputError("optimizer.lr, optimizer.decay and optimizer.decay_steps must be above 0.")
-        if not (self.weight_decay >= 0 and self.warmup_steps >= 0 and all(0 <= beta < 1 for beta in self.betas)):
+        if not (
+            self.weight_decay >= 0
+            and min(self.warmup_steps, self.ramp_steps or 0) >= 0
+            and all(0 <= beta < 1 for beta in self.betas)
+        ):
             raise InputError(
-                "optimizer.weight_decay and optimizer.warmup_steps must be 0 or more, and betas from 0 to under 1."
+                "optimizer.weight_decay, warmup_steps and ramp_steps must be 0 or more, and betas from 0 to under 1."
             )
 
     def factor(self, step: int, last_step: int) -> float:
         """The learning rate at a step, over `lr`. An endless run has `last_step` -1, and no cosine."""
         warmup = min(self.warmup_steps, last_step // 5) if last_step > 0 else self.warmup_steps
-        factor = min((step + 1) / (warmup + 1), 1.0)
+        factor = min((step + 1) / (max(warmup, self.ramp_steps or 0) + 1), 1.0)
         if self.schedule == "cosine" and last_step > 0:
             return factor * (1 + math.cos(math.pi * min(step / last_step, 1))) / 2
         return factor * self.decay ** (step // self.decay_steps) if self.schedule == "step" else factor

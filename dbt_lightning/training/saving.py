@@ -23,6 +23,8 @@ from dbt_lightning.training.optimization import last_step
 
 log = logging.getLogger(__name__)
 
+_KEPT = {"val/ssim": 0.003, "val/interior_psnr_db": 0.03}  # with the loss that counts as none
+
 
 class Stopped(SystemExit):
     """Training was told to stop. It saved first, unless it was told twice."""
@@ -82,19 +84,25 @@ class Saver(Callback):
     It also keeps the run's curves, so that a resumed run's report shows all of them.
     """
 
+    counts_start = False
+    """Whether the weights that it starts from, as the sanity check scores them, are a candidate. Later weights must
+    then also keep the `_KEPT` measures of those."""
+
     def __init__(self, folder: Path, every_n_steps: int, model_name: str = "") -> None:
         self.folder, self.every_n_steps, self.model_name = folder, every_n_steps, model_name
         self.best: float | None = None
         self.curves: dict[str, list[list[float]]] = {"loss": [], "val_psnr_db": []}
+        self.floors: dict[str, float] = {}
         self._signal = self._step = 0
         self._is_due = self._has_stepped = False
         self._handlers: dict[int, Any] = {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "curves": self.curves}
+        return {"best": self.best, "curves": self.curves, "floors": self.floors}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.best, self.curves = state["best"], state["curves"]
+        self.floors = state.get("floors", {})
 
     def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, contents: dict[str, Any]) -> None:
         if KEY not in contents:  # a user's own module
@@ -110,6 +118,8 @@ class Saver(Callback):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         self._step = trainer.global_step
+        if self.counts_start and self.best is not None:
+            self._save(trainer, "best.ckpt")
         for number in self._handlers:
             signal.signal(number, self._note_signal)
         if trainer.received_sigterm:  # Lightning's own handler heard it first, and would exit with 0
@@ -162,12 +172,15 @@ class Saver(Callback):
         handler(number, None)  # a launcher's own, which may requeue the job
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.sanity_checking or trainer.state.fn != "fit":
+        if trainer.state.fn != "fit" or (trainer.sanity_checking and not self.counts_start):
             return
-        score = float(trainer.callback_metrics.get("val/psnr_db", math.nan))
-        if math.isfinite(score):
+        found = {key: float(trainer.callback_metrics.get(key, math.nan)) for key in ("val/psnr_db", *_KEPT)}
+        if math.isfinite(score := found["val/psnr_db"]):
             self.curves["val_psnr_db"].append([trainer.global_step, score])
-            if self.best is None or score > self.best:
+            if trainer.sanity_checking:
+                self.best = score
+                self.floors = {key: found[key] - slack for key, slack in _KEPT.items() if math.isfinite(found[key])}
+            elif (self.best is None or score > self.best) and all(found[k] >= low for k, low in self.floors.items()):
                 self.best = score
                 self._save(trainer, "best.ckpt")
         if not trainer.should_stop and self._has_stepped:

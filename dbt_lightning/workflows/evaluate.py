@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
@@ -19,14 +19,12 @@ from dbt_lightning.analysis.comparison.summaries import statistics_rows
 from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.measures.catalog import GROUPS
 from dbt_lightning.analysis.report.pictures import slices_figure
-from dbt_lightning.config import Folder
-from dbt_lightning.errors import InputError, suggest
+from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import Method
-from dbt_lightning.models.base import Iterative
 from dbt_lightning.workflows.evaluate_cases import Scans, Simulated, Source
 from dbt_lightning.workflows.evaluate_keys import Evaluation
-from dbt_lightning.workflows.methods import keys_of, method_of, placed
+from dbt_lightning.workflows.methods import named_methods, placed
 from dbt_lightning.workflows.read_scan import READING_KEYS, Reader
 from dbt_lightning.workflows.settings import Choice, checked, choice
 from dbt_lightning.workflows.tables import write_csv
@@ -79,7 +77,7 @@ def evaluate(
             `{"name": "tv", "weight": 0.01}`. A second method of one name is numbered.
         scans: `Scan`s, files or patterns. Left out, the cases are simulated.
         model: Keys for every method that has them, as in `{"iterations": 20}`, or for one: `{"tv": {"weight": 0.01}}`.
-            An iterative method whose `iterations` are set is not tuned.
+            What is set is not tuned, and a method whose `iterations` are set is not tuned at all.
         out: A folder for the report and the tables. One that holds files needs `overwrite`.
         settings: The other keys of `dbt evaluate`, such as `geometry`, `xray`, `device`, `phantom` and `density`, those
             of `read_scan`, and `config_dir`.
@@ -92,7 +90,7 @@ def evaluate(
         if job.lesions and job.lesions.resolve() in {(out / name).resolve() for name in _TABLES}:
             raise InputError(f"The results would replace {job.lesions}. Choose another out=, or rename that file.")
     given = list(methods) if isinstance(methods, list | tuple) else [methods]
-    chosen, fixed = _methods(given, dict(model or {}), job.config_dir)
+    chosen, fixed = named_methods(given, dict(model or {}), job.config_dir)
     source: Source
     if scans is not None:
         reading = {key: value for key, value in settings.items() if key in READING_KEYS}
@@ -126,40 +124,11 @@ def evaluate(
     return Results(comparison, source.notes)
 
 
-def _methods(given: list[Any], keys: dict[str, Any], config_dir: Folder) -> tuple[list[Method], set[str]]:
-    """Methods with different names, and the names of those whose length is set."""
-    if not given:
-        raise InputError("There is nothing to compare. Give models=[fbp,mltr], checkpoints=[RUN], or both.")
-    methods, fixed, names, known = [], set(), [], set()
-    for base, changes in map(choice, given):
-        method = method_of(base, changes, config_dir)
-        names.append(method.name)
-        name = method.name + (f"_{count}" if (count := names.count(method.name)) > 1 else "")
-        is_iterative = isinstance(method.model, Iterative)
-        # A network's number of iterations is part of its architecture.
-        has = keys_of(method) | {"iterations"} if is_iterative else keys_of(method) - {"iterations"}
-        own = keys.get(name, {})
-        if not isinstance(own, Mapping):
-            raise InputError(f"model.{name} takes that method's keys. Write model.{name}.KEY=VALUE.")
-        asked = {key: value for key, value in keys.items() if key in has} | changes | dict(own)
-        method = method if asked == changes else method_of(base, asked, config_dir)
-        if asked:
-            said = ", ".join(f"{v} iterations" if k == "iterations" else f"{k}={v}" for k, v in asked.items())
-            method = replace(method, note=f"{method.note} {said}, as asked.".lstrip())
-        known |= has | {name}
-        fixed |= {name} if is_iterative and "iterations" in asked else set()
-        methods.append(replace(method, name=name))
-    if idle := set(keys) - known:
-        raise InputError(f"model.{min(idle)} is no key of {' or '.join(names)}. {suggest(min(idle), known)}")
-    return methods, fixed
-
-
-def _tuned(methods: list[Method], fixed: set[str], source: Source) -> list[Method]:
+def _tuned(methods: list[Method], fixed: dict[str, set[str]], source: Source) -> list[Method]:
     def fit(method: Method) -> Method:
-        best = tuned(method, scans)
-        return best if best is method else replace(best, note=f"{method.note} {best.note}".lstrip())
+        return tuned(method, scans, source.config.tune_for, fixed[method.name])
 
-    free = [method for method in methods if not method.model.is_learned and method.name not in fixed]
+    free = [method for method in methods if not method.model.is_learned and "iterations" not in fixed[method.name]]
     scans = source.validation() if free else []
     if not scans:
         return methods

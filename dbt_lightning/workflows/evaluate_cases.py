@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dbt_lightning.analysis.comparison.cases import scattered_calcifications, with_and_without_lesions
+from dbt_lightning.analysis.comparison.cases import coarse_whole, scattered_calcifications, with_and_without_lesions
 from dbt_lightning.analysis.comparison.patient import Patient
 from dbt_lightning.analysis.comparison.scoring import Case
 from dbt_lightning.correction.simulated import corrected_scan
@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 _MARGIN_VOXELS = 16  # complete voxels beyond a band, which keep its own edge effects out of the measures
 _CASES_A_SEED = 10_000
+_TUNING_SPECKS = 8
 
 
 class Source(ABC):
@@ -102,6 +103,10 @@ class Source(ABC):
         seeds = [case_seed("val", self.first_validation_case + index) for index in range(config.validation_cases)]
         breasts = (random_breast(geometry, seed, recipe=config.recipe, table=config.tissues) for seed in seeds)
         used = band[0].geometry if band else geometry
+        if config.tune_for.startswith("calcification"):
+            grid, count = used.grid.crop(1, *band[1]) if band else used.grid, config.calcifications or _TUNING_SPECKS
+            pairs = zip(breasts, seeds, strict=True)
+            breasts = (breast.with_lesions(scattered_calcifications(breast, grid, count, s)) for breast, s in pairs)
         xray = replace(xray, scatter=bool(xray.scatter))  # tuning is not worth Monte Carlo's time
         with _quiet():
             return [
@@ -224,7 +229,7 @@ class Scans(Source):
         if (marked := self._marked(index, scan.geometry.grid)) is not None:
             scan = replace(scan, lesions=tuple(marked))
         if band := self._band(scan.geometry):
-            return Case(scan.select_band(band[0]), self.names[index], rows=band[1])
+            return Case(replace(scan.select_band(band[0]), whole=coarse_whole(scan)), self.names[index], rows=band[1])
         patient = Patient.of_scan(scan, self.dose_photons) if self.config.density or self.config.dose else None
         return Case(scan, self.names[index], extra_measures=patient)
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from dbt_lightning._devices import Device
+from dbt_lightning.analysis.comparison.tuning import Goal
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
@@ -42,6 +43,7 @@ class Evaluation:
     subjects: list[str | int] | None = None
     cases: Annotated[int, Field(ge=1, le=10_000)] = 5
     validation_cases: Annotated[int, Field(ge=0, le=100)] = 2
+    tune_for: Goal = "psnr_db"
     photons: float | None = DEFAULT_PHOTONS
     recipe: Recipe = "lobular"
     tissues: TissueTable | None = None

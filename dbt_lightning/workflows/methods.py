@@ -9,9 +9,11 @@ from typing import Any
 
 from dbt_lightning import _devices, config
 from dbt_lightning.config import Folder, methods
-from dbt_lightning.errors import InputError
+from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.models import Method, Reconstructor
+from dbt_lightning.models.base import Iterative
 from dbt_lightning.models.checkpoint import name_of
+from dbt_lightning.workflows.settings import choice
 
 
 def is_name(given: Any, config_dir: Folder) -> bool:
@@ -57,5 +59,35 @@ def placed(method: Method, native: bool, device: _devices.Device | None, **chang
     return replace(method, trained_on=None) if native else method
 
 
-def keys_of(method: Method) -> set[str]:
+def _keys_of(method: Method) -> set[str]:
     return set(method.model.settings) | set(inspect.signature(type(method.model).__init__).parameters) - {"self"}
+
+
+def named_methods(
+    given: list[Any], keys: dict[str, Any], config_dir: Folder
+) -> tuple[list[Method], dict[str, set[str]]]:
+    """Methods with different names, and the keys that were set for each."""
+    if not given:
+        raise InputError("There is nothing to compare. Give models=[fbp,mltr], checkpoints=[RUN], or both.")
+    methods, fixed, names, known = [], {}, [], set()
+    for base, changes in map(choice, given):
+        method = method_of(base, changes, config_dir)
+        names.append(method.name)
+        name = method.name + (f"_{count}" if (count := names.count(method.name)) > 1 else "")
+        is_iterative = isinstance(method.model, Iterative)
+        # A network's number of iterations is part of its architecture.
+        has = _keys_of(method) | {"iterations"} if is_iterative else _keys_of(method) - {"iterations"}
+        own = keys.get(name, {})
+        if not isinstance(own, Mapping):
+            raise InputError(f"model.{name} takes that method's keys. Write model.{name}.KEY=VALUE.")
+        asked = {key: value for key, value in keys.items() if key in has} | changes | dict(own)
+        method = method if asked == changes else method_of(base, asked, config_dir)
+        if asked:
+            said = ", ".join(f"{v} iterations" if k == "iterations" else f"{k}={v}" for k, v in asked.items())
+            method = replace(method, note=f"{method.note} {said}, as asked.".lstrip())
+        known |= has | {name}
+        fixed[name] = set(asked)
+        methods.append(replace(method, name=name))
+    if idle := set(keys) - known:
+        raise InputError(f"model.{min(idle)} is no key of {' or '.join(names)}. {suggest(min(idle), known)}")
+    return methods, fixed

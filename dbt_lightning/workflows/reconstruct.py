@@ -45,6 +45,7 @@ def reconstruct(
     memory_gb: float | None = None,
     device: str | torch.device | None = None,
     out: Path | None = None,
+    pictures: bool = True,
     overwrite: bool = False,
     config_dir: Folder = None,
     **keys: Any,
@@ -64,6 +65,7 @@ def reconstruct(
         memory_gb: The budget of the whole process. By default what is free.
         device: By default CUDA, where there is one.
         out: A volume file to write, with a preview; for several scans, a folder or a pattern with `{name}`.
+        pictures: Whether a page of slices and a synthetic 2D mammogram are written beside `out` too.
         keys: The keys of `read_scan`, such as `geometry` and `xray`, and the model's own, such as `iterations`.
 
     Returns:
@@ -95,7 +97,7 @@ def reconstruct(
         read = reader(source)
         method.model.check(read.geometry)
         read = corrected(replace(read, detector=detector_of(detector, config_dir, read.detector)), correct)
-        return _run(_within_budget(method, memory_gb), read, files)
+        return _run(_within_budget(method, memory_gb), read, files, pictures)
 
     paths = output_paths(found, out) if out else [None] * len(found)
     if len(found) == 1:
@@ -147,12 +149,13 @@ def _within_budget(method: Method, memory_gb: float | None) -> Method:
     return replace(method, memory_bytes=left, start=method.start and replace(method.start, memory_bytes=left))
 
 
-def _run(method: Method, scan: Scan, files: VolumeFiles | None) -> Volume:
+def _run(method: Method, scan: Scan, files: VolumeFiles | None, pictures: bool) -> Volume:
     grid, is_single = scan.geometry.grid, scan.projections.ndim == 3
     if files and not is_single:
         raise InputError("A volume file holds one volume, and this scan is a batch. Give scan.unbind().")
     in_bands = bool(method.plan(method.working_geometry(scan.geometry)))
-    for warning in check_geometry(scan) if is_single else ():
+    warnings = list(check_geometry(scan)) if is_single else []
+    for warning in warnings:
         log.warning(warning)
 
     def keep(iteration: int, volume: torch.Tensor) -> None:
@@ -171,20 +174,25 @@ def _run(method: Method, scan: Scan, files: VolumeFiles | None) -> Volume:
         write_volume(files.volume, volume, grid, scan.positioning)
     log.info(f"{method.name} took {time.perf_counter() - began:.1f} s.")
     if is_single:
-        _describe(method, scan, volume)
+        warnings += _describe(method, scan, volume)
     if files:
         label = {"label": scan.label} if scan.label is not None and method.has_absolute_scale(scan.geometry) else {}
         files.write_pictures(label | {method.name: volume}, grid, convergence)
+    if files and pictures:
+        notes = [f"Warning: {warning}" for warning in warnings + method.warnings(scan)]
+        title, absolute = f"{files.volume.name}, by {method.name}", method.has_absolute_scale(scan.geometry)
+        files.write_for_reading(title, volume, scan.geometry, absolute, notes)
     return Volume.on(grid, volume)
 
 
-def _describe(method: Method, scan: Scan, volume: torch.Tensor) -> None:
+def _describe(method: Method, scan: Scan, volume: torch.Tensor) -> list[str]:
+    """Log how well the volume fits, and return the warning, if any."""
     if not method.has_absolute_scale(scan.geometry):
         log.info(
             f"On a limited arc {method.name} has no absolute scale: its values are not attenuation, "
             "and it has no residual."
         )
-        return
+        return []
     fit = fit_of(scan, volume, field_only=not method.model.fits_the_data)
     if math.isnan(fit.residual):
         log.info("There is no residual: every ray also meets a part of the object that was not reconstructed.")
@@ -198,3 +206,4 @@ def _describe(method: Method, scan: Scan, volume: torch.Tensor) -> None:
             f"PSNR against the label: {whole:.2f} dB"
             + (f", and {interior:.2f} dB in the interior." if interior == interior else ".")
         )
+    return [warning] if warning else []

@@ -1,17 +1,20 @@
-"""The files that a reconstruction writes: the volume, its preview, and its iterations."""
+"""The files that a reconstruction writes: the volume, its pictures, and its iterations."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 from dbt_lightning._files import atomic_write, check_output
+from dbt_lightning.analysis.report import reading
 from dbt_lightning.analysis.report.convergence import Convergence
 from dbt_lightning.analysis.report.pictures import slices_figure
+from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError
-from dbt_lightning.geometry import Grid
+from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.io import check_volume_path
 from dbt_lightning.workflows.tables import write_csv
 
@@ -45,7 +48,7 @@ class VolumeFiles:
     """Making one checks that all of them can be written."""
 
     def __init__(self, volume: Path, scan: Any, iterations: list[int] | None, has_start: bool, overwrite: bool) -> None:
-        self.volume, self.iterations = volume, iterations
+        self.volume, self.iterations, self.overwrite = volume, iterations, overwrite
         self.has_curves = iterations is not None or has_start
         for path in (volume, *map(self.iteration, iterations or ())):
             if isinstance(scan, Path) and path.resolve() == scan.resolve():
@@ -72,3 +75,24 @@ class VolumeFiles:
                 convergence.figure().savefig(scratch)
             log.info(f"Wrote {self._beside('_iterations.png')} and .csv.")
         log.info(f"Wrote {self.volume}, {' x '.join(map(str, grid.shape))} voxels (z, y, x), and {self.preview}.")
+
+    def write_for_reading(
+        self, title: str, volume: Tensor, geometry: Geometry, absolute: bool, notes: list[str]
+    ) -> None:
+        """The page of slices and, for a compressed breast, the synthetic mammogram."""
+        if geometry.volume_shape[1] == 1:
+            return
+        volume, grid = reading.around_tissue(volume, geometry.grid)
+        flat = reading.synthetic_mammogram(volume, grid, geometry, absolute) if lies_on_support(geometry) else None
+        made: dict[str, Callable[[], bytes]] = {
+            "_slices.html": lambda: reading.slices_page(title, volume, grid, flat, notes).encode(),
+            **({} if flat is None else {"_mammogram.png": partial(reading.encoded, flat, "png")}),
+        }
+        for ending, make in made.items():
+            path = self.preview.with_name(self.preview.stem + ending)
+            if path.is_dir() or (path.exists() and not self.overwrite):
+                log.warning(f"{path} exists, and is left as it is: it does not show this volume.")
+                continue
+            with atomic_write(path) as scratch:
+                scratch.write_bytes(make())
+            log.info(f"Wrote {path}.")

@@ -148,7 +148,8 @@ def test_tuning_finds_fbps_scale_and_mltrs_best_length():
     assert error(fbp) < error(Method("fbp", models.FBP()))
     assert fbp.has_absolute_scale(geometry)
     best = tuned(Method("mltr", models.MLTR()), scans)
-    assert all(error(best) < error(Method("mltr", models.MLTR(best.model.iterations + n))) for n in (-1, 1))
+    lengths = best.model.iterations // 2, best.model.iterations * 2
+    assert all(error(best) < error(Method("mltr", models.MLTR(length, momentum=True))) for length in lengths)
 
 
 def test_settings_that_make_no_sense_are_refused():

@@ -24,7 +24,7 @@ def calls(monkeypatch):
     return made
 
 
-@pytest.mark.parametrize("make", [lambda: MLTR(5), lambda: SART(2), FBP], ids=["mltr", "sart", "fbp"])
+@pytest.mark.parametrize("make", [lambda: MLTR(5), lambda: SART(2, subsets=1), FBP], ids=["mltr", "sart", "fbp"])
 def test_a_second_job_gets_the_first_ones_results_without_any_work(tmp_path, scans, calls, make):
     def job(folder):
         method = baseline(Method("any", make()), scans[:1], folder)

@@ -9,6 +9,7 @@ from dbt_lightning.analysis.measures.regions import interior_mask
 from dbt_lightning.correction.simulated import Noiseless
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
+from dbt_lightning.models.learned.universal import COARSE_MM
 from dbt_lightning.scan import Detector, Lesion, Scan
 from dbt_lightning.simulation.acquisition import noise_stream, project_phantom
 from dbt_lightning.simulation.breast import Seed
@@ -18,6 +19,15 @@ from dbt_lightning.xray import XRay
 DIAMETERS_MM = (0.15, 0.45)
 _APART_MM = 3.0
 _FROM_EDGE_MM = 1.5
+
+
+def _coarse_factor(geometry: Geometry) -> int:
+    return max(round(COARSE_MM / geometry.voxel_mm[2]), 1)
+
+
+def coarse_whole(scan: Scan) -> Scan:
+    """What a band of this scan keeps as its `whole`."""
+    return replace(scan, label=None, lesions=()).binned(_coarse_factor(scan.geometry))
 
 
 def with_and_without_lesions(
@@ -38,6 +48,12 @@ def with_and_without_lesions(
     clean = Noiseless.of(phantom, project_phantom(phantom, geometry), xray, seed, field=field, correct=correct)
     rng = noise_stream(seed)
     scan = clean.measured(photons, detector, rng)
+    if field is not None and field.detector_shape != geometry.detector_shape:
+        whole = clean.with_projections_of(
+            project_phantom(phantom.with_lesions(()), field.binned(_coarse_factor(field)))
+        )
+        whole_scan = whole.measured(photons, detector, np.random.default_rng((*np.atleast_1d(seed), 0, 21)))
+        scan = replace(scan, whole=replace(whole_scan, label=None))
     if not phantom.lesions:
         return scan, None
     plain = clean.with_projections_of(project_phantom(phantom.with_lesions(()), geometry)).measured(None, detector, rng)
@@ -46,7 +62,9 @@ def with_and_without_lesions(
     return scan, replace(scan, projections=projections, label=plain.label, lesions=())
 
 
-def scattered_calcifications(phantom: Phantom, grid: Grid, count: int, seed: Seed) -> list[Lesion]:
+def scattered_calcifications(
+    phantom: Phantom, grid: Grid, count: int, seed: Seed, diameters_mm: tuple[float, float] = DIAMETERS_MM
+) -> list[Lesion]:
     """Specks of random sizes in the breast's interior within `grid`, apart in plane from each other and from masses."""
     flat = grid.shape[1] == 1
     size = grid.size_mm + np.array([0, 0 if flat else 10, 0])  # wider, to see the skin just beyond a band's edge
@@ -74,7 +92,7 @@ def scattered_calcifications(phantom: Phantom, grid: Grid, count: int, seed: See
                 f"Only {len(specks)} of {count} calcifications fit {_APART_MM:g} mm apart in this breast's interior. "
                 "Lower calcifications= and raise cases=, or choose a wider band_mm nearer the chest wall."
             )
-        (z, y, x), radius = points[free.argmax()].tolist(), rng.uniform(*DIAMETERS_MM) / 2
+        (z, y, x), radius = points[free.argmax()].tolist(), rng.uniform(*diameters_mm) / 2
         specks.append(Lesion("calcification", (z, y, x), (radius, radius, radius)))
         keep_clear(specks[-1])
     return specks

@@ -1,67 +1,187 @@
-"""Giving baselines their due: what can be tuned is tuned, on validation cases."""
+"""Giving baselines their due: what each says can be tuned is tuned, on validation cases."""
 
 import copy
-from collections.abc import Iterable
-from dataclasses import replace
+import math
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from dbt_lightning.models import Method
+from dbt_lightning.analysis.measures.catalog import MEASURES
+from dbt_lightning.analysis.measures.lesions import Site
+from dbt_lightning.analysis.measures.metrics import Truth, mean_of_defined
+from dbt_lightning.errors import InputError
+from dbt_lightning.models import Method, Reconstructor
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
-# The search goes as far as this much work allows, within these multiples of a method's own number of iterations.
-_VOXEL_VIEWS = 1.6e9
-_SHORTEST, _LONGEST = 3, 6
-_MOST_CASES = 6  # that the search for a number of iterations runs on
+Goal = Literal["psnr_db", "interior_psnr_db", "mass_sdnr", "calcification_cnr", "calcification_d_prime"]
+
+_STEP = 3.0  # the factor between a setting's trial values
+_LEVEL_DB = 0.05  # a gain that counts as none: over twice the iterations, or from one trial value to the next
+_VOXEL_VIEWS = 3e9  # the work on one case that the search may spend, if that is over 3 times a method's own length
+_MOST_CASES = 4, 2  # for the length alone, and with other settings
 
 
-def tuned(method: Method, validation_scans: Iterable[Scan]) -> Method:
-    """The method with its best number of iterations, or with a gain and an offset if it has no scale of its own."""
-    scans = [scan for scan in validation_scans if scan.label is not None]
-    if not scans:
-        return method
-    if not method.model.has_absolute_scale(scans[0].geometry):
-        return _with_scale(replace(method, gain=1.0, offset=0.0), scans)
-    if isinstance(method.model, Iterative) and method.model.stops_early and method.start is None:
-        return _with_best_length(method, method.model, scans[:_MOST_CASES])
-    return method
+@dataclass(frozen=True)
+class Tuning:
+    """What tuning found for one method."""
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    gain: float = 1.0
+    offset: float = 0.0
+    note: str = ""
+
+    def applied(self, method: Method) -> Method:
+        if self == Tuning():
+            return method
+        model, note = _with(method.model, self.settings), f"{method.note} {self.note}".strip()
+        return replace(method, model=model, gain=self.gain, offset=self.offset, note=note)
 
 
-def _with_scale(method: Method, scans: list[Scan]) -> Method:
-    normal, right = np.zeros((2, 2)), np.zeros(2)
-    for scan in scans:
-        assert scan.label is not None
-        terms = (method(scan), scan.thickness_mask().expand_as(scan.label))
-        normal += [[float((a * b).sum(dtype=torch.float64)) for b in terms] for a in terms]
-        right += [float((a * scan.label).sum(dtype=torch.float64)) for a in terms]
-    gain, offset = np.linalg.lstsq(normal, right, rcond=None)[0].tolist()
-    note = (
-        f"It has no absolute scale: a gain of {gain:.3g} and an offset of {offset:.3g}/mm were fitted on {len(scans)} "
-        "validation cases."
-    )
-    return replace(method, gain=gain, offset=offset, note=note)
+def tuned(
+    method: Method, validation_scans: Iterable[Scan], goal: Goal = "psnr_db", fixed: Collection[str] = ()
+) -> Method:
+    """The method at its best for this measure, with a gain and an offset if it has no scale of its own.
+
+    The settings in its model's `tunable` are searched, but for the `fixed` ones.
+    """
+    return tuning(method, validation_scans, goal, fixed).applied(method)
 
 
 @torch.no_grad()
-def _with_best_length(method: Method, model: Iterative, scans: list[Scan]) -> Method:
-    """All cases advance together, and stop once their mean PSNR has clearly passed its peak."""
+def tuning(
+    method: Method, validation_scans: Iterable[Scan], goal: Goal = "psnr_db", fixed: Collection[str] = ()
+) -> Tuning:
+    scans, model = [scan for scan in validation_scans if scan.label is not None], method.model
+    ranges = {key: span for key, span in model.tunable.items() if key not in fixed and key in model.settings}
+    if not scans or method.start is not None or (not ranges and model.has_absolute_scale(scans[0].geometry)):
+        return Tuning()
+    search = _Search(
+        method, scans[: _MOST_CASES[bool(set(ranges) - {"iterations"})]], goal, ranges.pop("iterations", None)
+    )
+    start = {key: value for key, value in model.for_tuning.items() if key not in fixed and key in model.settings}
+    best = search.trial(start | {key: model.settings[key] for key in ranges})
+    for key, (least, most) in ranges.items():
+        for factor in (1 / _STEP, _STEP):
+            began = best
+            while (value := float(f"{min(max(best.settings[key] * factor, least), most):.2g}")) != best.settings[key]:
+                trial = search.trial(best.settings | {key: value})
+                gain, best = trial.score - best.score, max(best, trial, key=lambda each: each.score)
+                if not gain > _LEVEL_DB:
+                    break
+            if best is not began:
+                break
+    edges = [key for key, span in ranges.items() if best.settings[key] in span] + ["iterations"] * best.is_cut_short
+    found = replace(search.method, model=_with(model, best.settings))
+    gain, offset = (1.0, 0.0) if model.has_absolute_scale(scans[0].geometry) else _scale(scans, map(found.run, scans))
+    return Tuning(best.settings, gain, offset, _note(best.settings, edges, goal, len(search.scans), gain, offset))
+
+
+def _with(model: Reconstructor, settings: dict[str, Any]) -> Reconstructor:
+    changed = {key: value for key, value in settings.items() if value != model.settings[key]}
+    if set(changed) - {"iterations"}:
+        return type(model)(**model.settings | changed)
     model = copy.deepcopy(model)
-    affordable = int(_VOXEL_VIEWS / (scans[0].geometry.grid.voxels * scans[0].geometry.views))
-    model.iterations = min(max(affordable, _SHORTEST * model.iterations), _LONGEST * model.iterations)
-    scans = [scan.to(method.device) for scan in scans]
-    best, least = 1, np.inf
-    for iteration, volumes in enumerate(
-        zip(*(model.iterates(s, Projector(s.geometry)) for s in scans), strict=True), 1
-    ):
-        error = sum(float((v - s.label).square().mean().log()) for v, s in zip(volumes, scans, strict=True))
-        if error < least:
-            best, least = iteration, error
-        elif iteration > 1.3 * best + 3:
-            break
-    kind = " with momentum" * bool(model.settings.get("momentum"))
-    note = f"{best} iterations{kind}, the best of up to {model.iterations} on {len(scans)} validation cases."
-    model.iterations = model.settings["iterations"] = best
-    return replace(method, model=model, note=note)
+    if isinstance(model, Iterative) and changed:
+        model.iterations = model.settings["iterations"] = changed["iterations"]
+    return model
+
+
+@dataclass(frozen=True)
+class _Trial:
+    settings: dict[str, Any]
+    score: float
+    is_cut_short: bool = False
+
+
+class _Search:
+    def __init__(self, method: Method, scans: list[Scan], goal: Goal, lengths: tuple[float, float] | None) -> None:
+        self.method, self.scans, self.lengths = replace(method, gain=1.0, offset=0.0), scans, lengths
+        self.scorers = [_scorer(scan, goal) for scan in scans]
+
+    def score(self, volumes: Iterable[Tensor]) -> float:
+        found = mean_of_defined(scorer(volume.cpu()) for scorer, volume in zip(self.scorers, volumes, strict=True))
+        return found if math.isfinite(found) else -math.inf
+
+    def trial(self, settings: dict[str, Any]) -> _Trial:
+        settings = {key: value for key, value in settings.items() if key != "iterations"}
+        model = _with(self.method.model, settings)
+        if isinstance(model, Iterative) and self.lengths:
+            return self._at_best_length(model, settings, int(self.lengths[1]))
+        volumes = [replace(self.method, model=model)(scan) for scan in self.scans]
+        if not model.has_absolute_scale(self.scans[0].geometry):
+            gain, offset = _scale(self.scans, volumes)
+            volumes = [v * gain + offset * s.thickness_mask() for v, s in zip(volumes, self.scans, strict=True)]
+        return _Trial(settings, self.score(volumes))
+
+    def _at_best_length(self, model: Iterative, settings: dict[str, Any], most: int) -> _Trial:
+        """All cases advance together, and stop once their mean score has passed its peak or levelled off."""
+        geometry, own = self.scans[0].geometry, model.iterations
+        affordable = int(_VOXEL_VIEWS / (geometry.grid.voxels * geometry.views))
+        model.iterations = max(min(most, max(affordable, 3 * own)), own)
+        scans = [scan.to(self.method.device) for scan in self.scans]
+        steps = zip(*(model.iterates(scan, Projector(scan.geometry)) for scan in scans), strict=True)
+        curve: dict[int, float] = {}
+        is_rising = True
+        for count, volumes in enumerate(steps, 1):
+            if count >= 1.15 * max(curve, default=0) or count == model.iterations:
+                curve[count] = self.score(volumes)
+                earlier = max((score for at, score in curve.items() if at <= count / 2), default=-math.inf)
+                # A method's own length is a fair guess at how long it takes to get going.
+                is_rising = max(curve.values()) > earlier + _LEVEL_DB and curve[count] > max(curve.values()) - _LEVEL_DB
+                if not is_rising and count >= own:
+                    break
+        best = max(curve, key=lambda count: curve[count])
+        return _Trial({"iterations": best} | settings, curve[best], is_rising and best == model.iterations)
+
+
+def _scorer(scan: Scan, goal: Goal) -> Callable[[Tensor], float]:
+    """In dB, so that one tolerance suits every measure."""
+    assert scan.label is not None
+    truth = Truth(scan.label.cpu(), scan.geometry.grid)
+    if goal.endswith("psnr_db"):
+        return getattr(truth, goal)  # type: ignore[no-any-return]
+    kind, measure = goal.split("_", 1)
+    breast = truth.breast.numpy()
+    sites = [Site(each, scan.geometry.grid, scan.lesions, breast) for each in scan.lesions if each.kind == kind]
+    if all(site.problem is not None for site in sites):
+        raise InputError(f"Tuning for {goal} needs a {kind} in each validation case. Choose another tune_for=.")
+
+    def score(volume: Tensor) -> float:
+        array = volume.numpy()
+        extra = [[site.spot(array)] if measure == "d_prime" else [] for site in sites]
+        found = mean_of_defined(getattr(site, measure)(array, *more) for site, more in zip(sites, extra, strict=True))
+        return 20 * math.log10(max(found, 1e-3)) if math.isfinite(found) else found
+
+    return score
+
+
+def _scale(scans: list[Scan], volumes: Iterable[Tensor]) -> tuple[float, float]:
+    """The gain, and the offset within the thickness mask, that bring these volumes nearest to their labels."""
+    normal, right = np.zeros((2, 2)), np.zeros(2)
+    for scan, volume in zip(scans, volumes, strict=True):
+        assert scan.label is not None
+        terms = (volume, scan.thickness_mask().expand_as(scan.label))
+        normal += [[float((a * b).sum(dtype=torch.float64)) for b in terms] for a in terms]
+        right += [float((a * scan.label).sum(dtype=torch.float64)) for a in terms]
+    gain, offset = np.linalg.lstsq(normal, right, rcond=None)[0].tolist()
+    return gain, offset
+
+
+def _note(settings: dict[str, Any], edges: list[str], goal: Goal, cases: int, gain: float, offset: float) -> str:
+    said = ", ".join(
+        f"{v} iterations" if k == "iterations" else f"with {k}" if v is True else f"{k}={v:g}"
+        for k, v in settings.items()
+    )
+    where = f"on {cases} validation case{'s' * (cases > 1)}"
+    parts = [f"Tuned for {MEASURES[goal].title} {where}: {said}."] if said else []
+    if edges:
+        parts.append(f"The best {' and '.join(edges)} lay at the edge of the search, so it may do better beyond.")
+    if (gain, offset) != (1, 0):
+        parts.append(f"It has no absolute scale: a gain of {gain:.3g} and an offset of {offset:.3g}/mm were fitted.")
+    return " ".join(parts)

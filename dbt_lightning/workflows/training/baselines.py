@@ -1,18 +1,16 @@
 """The baselines of a training job: tuned and run once for each set of cases, however many jobs share them."""
 
-import copy
 import hashlib
 import json
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from dbt_lightning import _devices
-from dbt_lightning.analysis.comparison.tuning import tuned
-from dbt_lightning.models import MLTR, Method
-from dbt_lightning.models.base import Iterative
+from dbt_lightning.analysis.comparison.tuning import Tuning, tuned, tuning
+from dbt_lightning.models import Method
 from dbt_lightning.scan import Scan
 from dbt_lightning.training.data.cache import on_disk, source_digest
 from dbt_lightning.training.data.packing import packed
@@ -37,22 +35,15 @@ class _Stored(Method):
 
 def baseline(method: Method, validation: list[Scan], folder: Path | None) -> Method:
     """The method at its best on these scans. With a `folder`, that and its volumes are kept there."""
-    if type(method.model) is MLTR:
-        method = replace(method, model=MLTR(**method.model.settings | {"momentum": True}))
     if folder is None or _reads_files(method):
         return tuned(method, validation)
 
     def make() -> tuple[Tensor, ...]:
-        best = tuned(method, validation)
-        found = [best.model.settings.get("iterations"), best.gain, best.offset, best.note]
+        found = asdict(tuning(method, validation))
         return (torch.tensor(list(json.dumps(found).encode()), dtype=torch.uint8),)
 
     (text,) = on_disk(folder, _key("tuning", method, validation), make, _LIMIT_GB)
-    iterations, gain, offset, note = json.loads(text.numpy().tobytes())
-    model = copy.deepcopy(method.model)
-    if isinstance(model, Iterative) and iterations:
-        model.iterations = model.settings["iterations"] = iterations
-    return replace(_Stored(**vars(method), folder=folder), model=model, gain=gain, offset=offset, note=note)
+    return Tuning(**json.loads(text.numpy().tobytes())).applied(_Stored(**vars(method), folder=folder))
 
 
 def _reads_files(method: Method) -> bool:

@@ -72,6 +72,8 @@ class Job:
         self.data = parts.data(job, plan, self.model)
         self.baselines = methods.load_methods(job.baselines, [], plan.config_dir)
         self.parent = self._transfer()
+        if self.parent and not self.start_from:
+            options["num_sanity_val_steps"], self.saver.counts_start = -1, True
         self.module = parts.module(job, plan, self.model)
         self.loggers = parts.loggers(job, plan, self.folder.path)
         is_users = getattr(self.data, "holds_users_data", True)
@@ -158,7 +160,7 @@ class Job:
             overrides = [
                 o.lstrip("+") for o in self.plan.overrides if config.key_of(o) not in ("out", "overwrite", "resume")
             ]
-            shown = [o for o in overrides if not o.startswith("data.folder=")]
+            shown = [o for o in overrides if not o.startswith(("data.folder=", "like="))]
             name = self.folder.path.name if self.group else " ".join(shown) or "quickstart"
             run_id = (not self.group and os.environ.get("WANDB_RUN_ID")) or uuid.uuid4().hex[:12]
             self.folder.record(id=run_id, name=name, group=self.group, overrides=overrides, parent=job.init)
@@ -250,6 +252,9 @@ class Job:
                 scratch.write_bytes(self.start_from.read_bytes())
         best = Checkpoint.open(path)
         notes = [f"The weights are those of step {best.step} of {self.trainer.global_step}.", *self.notes]
+        if self.parent and not best.step:
+            notes.append("No step did better than the parent on the validation cases, so best.ckpt has its weights.")
+            log.info(notes[-1])
         if self.model is not None:
             self.model.float().load_state_dict(best.weights)  # whatever trainer.precision was
             self.model.trained_on, self.model.trained_ranges = best.geometry, best.ranges

@@ -49,6 +49,17 @@ def test(
     return compare(cases, methods, count=tested)
 
 
+def _against_the_strongest(means: dict[str, dict[str, float | None]], name: str) -> str | None:
+    parts = []
+    for key, where in (("psnr_db", "over the volume"), ("interior_psnr_db", "in the interior")):
+        scores = {method: score for method, found in means.items() if (score := found.get(key)) is not None}
+        ours, _ = scores.pop(name, None), scores.pop(f"{name}_before", None)
+        if ours is not None and scores:
+            best = max(scores, key=lambda method: scores[method])
+            parts.append(f"{ours - scores[best]:+.1f} dB {where} ({best})")
+    return f"Against the strongest baseline: {', and '.join(parts)}." if parts else None
+
+
 def write(
     folder: Path, comparison: Comparison | None, name: str, title: str, notes: list[str], curves: dict[str, Any]
 ) -> dict[str, Any]:
@@ -58,6 +69,9 @@ def write(
     if before is not None and after is not None:
         notes = [*notes, f"Fine-tuning took the test PSNR from {before:.2f} dB to {after:.2f} dB."]
         log.info(notes[-1])
+    if margins := _against_the_strongest(means, name):
+        notes = [margins, *notes]
+        log.info(margins)
     if comparison:
         drawn = {_CURVES[key]: {name: tuple(zip(*points, strict=True))} for key, points in curves.items() if points}
         write_report(folder / "report.html", comparison, title=title, notes=notes, curves=drawn)  # type: ignore[arg-type]

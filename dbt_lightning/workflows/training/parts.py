@@ -22,7 +22,7 @@ from dbt_lightning.workflows.training.plan import Plan, Training
 log = logging.getLogger(__name__)
 
 _NULL_MEANS_NONE = ("band_rows", "patch")
-_SCHEDULE = ("lr", "schedule", "decay", "decay_steps", "warmup_steps")  # ours, whatever the optimiser's class
+_SCHEDULE = ("lr", "schedule", "decay", "decay_steps", "warmup_steps", "ramp_steps")  # ours, whatever the class
 _OF_SIMULATION = ("photons", "detector", "data.recipe", "data.tissues", "data.specks_per_cm3", "data.phantoms")
 
 

@@ -1,5 +1,6 @@
 """From Hydra overrides and ready objects to the resolved config of one training job."""
 
+import copy
 import logging
 import math
 from collections.abc import Sequence
@@ -25,7 +26,9 @@ WITH_TARGETS = ("callbacks", "logger", "module", "optimizer")
 _LAPTOP_VOXEL_MM = 1.25
 _LAPTOP_ACROSS = {"2d": 256, "orbit": 128}
 _FINE_TUNING_RATE = 0.3  # of the learning rate from scratch
+_FINE_TUNING_RAMP = 100
 _VALIDATIONS = 5
+_AS_IT_BEGAN = ("baselines", "optimizer.ramp_steps")  # defaults that a stored run may have had otherwise
 _GROUP_HINTS = ("geometry", "data", "loss")
 _NULL_TAKES_THE_HINT = ("optimizer.lr", "trainer.max_steps", "geometry.binning", "data.batch_size", "data.reuse")
 _BASE_OF_A_TARGET = {"logger": "none", "optimizer": "torch"}
@@ -106,6 +109,8 @@ def _started_or_resumed(overrides: Sequence[str], config_dir: Path | None, objec
     if not values["out"] or values["overwrite"]:
         raise InputError("resume=auto needs out=RUN, by which it finds the run again, and no overwrite=true.")
     run = RunFolder(Path(str(values["out"])))
+    if run.is_started:
+        values = as_it_began(values, run.read_config(), overrides)
     if run.is_started and (
         changed := differences(values, run.read_config(), ("out", "overwrite", *_RESUME_MAY_CHANGE))
     ):
@@ -133,16 +138,25 @@ def with_implied(overrides: Sequence[str], config_dir: Path | None, objects: Obj
 
 def resolve(overrides: Sequence[str], config_dir: Path | None = None, objects: Objects | None = None) -> dict[str, Any]:
     """Hydra composes twice: first to learn the model and the geometry, and then with the hints that those give."""
-    objects, keys = objects or Objects(), set(map(key_of, overrides))
+    objects = objects or Objects()
+    if value_of("like", overrides) not in (None, "", "null"):
+        from dbt_lightning.workflows.training.like import like_a_scan
+
+        overrides, objects = like_a_scan(overrides, config_dir, objects)
+    keys = set(map(key_of, overrides))
     objects.check(keys)
     if reserved := [key for key in keys if key.split(".")[0] in ("hints", "objects", "already_binned")]:
         raise InputError(f"{reserved[0]} is set by `dbt train` itself. `--cfg job` shows the keys that you can set.")
     overrides = with_implied(overrides, config_dir, objects)
     overrides += _hint_overrides(overrides, config_dir, objects)
-    values = config.resolved("train", overrides, config_dir) | objects.nodes
+    composed = config.resolved("train", overrides, config_dir)
+    values = composed | objects.nodes
     hints = values.pop("hints")
-    if values.pop("resume"):
-        raise InputError("resume is set in a config file. Give it on the command line, as resume=RUN.")
+    if objects.is_like:
+        values["geometry"] = values["geometry"] | {"binning": composed["geometry"]["binning"] or hints["binning"]}
+    for key, example in (("resume", "RUN"), ("like", "SCAN")):
+        if values.pop(key):
+            raise InputError(f"{key} is set in a config file. Give it on the command line, as {key}={example}.")
     for key in (*_NULL_TAKES_THE_HINT, "baselines", *{"photons"} - keys):
         group, _, name = key.rpartition(".")
         if (group or name) not in objects.nodes and (node := values[group] if group else values).get(name) is None:
@@ -157,6 +171,10 @@ def resolve(overrides: Sequence[str], config_dir: Path | None = None, objects: O
             )
     if values["init"] and "model" not in objects.nodes:
         _adopt_parent(values, keys)
+    if values["init"] and "optimizer" not in objects.nodes and values["optimizer"].get("ramp_steps") is None:
+        values["optimizer"]["ramp_steps"] = _FINE_TUNING_RAMP
+    if "data.split" not in keys and keys & {"data.phantoms", "data.folds", "data.val_cases", "data.test_cases"}:
+        _undo_split(values["data"], keys)
     values["loss"] = {term: weight for term, weight in values["loss"].items() if weight is not None}
     values["loss"].setdefault("name", "sum")
     _set_length(values["trainer"])
@@ -186,7 +204,7 @@ def _hint_overrides(overrides: list[str], config_dir: Path | None, objects: Obje
     geometry = scanner and config.scanner(scanner, binning=1).build()
     chosen = [f"loss={of_model.get('loss', 'mse')}"] if first.loss.get("name") == "auto" else []
     if data["name"] == "auto" and "data" not in objects.nodes:
-        name = of_model.get("data") or _data_for(geometry)
+        name = of_model.get("data") or _data_for(geometry, objects.is_like)
         chosen.append(f"data={name}")
         data = config.named_config("data", name, config_dir) | data | {"name": name}
     if geometry and geometry.is_2d:
@@ -196,12 +214,19 @@ def _hint_overrides(overrides: list[str], config_dir: Path | None, objects: Obje
         log.warning(f"The training hint '{key}' has no effect. There are: {', '.join([*_GROUP_HINTS, *known])}.")
     hints = {key: hints.get(key, default) for key, default in known.items()}
     hints["lr"] *= _FINE_TUNING_RATE if init else 1
-    hints["baselines"] = hints["baselines"] or (["fbp"] if geometry and geometry.is_ct else ["fbp", "mltr"])
+    hints["baselines"] = hints["baselines"] or (["fbp", "tv"] if geometry and geometry.is_ct else ["fbp", "mltr", "tv"])
     if geometry:
         hints["binning"] = 1 if data["name"] == "scan_folder" else hints["binning"] or _laptop_binning(geometry)
     if isinstance(epochs := first.trainer.get("max_epochs"), int) and epochs > 0:
         hints["max_steps"] = -1
     return chosen + config.as_overrides({"hints": hints})
+
+
+def _undo_split(data: dict[str, Any], keys: set[str]) -> None:
+    """Counts that were typed win over an experiment's `split`."""
+    if split := data.get("split"):
+        counts = {"phantoms": sum(split), "val_cases": split[1], "test_cases": split[2], "split": None}
+        data |= {name: count for name, count in counts.items() if f"data.{name}" not in keys}
 
 
 def _set_length(trainer: dict[str, Any]) -> None:
@@ -228,8 +253,10 @@ def _laptop_binning(geometry: Geometry) -> int:
     return max(int(_LAPTOP_VOXEL_MM / geometry.voxel_mm[2]), 1)
 
 
-def _data_for(geometry: Geometry) -> str:
-    return "breast_ct" if geometry.is_ct else "coronal_slices" if geometry.is_2d else "dbt_volumes"
+def _data_for(geometry: Geometry, is_users: bool) -> str:
+    """A user's scan has a volume just deep enough for its own breast, and the model must suit others too."""
+    volumes = "clinical_breasts" if is_users else "dbt_volumes"
+    return "breast_ct" if geometry.is_ct else "coronal_slices" if geometry.is_2d else volumes
 
 
 def _may_change(key: str) -> bool:
@@ -262,6 +289,17 @@ def _resumed(folder: Path, overrides: Sequence[str], config_dir: Path | None, ob
     objects.check_resumed(values, folder)
     _set_length(values["trainer"])
     return values | {"out": str(folder), "overwrite": False}
+
+
+def as_it_began(values: dict[str, Any], stored: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    """A command that goes on with its run keeps that run's own defaults, whichever release chose them."""
+    values = copy.deepcopy(values)
+    for key in set(_AS_IT_BEGAN) - set(map(key_of, overrides)):
+        group, _, name = key.rpartition(".")
+        new, old = (node[group] if group else node for node in (values, stored))
+        new.pop(name, None)
+        new |= {name: old[name]} if name in old else {}
+    return values
 
 
 def differences(values: dict[str, Any], stored: dict[str, Any], free: Sequence[str]) -> list[str]:

@@ -157,6 +157,7 @@ class _Task:
         # A job that a cluster requeued has this attempt's mark, and must go on rather than start again.
         resume = run.is_started and (not values["overwrite"] or state.get("begun") == self.attempt)
         if resume:
+            values = plan.as_it_began(values, run.read_config(), overrides)
             if changed := plan.differences(values, run.read_config(), _NOT_THE_JOB):
                 raise InputError(
                     f"{run.path} holds a job with other settings ({', '.join(changed)}). Choose another out=, "

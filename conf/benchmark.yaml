@@ -1,0 +1,8 @@
+models: []
+checkpoints: []
+model:
+  iterations: null
+size: quick
+device: null
+out: benchmark
+overwrite: false

@@ -1,0 +1,66 @@
+from typing import ClassVar
+
+import pytest
+
+from dbt_lightning.analysis.comparison.tuning import tuned
+from dbt_lightning.analysis.measures.metrics import psnr_db
+from dbt_lightning.errors import InputError
+from dbt_lightning.models import TV, Method, Reconstructor
+from dbt_lightning.models.base import Iterative
+from dbt_lightning.simulation import random_breast, simulate
+from tests import tiny
+
+
+@pytest.fixture(scope="module")
+def scans():
+    return [simulate(random_breast(tiny.dbt(), seed, lesions=False), tiny.dbt(), photons=300) for seed in range(2)]
+
+
+class Scaled(Reconstructor):
+    """Right at a gain of 0.11."""
+
+    tunable: ClassVar = {"gain": (0.01, 10)}
+
+    def __init__(self, gain=1.0, right=0.11):
+        super().__init__()
+        self.factor = gain / right
+
+    def forward(self, scan, projector):
+        return self.label * self.factor + 1e-4
+
+
+class Creeping(Iterative):
+    tunable: ClassVar = {"iterations": (1, 40)}
+
+    def __init__(self, iterations=4):
+        super().__init__(iterations)
+
+    def iterate(self, scan, projector, start):
+        while True:
+            start = start.lerp(scan.label, 0.05)
+            yield start
+
+
+def test_a_declared_setting_is_searched_and_an_edge_is_reported(scans, monkeypatch):
+    monkeypatch.setattr(Scaled, "label", scans[0].label, raising=False)
+    inside, beyond = (tuned(Method("mine", Scaled(right=right)), scans[:1]) for right in (0.11, 50))
+    assert inside.model.settings["gain"] == 0.11 and "edge" not in inside.note
+    assert beyond.model.settings["gain"] == 10 and "best gain lay at the edge" in beyond.note
+    assert tuned(Method("mine", Scaled()), scans[:1], fixed={"gain"}).model.settings["gain"] == 1
+
+
+def test_a_method_that_still_gains_says_so(scans):
+    best = tuned(Method("mine", Creeping()), scans)
+    assert best.model.iterations == 40 and "best iterations lay at the edge" in best.note
+
+
+def test_tv_gets_a_better_weight_than_a_poor_start(scans):
+    start = Method("tv", TV(30, weight=0.9))
+    best = tuned(start, scans)
+    assert best.model.weight < 0.9
+    assert all(psnr_db(best(scan), scan.label) > psnr_db(start(scan), scan.label) for scan in scans)
+
+
+def test_a_lesions_measure_needs_lesions(scans):
+    with pytest.raises(InputError, match="needs a calcification"):
+        tuned(Method("tv", TV()), scans, "calcification_cnr")

@@ -1,0 +1,64 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+
+import dbt_lightning as api
+from dbt_lightning.models.checkpoint import Checkpoint
+from dbt_lightning.workflows.training import plan
+from dbt_lightning.workflows.training.job import Job
+from tests import tiny
+
+QUICK = [word for word in tiny.QUICK if not word.startswith("geometry")]
+
+
+@pytest.fixture
+def scan(tmp_path):
+    geometry = api.scanner("hologic_dimensions", binning=16, first_angle_deg=-5, views=11)
+    keys = {"xray": {"name": "w_rh", "kvp": 29}, "detector": "indirect", "photons": 500}
+    return api.simulate(geometry, **keys, out=tmp_path / "my scan.h5")
+
+
+def test_like_takes_the_scanner_tube_and_dose_from_the_scan(dbt, scan):
+    words = "init=pretrained:dir_dbtnet", "like='my scan.h5'", "geometry.binning=3", *QUICK, "out=run"
+    assert "Like my scan.h5" in dbt("train", *words).out
+    data = Job(plan.make(["resume=run"])).data
+    assert np.allclose(data.geometry.vectors, scan.geometry.binned(3).vectors)
+    assert (data.xray.anode, data.xray.filter, data.xray.kvp) == ("W", "Rh", 29)
+    assert data.levels[1] == pytest.approx(500 * 16**2, rel=0.01)
+    assert data.detector.readout_photons == 16 * scan.detector.readout_photons > 0
+    assert "my scan" not in Path("run/config.yaml").read_text() + json.loads(Path("run/run.json").read_text())["name"]
+    assert "has finished" in dbt("train", *words, "resume=auto").out
+
+
+def test_like_takes_the_keys_that_read_a_scan(dbt, scan):
+    np.save("views.npy", scan.projections.numpy())
+    keys = "geometry=hologic_dimensions", "geometry.views=11", "geometry.first_angle_deg=-5", "thickness_mm=40"
+    sizes = "geometry.detector_shape=[104,128]", "geometry.pixel_mm=[2.24,2.24]"
+    done = dbt("train", "like=views.npy", *keys, *sizes, "--cfg", "job")
+    job = yaml.safe_load(done.out[done.out.index("geometry:") :])
+    assert job["geometry"]["views"] == 11 and job["data"]["name"] == "clinical_breasts"
+    assert "does not name its tube" in done.err
+    assert "nowhere.h5" in dbt("train", "like=nowhere.h5", ok=False).err
+
+
+def test_a_run_that_only_does_harm_keeps_its_parents_weights(dbt):
+    words = "init=pretrained:universal", "geometry.binning=24", "optimizer.lr=0.02", "optimizer.ramp_steps=0", *QUICK
+    assert "No step did better" in dbt("train", *words, "out=run").out
+    parent, best, last = map(Checkpoint.open, ("pretrained:universal", "run", "run/checkpoints/last.ckpt"))
+    assert all(torch.equal(best.weights[key], value) for key, value in parent.weights.items())
+    assert not all(torch.equal(last.weights[key], value) for key, value in parent.weights.items())
+    metrics = json.loads(Path("run/metrics.json").read_text())
+    assert metrics["universal"]["psnr_db"] == metrics["universal_before"]["psnr_db"]
+    dbt("train", "resume=run", "trainer.max_steps=4")
+    assert Checkpoint.open("run").step == 0
+
+
+def test_a_run_from_before_the_present_defaults_goes_on_with_its_own(dbt):
+    words = *(word for word in tiny.QUICK if not word.startswith("baselines")), *tiny.small("dir_dbtnet"), "out=run"
+    dbt("train", *words, "baselines=[fbp]")
+    assert "has finished" in dbt("train", *words, "resume=auto").out
+    assert "other settings (baselines)" in dbt("train", *words, "baselines=[]", "resume=auto", ok=False).err
