@@ -36,9 +36,11 @@ nav:
       - devices.md
   - Models:
       - models.md
+      - universal.md
       - pretrained.md
       - findings.md
       - evaluation.md
+      - benchmark.md
   - Training:
       - training.md
       - fine-tuning.md

@@ -86,7 +86,7 @@ class Outline:
     def clinical(cls, grid: Grid, size_mm: Sequence[float], rng: np.random.Generator) -> "Outline":
         """A compressed breast of this thickness, length and width, in ranges that cover patients' (Pinto et al. 2022).
 
-        Their surface leaves the plates 5 to 35 mm short of the nipple, and is widest below the middle if they are thick.
+        Their surface leaves the plates up to 45 mm short of the nipple. The thicker they are, the lower it is widest.
         """
         thickness, length, width = size_mm
         rim = min(thickness**0.6 * rng.triangular(1.2, 4.5, 9) / length, 1.0)

@@ -273,3 +273,12 @@ def test_a_band_alone_is_run_in_halves_and_gives_what_it_gives_in_a_batch(width)
     alone, both = (model.run(network, [each], halo=model.halo, width=3, recompute=False) for each in (x[:1], x))
     assert shapes[0][0] == 2 and shapes[0][-1] < width
     torch.testing.assert_close(alone, both[:1])
+
+
+def test_normalising_takes_the_first_batches_moments_once():
+    model = tiny.shaken(models.REDCNN(**tiny.SMALL["red_cnn"], normalise=True, bf16=False))
+    patches = 0.02 + 0.01 * torch.randn(4, 3, 16, 16)
+    model.before_training(patches.split(2))
+    model.before_training([patches * 2])
+    scaled = (patches - patches.mean()) / patches.std()
+    assert torch.allclose(model.on_patches(patches), patches + model.network(scaled) * patches.std(), atol=1e-6)

@@ -85,6 +85,11 @@ def test_other_problems_are_refused(geometry):
         Method("universal", Universal(1, (2, 2)))(tiny.random_scan(geometry).to(torch.float32))
 
 
+def test_it_warns_of_an_unknown_thickness(method, scan):
+    assert not method.warnings(scan)
+    assert "thickness is unknown" in method.warnings(replace(scan, thickness_mm=None))[0]
+
+
 def test_air_stays_air(method):
     geometry = tiny.dbt()
     assert method(Scan(torch.zeros(geometry.projection_shape), geometry)).max() < 1e-5

@@ -178,3 +178,16 @@ def test_thickness_slack_overstates_some_thicknesses_and_changes_nothing_else():
     excess = slack.thickness_mm - exact.thickness_mm
     assert 0 < excess.max() <= 5 and excess.min() == excess.median() == 0
     assert torch.equal(slack.projections, exact.projections)
+
+
+def test_a_papers_split_gland_and_calcifications_are_followed():
+    geometry = tiny.dbt(40, rows=20, cols=40, pixel=3.0)
+    data = DBTVolumes(geometry, split=(20, 5, 9), gland_percent=(14, 26), calcifications="test")
+    assert [len(data.subjects[name]) for name in ("train", "val", "test")] == [20, 5, 9]
+    assert len(set().union(*data.subjects.values())) == 34
+    for name, has in (("val", False), ("test", True)):
+        scans = [data.case(name, index) for index in range(3)]
+        assert any(lesion.kind == "calcification" for scan in scans for lesion in scan.lesions) == has
+    for subject in range(4):
+        counts = np.bincount(data.phantom((subject, 0, 4)).tissues(geometry.grid.subdivided((3, 2, 2))).ravel())
+        assert 0.11 < counts[2] / (counts[1] + counts[2]) < 0.3

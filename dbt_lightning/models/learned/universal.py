@@ -63,6 +63,16 @@ class Universal(Learned):
                 "slice, use another model, such as mltr."
             )
 
+    def scan_warnings(self, scan: Scan, name: str) -> list[str]:
+        warnings = super().scan_warnings(scan, name)
+        if scan.thickness_mm is None:
+            warnings.append(
+                f"The breast's thickness is unknown, so {name} takes it to fill the volume's "
+                f"{scan.geometry.grid.size_mm[0]:.0f} mm. If it is thinner, it comes out too thick and too fatty. "
+                "Give thickness_mm=."
+            )
+        return warnings
+
     def needed_bytes(self, geometry: Geometry) -> float:
         coarse = _slices(geometry.grid.size_mm[0]) * np.prod(geometry.grid.size_mm[1:]) / COARSE_MM**2
         fine = min(geometry.grid.voxels, 1.6 * _BAND_VOXELS if Bands.possible(geometry) else math.inf)
