@@ -9,7 +9,7 @@ quickstart: $(VENV)/.core
 	$(BIN)/dbt train
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -q
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

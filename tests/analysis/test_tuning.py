@@ -54,10 +54,12 @@ def test_a_method_that_still_gains_says_so(scans):
     assert best.model.iterations == 40 and "best iterations lay at the edge" in best.note
 
 
-def test_tv_gets_a_better_weight_than_a_poor_start(scans):
-    start = Method("tv", TV(30, weight=0.9))
+def test_tv_gets_a_better_weight_than_a_poor_start():
+    geometry = tiny.orbit(ny=2, views=12)
+    scans = [simulate(random_breast(geometry, 0, lesions=False), geometry, photons=300)]
+    start = Method("tv", TV(30, weight=0.01))
     best = tuned(start, scans)
-    assert best.model.weight < 0.9
+    assert best.model.weight > 0.01
     assert all(psnr_db(best(scan), scan.label) > psnr_db(start(scan), scan.label) for scan in scans)
 
 

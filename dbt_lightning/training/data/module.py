@@ -317,8 +317,9 @@ class SimulatedScans(LightningDataModule):
             (grid.center_mm[0], grid.low_mm[1] + y, 0) for y in (0, reach * min(grid.size_mm[1], _LONGEST_BREAST_MM))
         ]
         middle = rng.uniform(*sorted(geometry.pixel_of(ends)[..., 0].mean(0)))
-        start = int(np.clip(round(middle - self.band_rows / 2), 0, rows - self.band_rows))
-        return (self._bands if geometry == self.geometry else Bands(geometry)).of_rows(start, start + self.band_rows)
+        count = min(self.band_rows, rows)  # a geometry that was drawn may have fewer
+        start = int(np.clip(round(middle - count / 2), 0, rows - count))
+        return (self._bands if geometry == self.geometry else Bands(geometry)).of_rows(start, start + count)
 
     def batch(self, step: int, model: Any = None, rank: int = 0) -> Batch:
         """Rank r holds samples r * batch_size onward of a step, so that ranks together match one larger batch."""
