@@ -170,7 +170,7 @@ def lesions(method, options):
         case = kept(options.out / f"band_{system.name}.pt", partial(band, system, which))
 
         def at_its_best(case=case):  # on this very case
-            return [tuned(Method(f"sart for {goal}", SART(4)), [case.scan], goal) for goal in keys[:2]]
+            return [tuned(Method(f"sart for {goal}", SART(3)), [case.scan], goal, {"relaxation"}) for goal in keys[:2]]
 
         show(
             f"{system.name}, {which}", case, [method, *kept(options.out / f"sart_{system.name}.pt", at_its_best)], keys

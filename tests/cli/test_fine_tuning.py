@@ -46,7 +46,14 @@ def test_like_takes_the_keys_that_read_a_scan(dbt, scan):
 
 
 def test_a_run_that_only_does_harm_keeps_its_parents_weights(dbt):
-    words = "init=pretrained:universal", "geometry.binning=24", "geometry.volume_shape=[30,160,320]", "optimizer.lr=0.02", "optimizer.ramp_steps=0", *QUICK
+    words = (
+        "init=pretrained:universal",
+        "geometry.binning=24",
+        "geometry.volume_shape=[30,160,320]",
+        "optimizer.lr=0.02",
+        "optimizer.ramp_steps=0",
+        *QUICK,
+    )
     assert "No step did better" in dbt("train", *words, "out=run").out
     parent, best, last = map(Checkpoint.open, ("pretrained:universal", "run", "run/checkpoints/last.ckpt"))
     assert all(torch.equal(best.weights[key], value) for key, value in parent.weights.items())

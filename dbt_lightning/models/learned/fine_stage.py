@@ -5,6 +5,9 @@ breast's depth, and faint beside the gland that the coarse stage has put in focu
 set free and the fit is made again, which gathers its signal there.
 """
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
 
 from dbt_lightning.models.learned.specks import blurred, speck_shares
@@ -13,9 +16,9 @@ from dbt_lightning.models.noise import noise_level
 
 _STEPS, _STEPS_WITH_SPECKS = 4, 6
 _GATHERED = 2.0  # a speck's freedom, over that of a whole ray through the breast
-_QUIET = 0.02  # the noise that is left unsmoothed, as a share of fat's attenuation
-_APART_MM = 0.2
-_SMOOTHEST_MM = 0.11  # the standard deviation of a blur that suits the smallest specks, and so costs them nothing
+_QUIET = 0.045  # the noise, as a share of fat's attenuation, whose highest peaks no longer look like calcifications
+_BLURS_MM = (0.06, 0.085, 0.11)  # standard deviations. A wider one would take the smallest specks with the noise.
+_APART_MM = 0.4  # samples that neither those nor a detector's blur join
 
 
 def refined(fit: WeightedFit, start: Tensor, freedom: Tensor) -> Tensor:
@@ -28,11 +31,19 @@ def refined(fit: WeightedFit, start: Tensor, freedom: Tensor) -> Tensor:
         gathered = detail.where(specks > 0.01, 0)
         start, detail = start + gathered, detail.sub_(gathered)
         del specks, gathered
-    # Noise is measured on samples that a detector's blur does not join. A Gaussian of σ of those lowers it 3.5 σ times.
-    stride = max(round(_APART_MM / geometry.voxel_mm[2]), 1)
-    some = slice(None, None, 4), slice(None, None, stride), slice(None, None, stride)
-    wanted = stride * noise_level(detail[some] + 10 * fit.hull[some]) / (3.5 * _QUIET)
-    sigmas = [min(wanted, _SMOOTHEST_MM / size) for size in geometry.voxel_mm[1:]]
-    for plane in detail if min(sigmas) > 0.3 else ():
-        plane.copy_(blurred(plane, sigmas))
+    if sigmas := _least_blur(detail, fit.hull, geometry.voxel_mm[1:]):
+        for plane in detail:
+            plane.copy_(blurred(plane, sigmas))
     return detail.add_(start).clamp_(min=0)
+
+
+def _least_blur(detail: Tensor, hull: Tensor, in_plane: Sequence[float]) -> list[float]:
+    """In voxels, the blur that makes the middle slices quiet. Empty if they are so already, or no blur would help."""
+    middle, stride = slice(len(detail) // 3, len(detail) * 2 // 3 + 1, 4), max(round(_APART_MM / in_plane[1]), 1)
+    slices, sigmas = detail[middle], []
+    for blur_mm in _BLURS_MM:
+        if noise_level((slices + 10 * hull[middle])[:, ::stride, ::stride]) <= _QUIET:
+            break
+        sigmas = [blur_mm / size for size in in_plane]
+        slices = torch.stack([blurred(plane, sigmas) for plane in detail[middle]])
+    return sigmas if max(sigmas, default=0) > 0.3 else []
