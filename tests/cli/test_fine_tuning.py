@@ -10,6 +10,7 @@ import dbt_lightning as api
 from dbt_lightning.models.checkpoint import Checkpoint
 from dbt_lightning.workflows.training import plan
 from dbt_lightning.workflows.training.job import Job
+from dbt_lightning.workflows.training.objects import Objects
 from tests import tiny
 
 QUICK = [word for word in tiny.QUICK if not word.startswith("geometry")]
@@ -42,6 +43,7 @@ def test_like_takes_the_keys_that_read_a_scan(dbt, scan):
     job = yaml.safe_load(done.out[done.out.index("geometry:") :])
     assert job["geometry"]["views"] == 11 and job["data"]["name"] == "clinical_breasts"
     assert "does not name its tube" in done.err
+    assert plan.resolve([], objects=Objects(like=scan))["xray"]["kvp"] == 29
     assert "nowhere.h5" in dbt("train", "like=nowhere.h5", ok=False).err
 
 
@@ -60,8 +62,12 @@ def test_a_run_that_only_does_harm_keeps_its_parents_weights(dbt):
     assert not all(torch.equal(last.weights[key], value) for key, value in parent.weights.items())
     metrics = json.loads(Path("run/metrics.json").read_text())
     assert metrics["universal"]["psnr_db"] == metrics["universal_before"]["psnr_db"]
-    dbt("train", "resume=run", "trainer.max_steps=4")
+    for name in ("checkpoints/last.ckpt", "metrics.json"):  # as if it was killed before its first save
+        Path("run", name).unlink()
+    dbt("train", "resume=run")
+    again = Checkpoint.open("run/checkpoints/last.ckpt")
     assert Checkpoint.open("run").step == 0
+    assert all(torch.equal(again.weights[key], value) for key, value in last.weights.items())
 
 
 def test_a_run_from_before_the_present_defaults_goes_on_with_its_own(dbt):

@@ -28,7 +28,7 @@ class ClinicalBreasts(SimulatedScans):
         if geometry.is_2d or geometry.is_ct:
             raise InputError("Breasts of patients' sizes need a 3D geometry with a limited arc, such as mammo890i.")
         if options.setdefault("recipe", "clinical") != "clinical":
-            raise InputError(f"This data module draws clinical breasts, so data.recipe={options['recipe']} cannot be.")
+            raise InputError("This data module draws only clinical breasts. For a recipe, add data=dbt_volumes.")
         options = {"thickness_error_mm": _HEADROOM_MM, "xray_errors": 0.4} | options
         super().__init__(geometry, **options)
 

@@ -40,8 +40,9 @@ def like_a_scan(overrides: Sequence[str], config_dir: Path | None, objects: Obje
             groups[first].changes[rest] = config.parsed_value(override)
         else:
             groups[first] = groups[first]._replace(base=config.parsed_value(override))
-    path = Path(reading.pop("like"))
-    scan = Reader(config_dir, geometry=groups["geometry"], xray=groups["xray"], **reading)(path)
+    source = objects.like or Path(reading.pop("like"))
+    path = source if isinstance(source, Path) else "the scan"
+    scan = Reader(config_dir, geometry=groups["geometry"], xray=groups["xray"], **reading)(source)
     for warning in check_geometry(scan):
         log.warning(warning)
     geometry, xray = scan.geometry, scan.xray
@@ -63,7 +64,7 @@ def like_a_scan(overrides: Sequence[str], config_dir: Path | None, objects: Obje
             log.warning(f"{path} does not show its dose, so training takes the usual ones. photons= sets it.")
     log.info(f"Like {path}: {geometry}, {xray or XRay()}{dose}.")
     return kept, replace(
-        objects, geometry=replace(geometry, binning=1), detector=detector, xray=xray or XRay(), is_like=True
+        objects, geometry=replace(geometry, binning=1), detector=detector, xray=xray or XRay(), like=scan
     )
 
 

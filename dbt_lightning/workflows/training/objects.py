@@ -13,7 +13,7 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.models import Reconstructor
 from dbt_lightning.models.checkpoint import name_of
-from dbt_lightning.scan import Detector
+from dbt_lightning.scan import Detector, Scan
 from dbt_lightning.xray import XRay
 
 if TYPE_CHECKING:
@@ -36,8 +36,8 @@ class Objects:
     geometry: Geometry | Scanner | None = None
     detector: Detector | None = None
     xray: XRay | None = None
-    is_like: bool = False
-    """Whether the last three were read from a scan. The geometry is then still to be binned."""
+    like: Scan | None = None
+    """The scan that decides the last three. Its geometry is still to be binned."""
 
     @property
     def code(self) -> list[str]:
@@ -71,7 +71,7 @@ class Objects:
         """Refuse what an object would leave without effect."""
         given = keys | {name for name in ("geometry", "detector", "xray") if self.data and getattr(self, name)}
         for key in sorted(given | ({"optimizer"} if self.optimizer and self.module else set())):
-            if key.split(".")[0] in self.nodes and not (self.is_like and key == "geometry.binning"):
+            if key.split(".")[0] in self.nodes and not (self.like and key == "geometry.binning"):
                 raise InputError(f"{key} has no effect beside an object that already decides it. Set it on the object.")
 
     def check_resumed(self, values: dict[str, Any], folder: Path) -> None:

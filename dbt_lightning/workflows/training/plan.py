@@ -139,7 +139,7 @@ def with_implied(overrides: Sequence[str], config_dir: Path | None, objects: Obj
 def resolve(overrides: Sequence[str], config_dir: Path | None = None, objects: Objects | None = None) -> dict[str, Any]:
     """Hydra composes twice: first to learn the model and the geometry, and then with the hints that those give."""
     objects = objects or Objects()
-    if value_of("like", overrides) not in (None, "", "null"):
+    if objects.like or value_of("like", overrides) not in (None, "", "null"):
         from dbt_lightning.workflows.training.like import like_a_scan
 
         overrides, objects = like_a_scan(overrides, config_dir, objects)
@@ -152,7 +152,7 @@ def resolve(overrides: Sequence[str], config_dir: Path | None = None, objects: O
     composed = config.resolved("train", overrides, config_dir)
     values = composed | objects.nodes
     hints = values.pop("hints")
-    if objects.is_like:
+    if objects.like:
         values["geometry"] = values["geometry"] | {"binning": composed["geometry"]["binning"] or hints["binning"]}
     for key, example in (("resume", "RUN"), ("like", "SCAN")):
         if values.pop(key):
@@ -204,7 +204,7 @@ def _hint_overrides(overrides: list[str], config_dir: Path | None, objects: Obje
     geometry = scanner and config.scanner(scanner, binning=1).build()
     chosen = [f"loss={of_model.get('loss', 'mse')}"] if first.loss.get("name") == "auto" else []
     if data["name"] == "auto" and "data" not in objects.nodes:
-        name = of_model.get("data") or _data_for(geometry, objects.is_like)
+        name = of_model.get("data") or _data_for(geometry, objects.like is not None)
         chosen.append(f"data={name}")
         data = config.named_config("data", name, config_dir) | data | {"name": name}
     if geometry and geometry.is_2d:

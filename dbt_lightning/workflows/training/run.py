@@ -14,7 +14,7 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.models import Reconstructor
 from dbt_lightning.models.checkpoint import checkpoint_files
-from dbt_lightning.scan import Detector
+from dbt_lightning.scan import Detector, Scan
 from dbt_lightning.workflows.training import plan
 from dbt_lightning.workflows.training.folder import RunFolder
 from dbt_lightning.workflows.training.objects import Objects
@@ -119,7 +119,7 @@ def train(
         **keys: any other key of `dbt train`, such as `experiment`, `init`, `resume`, `seed` or `baselines`. A group
             takes a name, or a mapping of its keys with an optional "name": `loss="l1"`, `trainer={"devices": 1}`,
             `xray={"name": "w_al", "kvp": 30}`. `logger` also takes Lightning's loggers, `optimizer` a class or a
-            function that is called as `(parameters, lr=...)`, and `xray` and `detector` their objects.
+            function that is called as `(parameters, lr=...)`, `xray` and `detector` their objects, and `like` a `Scan`.
     """
     from pytorch_lightning import LightningDataModule
 
@@ -150,7 +150,7 @@ def _take_objects(values: dict[str, Any]) -> Objects:
 
     found: dict[str, Any] = {}
     kinds: dict[str, Any] = {"data": LightningDataModule, "geometry": Geometry | Scanner, "model": Reconstructor}
-    for key, kind in (kinds | {"detector": Detector, "xray": XRay}).items():
+    for key, kind in (kinds | {"detector": Detector, "xray": XRay, "like": Scan}).items():
         if isinstance(values.get(key), kind):
             found[key] = values.pop(key)
     if isinstance(values.get("model"), LightningModule):
