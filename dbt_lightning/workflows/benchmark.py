@@ -22,6 +22,7 @@ from dbt_lightning.analysis.measures.hotelling import channel_responses, detecta
 from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.analysis.measures.statistics import Interval
 from dbt_lightning.analysis.report.pictures import slices_figure
+from dbt_lightning.analysis.report.viewer import shown
 from dbt_lightning.config import Folder
 from dbt_lightning.models import Method
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
@@ -173,10 +174,8 @@ def _write(out: Path, title: str, size: str, scores: Scores, run: _Run) -> None:
     rows = [row | {"gland_error_points": error} for row, error in zip(run.breasts.case_rows(), gland, strict=True)]
     write_csv(out / "cases.csv", rows + run.bands.case_rows())
     write_csv(out / "lesions.csv", run.bands.lesion_rows())
-    pictures = [
-        report.html_figure(slices_figure({"label": each.label, **each.volumes}, each.grid), each.case, photo=True)  # type: ignore[dict-item]
-        for each in run.breasts.examples
-    ]
+    examples = (shown(example, list(scores)) for example in run.breasts.examples)
+    pictures = [report.html_figure(slices_figure(each.volumes, each.grid), each.case, photo=True) for each in examples]
     table = ["Means, with their 95% confidence intervals over breasts.", report.html_table(scores.rows())]
     sections = {"Scores": table, "Examples": pictures, "How the methods were set": scores.notes[1:] or ["As given."]}
     write_text(out / "report.html", report.html_page(title, sections, notes=scores.notes[:1]))

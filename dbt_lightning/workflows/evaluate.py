@@ -18,6 +18,7 @@ from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.comparison.summaries import statistics_rows
 from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.measures.catalog import GROUPS
+from dbt_lightning.analysis.report import viewer
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
@@ -56,7 +57,7 @@ class Results(dict[str, dict[str, float | None]]):
                 for name in comparison.ranking()[1]
             ]
             parts += [report.html_table(rows)] if shown else []
-        volumes = example.volumes if example.label is None else {"label": example.label, **example.volumes}
+        volumes = viewer.shown(example, comparison.methods).volumes
         return "".join([*parts, report.html_figure(slices_figure(volumes, example.grid), " ".join(self.notes))])
 
 

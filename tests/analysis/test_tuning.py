@@ -2,10 +2,12 @@ from typing import ClassVar
 
 import pytest
 
+from dbt_lightning.analysis.comparison.scoring import compare
 from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.measures.metrics import psnr_db
+from dbt_lightning.analysis.report.viewer import shown
 from dbt_lightning.errors import InputError
-from dbt_lightning.models import TV, Method, Reconstructor
+from dbt_lightning.models import FBP, TV, Method, Reconstructor
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.simulation import random_breast, simulate
 from tests import tiny
@@ -66,3 +68,9 @@ def test_tv_gets_a_better_weight_than_a_poor_start():
 def test_a_lesions_measure_needs_lesions(scans):
     with pytest.raises(InputError, match="needs a calcification"):
         tuned(Method("tv", TV()), scans, "calcification_cnr")
+
+
+def test_a_fitted_fbp_is_shown_as_brightly_as_the_label(scans):
+    example = compare(scans[1:], [tuned(Method("fbp", FBP()), scans[:1])]).examples[0]
+    label, fbp = (volume[scans[1].label > 0.03] for volume in shown(example, ["fbp"]).volumes.values())
+    assert float(fbp.mean()) == pytest.approx(float(label.mean()), rel=0.05)

@@ -52,7 +52,9 @@ def test_a_run_that_only_does_harm_keeps_its_parents_weights(dbt):
         "init=pretrained:universal",
         "geometry.binning=24",
         "geometry.volume_shape=[30,160,320]",
-        "optimizer.lr=0.02",
+        "optimizer._target_=torch.optim.SGD",
+        "+optimizer.maximize=true",
+        "optimizer.lr=0.1",
         "optimizer.ramp_steps=0",
         *QUICK,
     )
@@ -64,7 +66,7 @@ def test_a_run_that_only_does_harm_keeps_its_parents_weights(dbt):
     assert metrics["universal"]["psnr_db"] == metrics["universal_before"]["psnr_db"]
     for name in ("checkpoints/last.ckpt", "metrics.json"):  # as if it was killed before its first save
         Path("run", name).unlink()
-    dbt("train", "resume=run")
+    dbt("train", *words, "out=run", "resume=auto")
     again = Checkpoint.open("run/checkpoints/last.ckpt")
     assert Checkpoint.open("run").step == 0
     assert all(torch.equal(again.weights[key], value) for key, value in last.weights.items())

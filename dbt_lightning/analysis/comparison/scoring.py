@@ -77,7 +77,10 @@ def compare(
             if volumes:
                 label = scorer.truth.label if scorer.truth else None
                 lesions = tuple(site.lesion for site in scorer.sites if site.problem is None)
-                unscaled = frozenset(m.name for m in methods if not m.has_absolute_scale(scorer.case.scan.geometry))
+                # A fitted gain brings the error down, but leaves the picture too dark for the others' window.
+                models = {method.name: getattr(method, "model", method) for method in methods}
+                geometry = scorer.case.scan.geometry
+                unscaled = frozenset(name for name, model in models.items() if not model.has_absolute_scale(geometry))
                 comparison.examples.append(Example(scorer.case.name, scorer.grid, label, volumes, lesions, unscaled))
     if not comparison.rows:
         raise InputError("There is no case to compare the methods on.")

@@ -61,6 +61,8 @@ def tuning(
     ranges = {key: span for key, span in model.tunable.items() if key not in fixed and key in model.settings}
     if not scans or method.start is not None or (not ranges and model.has_absolute_scale(scans[0].geometry)):
         return Tuning()
+    if goal.endswith("psnr_db") and not model.has_absolute_scale(scans[0].geometry):
+        ranges = {}  # without a scale, PSNR only rewards blurring the picture away
     search = _Search(
         method, scans[: _MOST_CASES[bool(set(ranges) - {"iterations"})]], goal, ranges.pop("iterations", None)
     )

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from dbt_lightning.geometry import Geometry
-from dbt_lightning.models.base import counted
 from dbt_lightning.models.learned.coronal import Coronal, Level, active, features, volumes
 from dbt_lightning.models.learned.execution import zeroed
 from dbt_lightning.models.learned.weighted_fit import WeightedFit
@@ -71,9 +70,9 @@ class CoarseStage(nn.Module):
         facts, slopes = self.embedding(_facts(geometry, hull)), _slopes(geometry, hull)
         volume = fit(torch.zeros_like(hull), hull, _FIRST_STEPS)
         change, freedom, memory = volume - volume.mean(0), hull, None
-        for index in counted(len(self.networks)):
+        for network in self.networks:
             inputs = 2 * volume - 2 * hull, 6 * change, hull, freedom
-            (shift, filled, free), memory = self.networks[index](inputs, facts, slopes, memory)
+            (shift, filled, free), memory = network(inputs, facts, slopes, memory)
             filled = (3 + 2 * filled).sigmoid() * hull
             volume = volume.add(shift, alpha=0.2) * filled * (1 + math.exp(-3))
             freedom = (free.sigmoid() * filled).add(hull, alpha=_LEAST_FREEDOM)

@@ -16,7 +16,7 @@ from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.bands import Band, Bands
 from dbt_lightning.geometry.grid import resample
 from dbt_lightning.models import banding, ranges
-from dbt_lightning.models.base import require_positive
+from dbt_lightning.models.base import counted, require_positive
 from dbt_lightning.models.learned.coarse_stage import CoarseStage
 from dbt_lightning.models.learned.execution import Learned
 from dbt_lightning.models.learned.fine_stage import refined
@@ -112,7 +112,8 @@ class Universal(Learned):
         count, shape = math.ceil(fine.geometry.grid.voxels / _BAND_VOXELS), fine.geometry.volume_shape
         inner = volume[tuple(map(slice, first, stop))]
         if count > 1 and Bands.possible(fine.geometry):
-            banding.join(inner, banding.cut(Bands(fine.geometry), min(count, max(shape[1] // 24, 1))), of_band)
+            bands = banding.cut(Bands(fine.geometry), min(count, max(shape[1] // 24, 1)))
+            banding.join(inner, (bands[index] for index in counted(len(bands))), of_band)
         else:
             inner.copy_(of_band(None))
         return volume
