@@ -64,15 +64,21 @@ class CoarseStage(nn.Module):
         self.embedding = nn.Sequential(nn.Linear(_FACTS, _EMBEDDING), nn.SiLU())
         self.networks = nn.ModuleList(_Network(widths) for _ in range(rounds))
 
-    def forward(self, fit: WeightedFit) -> tuple[Tensor, Tensor]:
-        """The volume and its freedom."""
+    def forward(self, fit: WeightedFit, mirrored: bool = False) -> tuple[Tensor, Tensor]:
+        """The volume and its freedom. `mirrored` shows the networks the breast with x reversed."""
+
+        def seen(values: Tensor) -> Tensor:
+            return values.flip(-1) if mirrored else values
+
         geometry, hull = fit.projector.geometry, fit.hull
         facts, slopes = self.embedding(_facts(geometry, hull)), _slopes(geometry, hull)
+        slopes = slopes.flip(1) * slopes.new_tensor([1, -1]) if mirrored else slopes
         volume = fit(torch.zeros_like(hull), hull, _FIRST_STEPS)
         change, freedom, memory = volume - volume.mean(0), hull, None
         for network in self.networks:
             inputs = 2 * volume - 2 * hull, 6 * change, hull, freedom
-            (shift, filled, free), memory = network(inputs, facts, slopes, memory)
+            outputs, memory = network([*map(seen, inputs)], facts, slopes, memory)
+            shift, filled, free = seen(outputs)
             filled = (3 + 2 * filled).sigmoid() * hull
             volume = volume.add(shift, alpha=0.2) * filled * (1 + math.exp(-3))
             freedom = (free.sigmoid() * filled).add(hull, alpha=_LEAST_FREEDOM)

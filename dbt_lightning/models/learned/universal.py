@@ -26,6 +26,9 @@ from dbt_lightning.scan import Scan
 
 COARSE_MM = 1.2
 _AROUND_MM = 2.5
+_SHIFTS = ((0.0, 0.0), (0.0, 0.5), (0.5, 1.0), (0.5, 1.5))
+"""The networks run on grids moved by these voxels in y and x, and see every other one mirrored. The mean is free of any
+one grid's steps along the skin."""
 _BAND_VOXELS = 2**24  # that the fine stage works on at once, without the band's margins
 _FINE_VOLUMES, _COARSE_VOLUMES = 14, 80  # float32 arrays of each stage's size
 
@@ -91,9 +94,13 @@ class Universal(Learned):
     def _one(self, scan: Scan, reference: bool) -> Tensor:
         scan, grid = replace(scan, label=None, blank_counts=None), scan.geometry.grid
         coarse = _coarse_scan(self.completed(scan.whole).scan if scan.whole else scan)
-        box, (start, freedom) = coarse.geometry.grid, self.coarse(self._fit(coarse, reference))
+        box = coarse.geometry.grid
         if self.training:
+            start, _ = self.coarse(self._fit(coarse, reference))
             return resample(start * self.scale_per_mm, box, grid, "linear") * scan.thickness_mask()
+        grids = [_shifted(box, shift) for shift in _SHIFTS]
+        found = [self.coarse(self._fit(_within(coarse, each), reference), n % 2 == 1) for n, each in enumerate(grids)]
+        freedom = found[0][1]
         first = np.floor(grid.index_of(box.low_mm) + 0.501).astype(int).clip(0)
         stop = np.minimum(np.ceil(grid.index_of(box.high_mm) + 0.499), under_paddle(scan).volume_shape).astype(int)
         volume = scan.projections.new_zeros(grid.shape)
@@ -106,7 +113,10 @@ class Universal(Learned):
             part = fine.select_band(band) if band else fine
             fit, mask = self._fit(part, reference), part.thickness_mask()
             fit.hull.mul_(mask)
-            given = (resample(x, box, part.geometry.grid, "linear") * fit.hull for x in (start, freedom))
+            onto = part.geometry.grid
+            start = sum(resample(each, its, onto, "linear") for (each, _), its in zip(found, grids, strict=True))
+            given = start * fit.hull / len(grids), resample(freedom, box, onto, "linear") * fit.hull
+            del start
             return refined(fit, *given).mul_(self.scale_per_mm)
 
         count, shape = math.ceil(fine.geometry.grid.voxels / _BAND_VOXELS), fine.geometry.volume_shape
@@ -117,6 +127,12 @@ class Universal(Learned):
         else:
             inner.copy_(of_band(None))
         return volume
+
+
+def _shifted(grid: Grid, shift: tuple[float, float]) -> Grid:
+    """Moved back by so many voxels in y and x, with two more, so that it still holds all that it did."""
+    offset = np.array([0, *shift])
+    return Grid.from_corner(grid.shape + 2 * (offset > 0), grid.voxel_mm, grid.low_mm - offset * grid.voxel_mm)
 
 
 def _slices(depth_mm: float) -> int:
