@@ -8,6 +8,7 @@ second checkpoint costs little more than its own time. Monte Carlo scatter needs
 
 import argparse
 import logging
+import re
 import resource
 import subprocess
 import sys
@@ -189,18 +190,19 @@ def speed(method, options):
         breast, whole = breast_on(HOLOGIC, 50, options.data)[0], scanner(HOLOGIC.name, thickness_mm=50)
         write_scan(path, replace(simulate(breast, whole, HOLOGIC.photons, xray=XRay.named("w_al")), label=None))
     words = f"scan={path}", f"checkpoint={options.checkpoint}", f"out={options.out / 'unbinned.npy'}", "overwrite=true"
-    subprocess.run([sys.executable, "-m", "dbt_lightning", "reconstruct", *words], check=True)
+    command = [sys.executable, "-m", "dbt_lightning", "reconstruct", *words]
+    said = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     print(f"The command's peak memory: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6:.1f} GB.")
     scan = correct(read_scan(path))
-    seconds, times = method.timed(scan)[1], []
-    for _ in MLTR(4).iterates(scan, Projector(scan.geometry)):
+    seconds, times = float(re.search(r"took ([\d.]+) s", said)[1]), []
+    for _ in MLTR(3).iterates(scan, Projector(scan.geometry)):
         times.append(time.perf_counter())
     print(f"{seconds:.0f} s, which is {seconds / np.diff(times).min():.1f} iterations of MLTR.")
 
 
 def picture(method, options):
     scan = correct(recorded(HOLOGIC, 55, options))
-    shown = {"The truth": scan.label, "Total variation, tuned": Method("tv", TV(200, 0.002))(scan)}
+    shown = {"The truth": scan.label, "Total variation, tuned": Method("tv", TV(200, 0.006))(scan)}
     figure = slices_figure(shown | {"pretrained:universal": method(scan)}, scan.geometry.grid)
     figure.savefig(Path(__file__).parents[1] / "docs/images/universal.png", dpi=100)
 

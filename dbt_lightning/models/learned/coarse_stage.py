@@ -64,8 +64,8 @@ class CoarseStage(nn.Module):
         self.embedding = nn.Sequential(nn.Linear(_FACTS, _EMBEDDING), nn.SiLU())
         self.networks = nn.ModuleList(_Network(widths) for _ in range(rounds))
 
-    def forward(self, fit: WeightedFit, mirrored: bool = False) -> tuple[Tensor, Tensor]:
-        """The volume and its freedom. `mirrored` shows the networks the breast with x reversed."""
+    def forward(self, fit: WeightedFit, mirrored: bool = False) -> Tensor:
+        """`mirrored` shows the networks the breast with x reversed."""
 
         def seen(values: Tensor) -> Tensor:
             return values.flip(-1) if mirrored else values
@@ -84,4 +84,4 @@ class CoarseStage(nn.Module):
             freedom = (free.sigmoid() * filled).add(hull, alpha=_LEAST_FREEDOM)
             change = fit(volume, freedom, _STEPS)
             volume = volume + change
-        return volume, freedom
+        return volume

@@ -96,11 +96,10 @@ class Universal(Learned):
         coarse = _coarse_scan(self.completed(scan.whole).scan if scan.whole else scan)
         box = coarse.geometry.grid
         if self.training:
-            start, _ = self.coarse(self._fit(coarse, reference))
+            start = self.coarse(self._fit(coarse, reference))
             return resample(start * self.scale_per_mm, box, grid, "linear") * scan.thickness_mask()
         grids = [_shifted(box, shift) for shift in _SHIFTS]
         found = [self.coarse(self._fit(_within(coarse, each), reference), n % 2 == 1) for n, each in enumerate(grids)]
-        freedom = found[0][1]
         first = np.floor(grid.index_of(box.low_mm) + 0.501).astype(int).clip(0)
         stop = np.minimum(np.ceil(grid.index_of(box.high_mm) + 0.499), under_paddle(scan).volume_shape).astype(int)
         volume = scan.projections.new_zeros(grid.shape)
@@ -114,10 +113,10 @@ class Universal(Learned):
             fit, mask = self._fit(part, reference), part.thickness_mask()
             fit.hull.mul_(mask)
             onto = part.geometry.grid
-            start = sum(resample(each, its, onto, "linear") for (each, _), its in zip(found, grids, strict=True))
-            given = start * fit.hull / len(grids), resample(freedom, box, onto, "linear") * fit.hull
-            del start
-            return refined(fit, *given).mul_(self.scale_per_mm)
+            one, *others = (resample(each, its, onto, "linear") for each, its in zip(found, grids, strict=True))
+            start = sum(others, one).mul_(fit.hull).div_(len(grids))
+            del one, others
+            return refined(fit, start).mul_(self.scale_per_mm)
 
         count, shape = math.ceil(fine.geometry.grid.voxels / _BAND_VOXELS), fine.geometry.volume_shape
         inner = volume[tuple(map(slice, first, stop))]

@@ -116,6 +116,9 @@ class _Bar(TQDMProgressBar):
     def init_validation_tqdm(self) -> Any:
         return super().init_validation_tqdm() if sys.stdout.isatty() else tqdm(disable=True)
 
+    def init_sanity_tqdm(self) -> Any:
+        return super().init_sanity_tqdm() if sys.stdout.isatty() else tqdm(disable=True)
+
     def get_metrics(self, *arguments: Any) -> dict[str, Any]:  # type: ignore[override]
         return {name: value for name, value in super().get_metrics(*arguments).items() if name != "v_num"}
 
