@@ -42,7 +42,8 @@ from dbt_lightning.xray import XRay
 VOXEL_MM = 0.8
 BREASTS = (30, 55, 80, "victre")
 FAT, GLAND = attenuation_per_mm()[[Tissue.ADIPOSE, Tissue.GLAND]].tolist()
-BASELINES = {"mltr": MLTR(120, momentum=True), **{f"tv {w:g}": TV(200, w) for w in (0.002, 0.006)}}
+WEIGHTS = (0.002, 0.006, 0.018, 0.054, 0.16)  # of TV, from the third on only while its converged result improves
+BASELINES = {"mltr": MLTR(120, momentum=True), **{f"tv {w:g}": TV(200, w) for w in WEIGHTS[:2]}}
 HOLOGIC, GE, SIEMENS, MAMMO = SYSTEMS
 
 
@@ -91,14 +92,15 @@ def row(name, scan, method, options):
         volumes = enumerate(model.iterates(scan, Projector(scan.geometry)), 1)
         return (torch.tensor([scores(volume) for count, volume in volumes if count % 10 == 0]),)
 
-    def best(key):
-        return on_disk(options.out, (name, key), partial(curve, models[key]), 1)[0].amax(0).numpy()
+    def course(key, model):
+        return on_disk(options.out, (name, key), partial(curve, model), 1)[0].numpy()
 
-    models = dict(BASELINES)
-    found = {key: best(key) for key in models}
-    if (found["tv 0.006"] > found["tv 0.002"] + 0.1).any():
-        models["tv 0.018"] = TV(200, 0.018)
-        found["tv 0.018"] = best("tv 0.018")
+    curves = {key: course(key, model) for key, model in BASELINES.items()}
+    for lower, last, weight in zip(WEIGHTS, WEIGHTS[1:], WEIGHTS[2:], strict=False):
+        if not (curves[f"tv {last:g}"][-1] > curves[f"tv {lower:g}"][-1] + 0.1).any():
+            break
+        curves[f"tv {weight:g}"] = course(f"tv {weight:g}", TV(200, weight))
+    found = {key: each.max(0) for key, each in curves.items()}
     theirs, volume = np.array(list(found.values())), method(scan)
     ours, gland = np.array(scores(volume)), 100 * float((volume - truth.label)[truth.interior].mean()) / (GLAND - FAT)
     cells = [
