@@ -1,7 +1,6 @@
 """Making a scan what every method takes it to be: all its pixels measured, and all its object within the volume."""
 
 from dataclasses import dataclass, field, replace
-from itertools import product
 
 import numpy as np
 import torch
@@ -13,7 +12,6 @@ from dbt_lightning.correction.extrapolation import extrapolated, is_wider_than_f
 from dbt_lightning.correction.invalid_pixels import bridged, filled
 from dbt_lightning.correction.truncation import cut_sides, grown, lies_on_support, margins_around, margins_beside
 from dbt_lightning.errors import InputError
-from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.orbit import Orbit
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
@@ -98,10 +96,6 @@ def _on_support(scan: Scan, new_detector: bool) -> tuple[Scan, np.ndarray]:
     return _grown(scan, margins), margins
 
 
-def _corner_pixels(geometry: Geometry) -> np.ndarray:
-    return geometry.pixel_of(list(product(*zip(geometry.grid.low_mm, geometry.grid.high_mm, strict=True))))
-
-
 def _past_the_sides(scan: Scan, margins: np.ndarray) -> Scan:
     """With invalid pixels as far as the volume's shadow, where tissue and volume both run past the detector's sides.
 
@@ -113,7 +107,7 @@ def _past_the_sides(scan: Scan, margins: np.ndarray) -> Scan:
     cut = cut_sides(scan)
     sides = (cut.any(0) if margins[2].any() else cut.float().mean(0) > 0.8).tolist()
     sides = [True, True] if margins[2].any() and scan.valid is not None else sides
-    shadow = _corner_pixels(scan.geometry)[..., 1]
+    shadow = geometry.pixel_of(geometry.grid.corners_mm)[..., 1]
     before, after = (
         int(np.clip(past + 4, 0, cols)) * sides[side] for side, past in enumerate([-shadow.min(), shadow.max() - cols])
     )
@@ -126,7 +120,7 @@ def _past_the_sides(scan: Scan, margins: np.ndarray) -> Scan:
 def _near_volume(scan: Scan) -> Scan:
     """Without the pixels far from a small volume's shadow, which would call for voxels under the whole detector."""
     geometry = scan.geometry
-    pixels = _corner_pixels(geometry)
+    pixels = geometry.pixel_of(geometry.grid.corners_mm)
     first = np.floor(pixels.min((0, 1)) - 4).clip(0, np.subtract(geometry.detector_shape, 2).clip(0)).astype(int)
     stop = np.minimum(np.maximum(np.ceil(pixels.max((0, 1)) + 5), first + 2), geometry.detector_shape).astype(int)
     if np.prod(stop - first) > 0.5 * np.prod(geometry.detector_shape):

@@ -112,8 +112,10 @@ def corrected_scan(
     xray: XRay,
     field: Geometry | None = None,
     correct: bool = True,
+    errors: float = 0.0,
 ) -> Scan:
     """What `simulate` gives, corrected. If `geometry` is a band, `field` is the whole."""
     check_photons(photons)
-    noiseless = Noiseless.of(phantom, project_phantom(phantom, geometry), xray, seed, field=field, correct=correct)
+    clean = project_phantom(phantom, geometry)
+    noiseless = Noiseless.of(phantom, clean, xray, seed, field=field, correct=correct, errors=errors)
     return noiseless.measured(photons, detector, noise_stream(seed))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -61,6 +62,10 @@ class Grid:
     @property
     def high_mm(self) -> np.ndarray:
         return self.center_mm + self.size_mm / 2
+
+    @property
+    def corners_mm(self) -> np.ndarray:
+        return np.array(list(product(*zip(self.low_mm, self.high_mm, strict=True))))
 
     @property
     def voxels(self) -> int:

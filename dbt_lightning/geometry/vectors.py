@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -228,8 +227,7 @@ class Geometry:
 
     def shadow(self, margin_mm: float) -> tuple[slice, slice]:
         """The detector's rows and columns that lie within a margin of the volume's shadow in any view."""
-        corners = list(product(*zip(self.grid.low_mm, self.grid.high_mm, strict=True)))
-        pixels, shape = self.pixel_of(corners).reshape(-1, 2), np.array(self.detector_shape)
+        pixels, shape = self.pixel_of(self.grid.corners_mm).reshape(-1, 2), np.array(self.detector_shape)
         margin = np.divide(margin_mm, self.pixel_mm)
         top, left = np.floor(pixels.min(0) - margin).clip(0, shape - 1).astype(int).tolist()
         bottom, right = np.ceil(pixels.max(0) + margin + 1).clip((top + 1, left + 1), shape).astype(int).tolist()

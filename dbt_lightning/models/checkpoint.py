@@ -119,8 +119,8 @@ class Checkpoint:
 def _check_size(kind: Any, settings: dict[str, Any], weights: dict[str, Tensor]) -> None:
     """Settings may not ask for far more than the file holds."""
     held = sum(value.numel() for value in weights.values())
-    counts = [settings.get(key, 1) for key in ("iterations", "hidden_layers", "layers", "units", "blocks", "depth")]
-    counts.append(settings.get("rounds", 1))
+    keys = "iterations", "rounds", "hidden_layers", "layers", "units", "blocks", "depth"
+    counts = [settings.get(key, 1) for key in keys]
     if max(counts) <= len(weights):
         with torch.device("meta"):
             if sum(p.numel() for p in kind(**settings).parameters()) <= min(4 * held, _MOST_PARAMETERS):

@@ -139,10 +139,11 @@ class _Run:
         self._add(self.bands, methods, partial(self.suite.band, system, "test"), self.suite.bands)
 
     def _tuned(self, system: System, goal: Goal, case: Callable[[int], Case]) -> list[Method]:
-        free = [m.name for m in self.methods if not m.model.is_learned and "iterations" not in self.fixed[m.name]]
-        scans = [case(index).scan for index in range(self.suite.validation_cases if free else 0)]
-        methods = [tuned(m, scans, goal, self.fixed[m.name]) if m.name in free else m for m in self.methods]
-        self.notes += [f"{method.name} on {system.name}: {method.note}" for method in methods if method.name in free]
+        scans = [case(index).scan for index in range(self.suite.validation_cases if self.fixed else 0)]
+        methods = [tuned(m, scans, goal, self.fixed[m.name]) if m.name in self.fixed else m for m in self.methods]
+        self.notes += [
+            f"{method.name} on {system.name}: {method.note}" for method in methods if method.name in self.fixed
+        ]
         return methods
 
     def _add(self, comparison: Comparison, methods: list[Method], case: Callable[[int], Case], count: int) -> None:

@@ -10,13 +10,12 @@ import scipy
 from dbt_lightning import config
 from dbt_lightning.analysis.comparison.cases import scattered_calcifications, with_and_without_lesions
 from dbt_lightning.analysis.comparison.scoring import Case
-from dbt_lightning.correction.simulated import Noiseless
+from dbt_lightning.correction.simulated import corrected_scan
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.models import Method
 from dbt_lightning.scan import Detector, Lesion
 from dbt_lightning.simulation import Phantom
-from dbt_lightning.simulation.acquisition import noise_stream, project_phantom
 from dbt_lightning.simulation.exposure import check_beam
 from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
 from dbt_lightning.xray import XRay
@@ -111,9 +110,8 @@ class Suite:
         sites = _sites(breast, rng)
         masses = [Lesion("mass", site.center_mm, (MASS_RADIUS_MM,) * 3) for site in sites if site.has_mass]
         phantom, geometry = breast.with_lesions(masses), system.geometry(breast.box, self.voxel_mm)
-        clean = project_phantom(phantom, geometry)
-        noiseless = Noiseless.of(phantom, clean, self._tube(system, split), seed, errors=_ERRORS)
-        scan = noiseless.measured(system.photons, system.detector, noise_stream(seed))
+        xray = self._tube(system, split)
+        scan = corrected_scan(phantom, geometry, system.photons, system.detector, seed, xray, errors=_ERRORS)
         return Case(replace(scan, lesions=()), f"{system.name}, breast {index + 1}, {thickness:g} mm"), sites
 
     def band(self, system: System, split: Split, index: int) -> Case:

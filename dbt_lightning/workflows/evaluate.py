@@ -129,12 +129,11 @@ def _tuned(methods: list[Method], fixed: dict[str, set[str]], source: Source) ->
     def fit(method: Method) -> Method:
         return tuned(method, scans, source.config.tune_for, fixed[method.name])
 
-    free = [method for method in methods if not method.model.is_learned and "iterations" not in fixed[method.name]]
-    scans = source.validation() if free else []
+    scans = source.validation() if fixed else []
     if not scans:
         return methods
     progress = tqdm(methods, desc="Tuning", unit="method", leave=False, disable=None)
-    fitted = [fit(method) if method in free else method for method in progress]
+    fitted = [fit(method) if method.name in fixed else method for method in progress]
     if fitted != methods:
         cases = f"{len(scans)} simulated validation case{'s' * (len(scans) > 1)}"
         where = ", in the first labelled scan's geometry" * (len(source.geometries) > 1)

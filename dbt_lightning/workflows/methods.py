@@ -66,7 +66,7 @@ def _keys_of(method: Method) -> set[str]:
 def named_methods(
     given: list[Any], keys: dict[str, Any], config_dir: Folder
 ) -> tuple[list[Method], dict[str, set[str]]]:
-    """Methods with different names, and the keys that were set for each."""
+    """Methods with different names, and for each that is to be tuned, the keys that were set and so stay."""
     if not given:
         raise InputError("There is nothing to compare. Give models=[fbp,mltr], checkpoints=[RUN], or both.")
     methods, fixed, names, known = [], {}, [], set()
@@ -86,7 +86,8 @@ def named_methods(
             said = ", ".join(f"{v} iterations" if k == "iterations" else f"{k}={v}" for k, v in asked.items())
             method = replace(method, note=f"{method.note} {said}, as asked.".lstrip())
         known |= has | {name}
-        fixed[name] = set(asked)
+        if not method.model.is_learned and "iterations" not in asked:
+            fixed[name] = set(asked)
         methods.append(replace(method, name=name))
     if idle := set(keys) - known:
         raise InputError(f"model.{min(idle)} is no key of {' or '.join(names)}. {suggest(min(idle), known)}")

@@ -67,7 +67,8 @@ def tuning(
         method, scans[: _MOST_CASES[bool(set(ranges) - {"iterations"})]], goal, ranges.pop("iterations", None)
     )
     start = {key: value for key, value in model.for_tuning.items() if key not in fixed and key in model.settings}
-    best = search.trial(start | {key: model.settings[key] for key in ranges})
+    start |= {key: model.settings[key] for key in ranges}
+    best = search.trial(start) if ranges or search.lengths else _Trial(start, math.nan)
     for key, (least, most) in ranges.items():
         for factor in (1 / _STEP, _STEP):
             began = best
@@ -134,8 +135,8 @@ class _Search:
             if count >= 1.15 * max(curve, default=0) or count == model.iterations:
                 curve[count] = self.score(volumes)
                 earlier = max((score for at, score in curve.items() if at <= count / 2), default=-math.inf)
-                # A method's own length is a fair guess at how long it takes to get going.
                 is_rising = max(curve.values()) > earlier + _LEVEL_DB and curve[count] > max(curve.values()) - _LEVEL_DB
+                # A method's own length is a fair guess at how long it takes to get going.
                 if not is_rising and count >= own:
                     break
         best = max(curve, key=lambda count: curve[count])

@@ -70,7 +70,7 @@ class SliceWise(Learned):
         """(batch, slices, height, width) to the same, in 1/mm."""
         is_fitted = self.moments is not None and bool(self.moments[1] > 0)
         mean, scale = self.moments.tolist() if is_fitted else (0.0, self.scale_per_mm)  # type: ignore[union-attr]
-        scaled = (patches - mean) / scale if mean else patches / scale
+        scaled = (patches - mean) / scale
         change = self.run(self.network, [scaled], halo=self.halo, width=self.width, recompute=False, align=self.align)
         return patches + change * scale
 
