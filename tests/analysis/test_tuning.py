@@ -1,3 +1,5 @@
+import itertools
+import math
 from typing import ClassVar
 
 import pytest
@@ -41,6 +43,25 @@ class Creeping(Iterative):
         while True:
             start = start.lerp(scan.label, 0.05)
             yield start
+
+
+class Overfitting(Iterative):
+    """Equally good at its second iteration for any weight. Only a weight near 0.08 does better, and late."""
+
+    tunable: ClassVar = {"iterations": (1, 40), "weight": (1e-5, 1)}
+
+    def __init__(self, iterations=10, weight=0.001):
+        super().__init__(iterations)
+        self.late_error = 0.05 + 0.1 * abs(math.log(weight / 0.08))
+
+    def iterate(self, scan, projector, start):
+        for error in itertools.chain([0.5, 0.1], itertools.repeat(self.late_error)):
+            yield scan.label * (1 + error)
+
+
+def test_a_weight_is_followed_though_early_stopping_hides_it(scans):
+    best = tuned(Method("mine", Overfitting()), scans).model
+    assert best.settings["weight"] == 0.081 and best.iterations > 2
 
 
 def test_a_declared_setting_is_searched_and_an_edge_is_reported(scans, monkeypatch):

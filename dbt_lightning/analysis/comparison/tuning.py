@@ -69,16 +69,8 @@ def tuning(
     start = {key: value for key, value in model.for_tuning.items() if key not in fixed and key in model.settings}
     start |= {key: model.settings[key] for key in ranges}
     best = search.trial(start) if ranges or search.lengths else _Trial(start, math.nan)
-    for key, (least, most) in ranges.items():
-        for factor in (1 / _STEP, _STEP):
-            began = best
-            while (value := float(f"{min(max(best.settings[key] * factor, least), most):.2g}")) != best.settings[key]:
-                trial = search.trial(best.settings | {key: value})
-                gain, best = trial.score - best.score, max(best, trial, key=lambda each: each.score)
-                if not gain > _LEVEL_DB:
-                    break
-            if best is not began:
-                break
+    for key, span in ranges.items():
+        best = search.along(key, span, best)
     edges = [key for key, span in ranges.items() if best.settings[key] in span] + ["iterations"] * best.is_cut_short
     found = replace(search.method, model=_with(model, best.settings))
     gain, offset = (1.0, 0.0) if model.has_absolute_scale(scans[0].geometry) else _scale(scans, map(found.run, scans))
@@ -100,6 +92,11 @@ class _Trial:
     settings: dict[str, Any]
     score: float
     is_cut_short: bool = False
+    last_score: float = -math.inf
+    """After all its iterations. If it is best after a few, a penalty has not acted yet, and only this shows its worth."""
+
+    def gains_on(self, other: "_Trial") -> bool:
+        return self.score > other.score + _LEVEL_DB or self.last_score > other.last_score + _LEVEL_DB
 
 
 class _Search:
@@ -110,6 +107,21 @@ class _Search:
     def score(self, volumes: Iterable[Tensor]) -> float:
         found = mean_of_defined(scorer(volume.cpu()) for scorer, volume in zip(self.scorers, volumes, strict=True))
         return found if math.isfinite(found) else -math.inf
+
+    def along(self, key: str, span: tuple[float, float], start: _Trial) -> _Trial:
+        """The best trial on a walk down this setting's values, or else up them, for as long as that gains."""
+        best = start
+        for factor in (1 / _STEP, _STEP):
+            last = start
+            while (value := float(f"{np.clip(last.settings[key] * factor, *span):.2g}")) != last.settings[key]:
+                trial = self.trial(last.settings | {key: value})
+                best = max(best, trial, key=lambda each: each.score)
+                if not trial.gains_on(last):
+                    break
+                last = trial
+            if best.score > start.score + _LEVEL_DB:
+                break
+        return best
 
     def trial(self, settings: dict[str, Any]) -> _Trial:
         settings = {key: value for key, value in settings.items() if key != "iterations"}
@@ -140,7 +152,9 @@ class _Search:
                 if not is_rising and count >= own:
                     break
         best = max(curve, key=lambda count: curve[count])
-        return _Trial({"iterations": best} | settings, curve[best], is_rising and best == model.iterations)
+        return _Trial(
+            {"iterations": best} | settings, curve[best], is_rising and best == model.iterations, curve[count]
+        )
 
 
 def _scorer(scan: Scan, goal: Goal) -> Callable[[Tensor], float]:
