@@ -88,6 +88,15 @@ def test_breast_ct_gives_every_third_view_and_fdk_of_all(tmp_path):
     torch.testing.assert_close(case.label, models.FBP()(full, Projector(geometry)))
 
 
+def test_a_slab_runs_through_a_breast_that_would_otherwise_end_in_it(tmp_path):
+    def tissue_by_slice(slab):
+        data = BreastCT(tiny.orbit(32, 3, 4), target="phantom", slab=slab, cache_dir=tmp_path)
+        return (data.case("val", 0).label > 0.01).sum((0, 2))
+
+    fitted, cut = tissue_by_slice(False), tissue_by_slice(True)
+    assert fitted[-1] < 0.5 * fitted[0] and cut[-1] > 0.8 * cut[0] > 0
+
+
 def test_tissue_of_interest_patches_are_over_half_tissue():
     model, shares = models.REDCNN(3, 2, 2), {}
     for chosen in (True, False):

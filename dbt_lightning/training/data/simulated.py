@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from dbt_lightning.errors import InputError
-from dbt_lightning.geometry import Geometry
+from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.bands import Band
 from dbt_lightning.models import DBCN, DNGAN, FBP, FIRST, Reconstructor
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
+from dbt_lightning.simulation import Phantom, random_breast
 from dbt_lightning.training.data.module import Draw, SimulatedScans
 from dbt_lightning.training.data.packing import packed, unpacked
 
@@ -65,11 +66,18 @@ class _Reconstructed(SimulatedScans):
 class BreastCT(_Reconstructed):
     """Pendant breasts on an orbit. A model is given every `every`-th view, as in Fu et al. (2020).
 
-    The label is the `target`: FDK or FIRST of all views, or the phantom itself.
+    The label is the `target`: FDK or FIRST of all views, or the phantom itself. A breast is made to fit the volume.
+    With `slab`, the volume is instead a cut from a longer one, so that a laptop can afford fine voxels.
     """
 
     def __init__(
-        self, geometry: Geometry, *, every: int = 3, target: Literal["fdk", "first", "phantom"] = "fdk", **options: Any
+        self,
+        geometry: Geometry,
+        *,
+        every: int = 3,
+        target: Literal["fdk", "first", "phantom"] = "fdk",
+        slab: bool = False,
+        **options: Any,
     ) -> None:
         if not geometry.is_ct:
             raise InputError(
@@ -79,10 +87,21 @@ class BreastCT(_Reconstructed):
             raise InputError(f"data.every must be from 1 to a quarter of the {geometry.views} views, not {every}.")
         options = {"photons": 1000.0, "phantoms": 24, "val_cases": 2, "test_cases": 4, "cache": True} | options
         super().__init__(geometry, **options)
-        self.every, self.target = every, target
+        self.every, self.target, self.slab = every, target, slab
 
     def identity(self) -> tuple[Any, ...]:
-        return *super().identity(), self.every, self.target
+        return *super().identity(), self.every, self.target, *["slab"] * self.slab
+
+    def phantom(self, seed: tuple[int, ...]) -> Phantom:
+        if not self.slab:
+            return super().phantom(seed)
+        grid = self.geometry.grid
+        (nz, ny, nx), (z, y, x) = grid.shape, grid.center_mm
+        # As long as the field is wide, with the slab a fifth of the way from the chest wall.
+        rows = max(round(grid.size_mm[2] / grid.voxel_mm[1]), ny)
+        whole = Grid((nz, rows, nx), grid.voxel_mm, (z, y + 0.3 * (rows - ny) * grid.voxel_mm[1], x))
+        options: dict[str, Any] = {"recipe": self.recipe, "table": self.tissues, "gland_percent": self.gland_percent}
+        return random_breast(self.geometry.with_grid(whole), seed, **options)
 
     def given_geometry(self, geometry: Geometry) -> Geometry:
         return geometry.select_views(slice(None, None, self.every))
