@@ -1,197 +1,197 @@
 """Trains and scores what docs/findings.md sets beside each paper, and prints its tables.
 
-    python benchmarks/findings.py dir_dbtnet|dbtor|ms_rdn|dbcn_dngan|dbtor_x [--out runs/findings]
+    python benchmarks/findings.py NAME [--out runs/findings]
 
 A second call skips what has finished, and resumes what has not.
 """
 
 import argparse
-import csv
-import subprocess
-import sys
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import ndimage
+from studies import Rows, evaluated, geometry_of, kept, show, trained
 from torch import Tensor
 
-from dbt_lightning import config
 from dbt_lightning.analysis.comparison.patient import Patient
 from dbt_lightning.analysis.comparison.scoring import Case, compare
+from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.density import classify, glandularity_percent
 from dbt_lightning.analysis.measures.metrics import Truth
-from dbt_lightning.analysis.measures.statistics import Interval, confidence_interval, paired_test
 from dbt_lightning.config.methods import load_methods, trained_method
-from dbt_lightning.geometry import Geometry, Scanner
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.models import MLTR, Method
+from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation import case_seed, random_breast
 from dbt_lightning.training import BreastCT, DBTVolumes
-from dbt_lightning.workflows.tables import write_csv
-from dbt_lightning.workflows.training.folder import RunFolder
 
-Rows = list[dict[str, Any]]
-
-
-def dbt(*words: str) -> None:
-    if subprocess.run([sys.executable, "-m", "dbt_lightning", *words], stdout=sys.stderr).returncode:
-        sys.exit(f"`dbt {' '.join(words)}` failed.")
-
-
-def sweep(out: Path, experiment: str, *words: str) -> Path:
-    dbt("train", "-m", f"experiment=findings_{experiment}", "logger=csv", f"out={out}", *words)
-    return out
-
-
-def trained(out: Path, *words: str) -> Path:
-    dbt("train", *([f"resume={out}"] if out.exists() else ["logger=csv", f"out={out}", *words]))
-    return out
-
-
-def read(path: Path) -> Rows:
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
-
-
-def evaluated(out: Path, models: Sequence[str], checkpoints: Sequence[Path | str], *words: str) -> Rows:
-    if not (out / "report.html").exists():
-        methods = f"models=[{','.join(models)}]", f"checkpoints=[{','.join(map(str, checkpoints))}]"
-        dbt("evaluate", *methods, f"out={out}", "overwrite=true", *words)
-    return read(out / "cases.csv")
-
-
-def geometry_of(run: Path, **changes: Any) -> Geometry:
-    return config.build(Scanner, RunFolder(run).read_config()["geometry"] | changes, "geometry").build()
-
-
-def show(title: str, rows: Rows, measures: Mapping[str, str], pairs: Sequence[tuple[str, str]]) -> None:
-    """Each method's mean, and each pair's difference, with 95% intervals. `measures` gives each one's format."""
-
-    def values(measure: str, *methods: str) -> np.ndarray:
-        cells = [[row[measure] for row in rows if row["method"] == method] for method in methods]
-        table = np.array([[None if cell == "" else cell for cell in line] for line in cells], dtype=float)
-        return table[:, np.isfinite(table).all(0)]
-
-    def cell(found: Interval, style: str, sign: str = "") -> str:
-        return f"{found.mean:{sign}{style}} ± {found.high - found.mean:{style}}" if found.n else ""
-
-    print(f"\n{title}\n\n| | {' | '.join(measures)} |\n|---{'|---' * len(measures)}|")
-    for method in dict.fromkeys(row["method"] for row in rows):
-        cells = (cell(confidence_interval(values(key, method)[0]), style) for key, style in measures.items())
-        print(f"| {method} | {' | '.join(cells)} |")
-    for pair in pairs:
-        cells = (cell(paired_test(*values(key, *pair)).difference, style, "+") for key, style in measures.items())
-        print(f"| {' − '.join(pair)} | {' | '.join(cells)} |", flush=True)
+UNSEEN = "swirled"  # the recipe of the scored breasts, on which no network here trains
+PSNR = {"psnr_db": ".1f", "interior_psnr_db": ".1f"}
+MASSES = {"mass_asf_fwhm_mm": ".1f", "mass_sdnr": ".1f"}
+SLAB_ROWS = 0, 10  # FDK dims the slices at a slab's far side
 
 
 def dir_dbtnet(out: Path) -> None:
-    runs = sweep(out / "dir_dbtnet", "dir_dbtnet")
-    networks = [runs / f"model.kernels-{kernels}" for kernels in ("3d", "2d")]
-    rows = evaluated(out / "dir_dbtnet_scores", ["fbp", "tv"], networks, "cases=10")
-    measures = {"mass_asf_fwhm_mm": ".1f", "mass_sdnr": ".2f", "fat_error_percent": ".1f", "gland_error_percent": ".1f"}
-    measures |= {"psnr_db": ".1f", "time_s": ".2f"}
-    pairs = [("dir_dbtnet", other) for other in ("fbp", "tv", "dir_dbtnet_2")]
-    show("dir_dbtnet_2 has 2D kernels", rows, measures, pairs)
-    rows = evaluated(out / "dir_dbtnet_pretrained_scores", ["fbp", "tv"], ["pretrained:dir_dbtnet"], "cases=10")
-    show("pretrained:dir_dbtnet, at binning 4", rows, measures, pairs[:2])
+    scored = partial(evaluated, recipe=UNSEEN, cases=6, geometry={"name": "mammo890i", "binning": 4})
+    rows = scored(out / "pretrained", {"fbp": "fbp", "mltr": "mltr", "tv": "tv", "network": "pretrained:dir_dbtnet"})
+    rows += scored(out / "for_sdnr", {"fbp for SDNR": "fbp", "tv for SDNR": "tv"}, tune_for="mass_sdnr")
+    measures = MASSES | {"fat_error_percent": ".1f", "gland_error_percent": ".1f"} | PSNR | {"time_s": ".1f"}
+    measures |= {"mass_recovered_percent": ".0f", "calcification_recovered_percent": ".0f"}
+    others = "fbp", "fbp for SDNR", "mltr", "tv", "tv for SDNR"
+    show("pretrained:dir_dbtnet", rows, measures, [("network", other) for other in others])
+
+
+def dir_dbtnet_forms(out: Path) -> None:
+    paper = "model.data_step=plain", "model.cnn_input=z", "model.x_steps=5", "optimizer.lr=0.024"
+    networks = {
+        "ours": trained(out / "dir_dbtnet"),
+        "2D kernels": trained(out / "dir_dbtnet_2d", "experiment=findings_dir_dbtnet", "model.kernels=2d"),
+        "the paper's form": trained(out / "dir_dbtnet_plain", "experiment=findings_dir_dbtnet", *paper),
+    }
+    rows = evaluated(out / "dir_dbtnet_forms", {"tv": "tv"} | networks, recipe=UNSEEN, cases=10)
+    pairs = [("ours", other) for other in ("2D kernels", "the paper's form", "tv")] + [("the paper's form", "tv")]
+    show("The quickstart's network", rows, PSNR | {"ssim": ".3f"} | MASSES, pairs)
+
+
+def dbtor(out: Path) -> None:
+    def network(name: str, *words: str) -> Path:
+        return trained(out / f"fan_{name}", "experiment=findings_dbtor", *words)
+
+    methods: dict[str, Any] = {"mltr": "mltr", "tv": "tv"}
+    methods |= {name: network(name, f"model={name}") for name in ("lpd", "unet", "dbtor")}
+    methods["the paper's form"] = network("plain", "model=dbtor", "model.data_shortcut=false", "optimizer.lr=0.006")
+    pairs = [("dbtor", other) for other in methods if other != "dbtor"] + [("the paper's form", "tv")]
+    for photons in (1000, 4000, 16000, None):
+        rows = evaluated(out / f"dbtor_at_{photons}", methods, recipe=UNSEEN, cases=16, photons=photons)
+        show(f"{photons} photons", rows, PSNR | {"ssim": ".3f"}, pairs)
 
 
 def classifier_error(geometry: Geometry, index: int) -> float:
     """The error in a test breast's glandularity, had the reconstruction been perfect."""
-    phantom = random_breast(geometry, case_seed("test", index))
+    phantom = random_breast(geometry, case_seed("test", index), recipe=UNSEEN)
     patient = Patient.of_slices(phantom, geometry, lambda g, _: Scan(torch.zeros(g.projection_shape), g), 2, None)
     found = classify(phantom.background(patient.grid), patient.grid)
     return glandularity_percent(found) - glandularity_percent(patient.truth())
 
 
-def dbtor(out: Path) -> None:
-    runs = sweep(out / "dbtor", "dbtor")
-    networks: list[Path | str] = [runs / "model-lpd", runs / "model-unet", "pretrained:dbtor"]
-    measures = {"psnr_db": ".1f", "ssim": ".3f"}
-    for photons in (4000, 16000, 64000):
-        words = "cases=16", "validation_cases=3", f"photons={photons}"
-        rows = evaluated(out / f"dbtor_at_{photons}", ["mltr"], networks, *words)
-        show(f"{photons} photons", rows, measures, [("dbtor", other) for other in ("mltr", "lpd", "unet")])
+def dbtor_dose(out: Path) -> None:
+    parent = "pretrained:dbtor"
+    words = f"init={parent}", "geometry.binning=4", f"data.recipe={UNSEEN}", "trainer.max_steps=200", "baselines=[]"
+    child = trained(out / "dbtor_swirled", *words)
+    methods = {"mltr": "mltr", "tv": "tv", "pretrained": parent, "fine-tuned": child}
+    rows = evaluated(out / "fine_tuned", methods, recipe=UNSEEN, cases=24)
+    pairs = [("pretrained", "tv"), *(("fine-tuned", other) for other in ("pretrained", "mltr", "tv"))]
+    show("Before and after fine-tuning", rows, PSNR | {"ssim": ".3f"}, pairs)
 
-    rows = evaluated(out / "dbtor_dose", [], networks[-1:], "cases=10", "dose=true", "slice_mm=2")
+    rows = evaluated(out / "dose", {"pretrained": parent}, recipe=UNSEEN, cases=10, dose=True, slice_mm=2)
     errors = {"glandularity_error_points": ".1f", "dose_error_percent": ".1f"}
-    show("Density and dose", rows, errors | {"fat_error_percent": ".0f", "gland_error_percent": ".0f"}, [])
+    show("Density and dose", rows, errors | {"fat_error_percent": ".0f", "gland_error_percent": ".0f"})
     for key in errors:
         print(f"{key} of each breast: {', '.join(format(float(row[key]), '+.1f') for row in rows)}")
-    floor = max(abs(classifier_error(geometry_of(runs / "model-lpd"), index)) for index in range(len(rows)))
+    floor = max(abs(classifier_error(geometry_of(child), index)) for index in range(len(rows)))
     print(f"On the true attenuation, the classifier is within {floor:.1f} points.")
 
-    words = f"init={networks[-1]}", "geometry.binning=4", "data.recipe=swirled", "trainer.max_steps=300", "baselines=[]"
-    both = [networks[-1], trained(out / "dbtor_swirled", *words)]
-    rows = evaluated(out / "dbtor_on_swirled", ["mltr"], both, "cases=16", "validation_cases=3", "recipe=swirled")
-    show("Swirled breasts; dbtor_2 is fine-tuned", rows, measures, [("dbtor_2", "dbtor"), ("dbtor_2", "mltr")])
 
-
-def stripes(scan: Scan, volume: Tensor) -> dict[str, float]:
+def stripes(scan: Scan, _: Method, volume: Tensor) -> dict[str, float]:
     """How much the error, smoothed within each coronal slice, jumps from one slice to the next: RMS, in 0.001/mm."""
     assert scan.label is not None
-    inside = Truth(scan.label, scan.geometry.grid).interior.numpy()
-    jumps = np.diff(ndimage.gaussian_filter((volume - scan.label).numpy(), (2, 0, 2)), axis=1)
+    label = scan.label[:, slice(*SLAB_ROWS)]
+    inside = Truth(label, scan.geometry.grid.crop(1, *SLAB_ROWS)).interior.numpy()
+    jumps = np.diff(ndimage.gaussian_filter((volume - label).numpy(), (2, 0, 2)), axis=1)
     return {"stripes": 1000 * float(np.sqrt(np.mean(jumps[inside[:, 1:] & inside[:, :-1]] ** 2)))}
 
 
+def on_slabs(out: Path, target: Any, networks: dict[str, Path], count: int, pairs: list[tuple[str, str]]) -> None:
+    def make() -> Rows:
+        geometry = geometry_of(networks["ms_rdn"])
+        data = BreastCT(geometry, target=target, phantoms=None, photons=2000, slab=True, recipe=UNSEEN)
+        baselines, validation = load_methods(["fbp", "tv", "first"], [], None), [data.case("val", 0)]
+        methods = [tuned(method, validation, "interior_psnr_db") for method in baselines]
+        methods += [replace(trained_method(run, None), name=name) for name, run in networks.items()]
+        scans = [data.case("test", index) for index in range(count)]
+        cases = [Case(s, f"case {n}", rows=SLAB_ROWS, extra_measures=partial(stripes, s)) for n, s in enumerate(scans)]
+        found = compare(cases, methods, detailed=True)
+        return [{"method": row.method, "note": found.methods[row.method], **row.values} for row in found.rows]
+
+    rows = kept(out / f"ms_rdn_against_{target}.csv", make)
+    pairs = [("ms_rdn", other) for other in ("fbp", "tv", "first")] + pairs
+    measures = {"breast_psnr_db": ".2f", "interior_psnr_db": ".2f", "breast_ssim": ".4f", "stripes": ".3f"}
+    show(f"Against full-view {target}", rows, measures, pairs)
+
+
+def slab_network(out: Path, name: str, *words: str) -> Path:
+    return trained(out / name, "experiment=findings_ms_rdn", *words)
+
+
 def ms_rdn(out: Path) -> None:
-    names = ("red_cnn", "ms_rdn")
-    runs = sweep(out / "ms_rdn", "ms_rdn")
-    targets = {t: {name: runs / f"data.target-{t}__model-{name}" for name in names} for t in ("fdk", "first")}
-    ablations = {"any patch": "data.tissue_patches=false", "one slice": "model.slices=1"}
-    for name in names:
-        for label, change in ablations.items():
-            words = "experiment=findings_ms_rdn", f"model={name}", change
-            targets["fdk"][f"{name}, {label}"] = trained(out / f"{name}_{label.replace(' ', '_')}", *words)
-    for target, networks in targets.items():
-        scores = out / f"ms_rdn_against_{target}.csv"
-        if not scores.exists():
-            methods = load_methods(["fbp", "first"], [], None)
-            methods += [replace(trained_method(run, None), name=name) for name, run in networks.items()]
-            data = BreastCT(geometry_of(networks["ms_rdn"]), target=target, phantoms=None, photons=400)
-            scans = [data.case("test", index) for index in range(6)]
-            cases = [
-                Case(s, f"case {n}", extra_measures=lambda _, v, s=s: stripes(s, v)) for n, s in enumerate(scans, 1)
-            ]
-            found = compare(cases, methods, detailed=True).rows
-            write_csv(scores, [{"method": row.method, **row.values} for row in found if not row.lesion])
-        pairs = [("ms_rdn", "red_cnn"), ("ms_rdn", "first")]
-        pairs += [(name.split(",")[0], name) for name in networks if "," in name]
-        measures = {"breast_psnr_db": ".2f", "breast_ssim": ".4f", "stripes": ".4f"}
-        show(f"Against full-view {target}", read(scores), measures, pairs)
+    networks, pairs = {}, [("ms_rdn", "red_cnn"), ("ms_rdn, one slice", "red_cnn, one slice")]
+    for name in ("ms_rdn", "red_cnn"):
+        model, one, anywhere = f"model={name}", f"{name}, one slice", f"{name}, one slice, any patch"
+        networks[anywhere] = slab_network(out, f"{name}_1_any_patch", model, "data.tissue_patches=false")
+        networks[one] = slab_network(out, f"{name}_1", model)
+        longer = f"init={networks[one]}", "model.slices=5", "trainer.max_steps=7500"
+        networks[name] = slab_network(out, f"{name}_5", model, *longer)
+        pairs += [(one, anywhere), (name, one)]
+    on_slabs(out, "fdk", networks, 5, pairs)
+
+
+def ms_rdn_first(out: Path) -> None:
+    """Goes on from `ms_rdn`'s network. Each label takes a minute, so there are few."""
+    words = f"init={out / 'ms_rdn_5'}", "model.slices=5", "data.target=first", "data.split=[4,1,1]"
+    on_slabs(out, "first", {"ms_rdn": slab_network(out, "ms_rdn_first", *words, "trainer.max_steps=600")}, 4, [])
 
 
 def dbcn_dngan(out: Path) -> None:
-    scanner = "geometry=ge_gen2", "geometry.keep_views=9", "detector=indirect", "photons=1000"
-    part = "geometry.volume_shape=[50,700,1000]", "geometry.detector_shape=[700,1000]", "band_mm=[4,11]"
-    cases = "calcifications=9", "cases=6", "validation_cases=0"
-    rows = evaluated(out / "dbcn_dngan_scores", ["sart", "dbcn", "dbcn_dngan"], [], *scanner, *part, *cases)
-    folder = f"--config-dir={Path(__file__).parent / 'conf'}"
-    rows += evaluated(out / "dbcn_tuned_scores", ["dbcn_tuned"], [], *scanner, *part, *cases, folder)
-    pairs = [("dbcn_dngan", other) for other in ("sart", "dbcn", "dbcn_tuned")]
+    part = {"name": "ge_gen2", "keep_views": 9, "volume_shape": [36, 400, 600], "detector_shape": [420, 640]}
+    keys = {"detector": "indirect", "photons": 1000, "band_mm": [5, 10], "calcifications": 6, "cases": 6}
+    scored = partial(evaluated, geometry=part, recipe=UNSEEN, **keys)
+    rows = scored(out / "for_cnr", {"sart for CNR": "sart"}, tune_for="calcification_cnr")
+    for_d_prime = {f"{name} for d′": name for name in ("sart", "dbcn", "dbcn_dngan")}
+    rows += scored(out / "for_d_prime", for_d_prime, tune_for="calcification_d_prime")
+    rows += scored(out / "defaults", {"dbcn": "dbcn", "dbcn_dngan": "dbcn_dngan"}, validation_cases=0)
+    pairs = [("dbcn_dngan", other) for other in ("sart for CNR", "sart for d′", "dbcn")]
+    pairs += [("dbcn_dngan for d′", other) for other in ("sart for CNR", "sart for d′", "dbcn for d′")]
     measures = {"calcification_cnr": ".1f", "calcification_d_prime": ".1f", "calcification_fwhm_mm": ".3f"}
     show("Calcifications", rows, measures | {"false_specks": ".0f"}, pairs)
 
 
 def dbtor_x(out: Path) -> None:
-    run = trained(out / "dbtor_x", "experiment=findings_dbtor_x")
-    network = trained_method(run, None)
-    methods = [Method("mltr", MLTR(50)), network, Method("mltr from dbtor_x", MLTR(50), start=network)]
-    data = DBTVolumes(geometry_of(run, binning=4), photons=16000)
-    rows = compare([data.case("test", index) for index in range(8)], methods).case_rows()
-    from_zero = {row["case"]: row["mse"] for row in rows if row["method"] == "mltr"}
-    rows = [row | {"mse_percent": 100 * row["mse"] / from_zero[row["case"]]} for row in rows]
-    measures = {"psnr_db": ".1f", "interior_psnr_db": ".1f", "mse_percent": ".0f"}
-    show("After 50 iterations", rows, measures, [("mltr from dbtor_x", other) for other in ("mltr", "dbtor_x")])
+    """The network sees the whole breast. MLTR runs on a band of it, since detector rows are nearly independent."""
+    run, counts = trained(out / "dbtor_x", "model=dbtor_x"), (1, 10, 50, 1000, 10_000)
+
+    def course(scan: Scan, start: Tensor | None, complete: Tensor) -> dict[str, float]:
+        assert scan.label is not None
+        volumes = MLTR(counts[-1]).iterates(scan, Projector(scan.geometry), start)
+        errors = [1e6 * float((volume - scan.label)[complete].square().mean()) for volume in volumes]
+        return {f"after {n}": errors[n - 1] for n in counts} | {"least": min(errors), "at": np.argmin(errors) + 1}
+
+    @torch.no_grad()
+    def make() -> Rows:
+        data, network, rows = DBTVolumes(geometry_of(run, binning=2), recipe=UNSEEN), trained_method(run, None), []
+        band = Bands(data.geometry).around(40, 42, 0)
+        complete = torch.from_numpy(band.complete).expand(band.geometry.volume_shape)
+        for index in range(5):
+            scan = data.case("test", index)
+            starts = {"zero": None, "network": network.run(scan, finer="area")[:, band.voxels].contiguous()}
+            rows += [{"method": name} | course(scan.select_band(band), v, complete) for name, v in starts.items()]
+        return rows
+
+    rows = kept(out / "dbtor_x_start.csv", make)
+    measures = dict.fromkeys([key for key in rows[0] if key != "method"], ".0f")
+    show("MLTR's mean squared error by its start, in 1e-6/mm²", rows, measures, [("network", "zero")])
+    for key in measures:
+        print(f"{key}: {', '.join(format(float(row[key]), '.0f') for row in rows)}, from zero and the network in turn")
 
 
 if __name__ == "__main__":
-    findings = {finding.__name__: finding for finding in (dir_dbtnet, dbtor, ms_rdn, dbcn_dngan, dbtor_x)}
+    every = dir_dbtnet, dir_dbtnet_forms, dbtor, dbtor_dose, ms_rdn, ms_rdn_first, dbcn_dngan, dbtor_x
+    findings = {finding.__name__: finding for finding in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("finding", choices=findings)
     parser.add_argument("--out", type=Path, default=Path("runs/findings"))

@@ -2,7 +2,7 @@
 
     python benchmarks/memory.py [JOB ...]
 
-The cap is RLIMIT_DATA, so an allocation beyond it fails. `paper_step` makes the checkpoint that the two
+The cap is RLIMIT_DATA, so an allocation beyond it fails. `paper_step` makes the checkpoint that the
 reconstructions use. Work goes to a scratch folder, or to $DBT_BENCHMARK_DIR to keep it between calls.
 """
 
@@ -81,14 +81,18 @@ def paper_step() -> None:
     capped([*DBT, *words], 8, "`dir_dbtnet_paper`: a step on the whole volume")
 
 
+def mammo() -> float:
+    return reconstruct("mammo890i", MAMMO, 3, "It reconstructs that volume")
+
+
 def reconstructions() -> None:
+    """`mammo` against RTK, and against a Hologic's volume. Over half an hour without bf16."""
     from peers import rtk_pair_seconds
 
-    mammo = reconstruct("mammo890i", MAMMO, 3, "It reconstructs that volume")
-    rtk = 10 * rtk_pair_seconds()
-    print(f"| RTK, 10 projection pairs: {rtk / mammo:.1f} times as long | | | {rtk:.0f} |", flush=True)
+    seconds, rtk = mammo(), 10 * rtk_pair_seconds()
+    print(f"| RTK, 10 projection pairs: {rtk / seconds:.1f} times as long | | | {rtk:.0f} |", flush=True)
     hologic = reconstruct("hologic_dimensions", HOLOGIC, 8, "It reconstructs `hologic_dimensions`")
-    ratio = hologic / math.prod(HOLOGIC) / (mammo / math.prod(MAMMO))
+    ratio = hologic / math.prod(HOLOGIC) / (seconds / math.prod(MAMMO))
     print(f"| Its time per voxel is {ratio:.2f} times as long | | | |")
 
 
@@ -102,7 +106,7 @@ def ms_rdn() -> None:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (paper_step, reconstructions, dbtor_x_step, ms_rdn)}
+    jobs = {job.__name__: job for job in (paper_step, mammo, reconstructions, dbtor_x_step, ms_rdn)}
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(os.environ.get("DBT_BENCHMARK_DIR", scratch))
         print("| Job | Cap (GB) | Peak (GB) | Seconds |\n|---|---|---|---|")

@@ -1,13 +1,15 @@
 # @package _global_
-# LPD and U-Net on the data and steps of pretrained_dbtor, for docs/findings.md. Run it with -m.
+# DBToR, LPD and the U-Net of docs/findings.md. Run it with -m.
+# Four pixels are binned, so each gets the paper's 4000, 16000 or 64000 photons. The last dose stands for no noise.
 defaults:
   - override /geometry: dbtor_fan
   - override /model: lpd
 geometry: {binning: 4}
-data: {batch_size: 2}
-trainer: {max_steps: 1600}
+photons: [1000, 4000, 16000, 1.0e+9]
+data: {reuse: 4}
+trainer: {max_steps: 600, val_check_interval: 300}
 baselines: []
 hydra:
   sweeper:
     params:
-      model: lpd,unet
+      model: dbtor,lpd,unet

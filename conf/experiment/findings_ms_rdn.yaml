@@ -1,16 +1,18 @@
 # @package _global_
-# MS-RDN against RED-CNN on both targets, for docs/findings.md. Run it with -m.
+# The single-slice MS-RDN and RED-CNN of docs/findings.md, on slabs of 0.55 mm voxels. Run it with -m.
 # The views are thinned along with the pixels, or a third of them would no longer be sparse.
 defaults:
   - override /geometry: koning_bct
   - override /data: breast_ct
   - override /model: ms_rdn
-geometry: {binning: 8, views: 90, last_angle_deg: 356, volume_shape: [1024, 320, 1024], detector_shape: [448, 1024]}
-data: {phantoms: 14, val_cases: 1, test_cases: 1}
-trainer: {max_steps: 300, val_check_interval: 300}
+geometry: {binning: 2, views: 150, last_angle_deg: 357.6, volume_shape: [512, 24, 512], detector_shape: [32, 560]}
+photons: 2000
+model: {slices: 1}
+data: {slab: true, split: [30, 1, 1]}
+trainer: {max_steps: 1500, val_check_interval: 1500}
+checkpoint_every_n_steps: 500
 baselines: []
 hydra:
   sweeper:
     params:
       model: ms_rdn,red_cnn
-      data.target: fdk,first

@@ -93,7 +93,7 @@ class _Trial:
     score: float
     is_cut_short: bool = False
     last_score: float = -math.inf
-    """After all its iterations. If it is best after a few, a penalty has not acted yet, and only this shows its worth."""
+    """After all its iterations. Where it is best before a penalty acts, only this shows the penalty's worth."""
 
     def gains_on(self, other: "_Trial") -> bool:
         return self.score > other.score + _LEVEL_DB or self.last_score > other.last_score + _LEVEL_DB
