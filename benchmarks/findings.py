@@ -107,49 +107,36 @@ def stripes(scan: Scan, _: Method, volume: Tensor) -> dict[str, float]:
     return {"stripes": 1000 * float(np.sqrt(np.mean(jumps[inside[:, 1:] & inside[:, :-1]] ** 2)))}
 
 
-def on_slabs(out: Path, target: Any, networks: dict[str, Path], count: int, pairs: list[tuple[str, str]]) -> None:
-    def make() -> Rows:
-        geometry = geometry_of(networks["ms_rdn"])
-        data = BreastCT(geometry, target=target, phantoms=None, photons=2000, slab=True, recipe=UNSEEN)
-        baselines, validation = load_methods(["fbp", "tv", "first"], [], None), [data.case("val", 0)]
-        methods = [tuned(method, validation, "interior_psnr_db") for method in baselines]
-        methods += [replace(trained_method(run, None), name=name) for name, run in networks.items()]
-        scans = [data.case("test", index) for index in range(count)]
-        cases = [Case(s, f"case {n}", rows=SLAB_ROWS, extra_measures=partial(stripes, s)) for n, s in enumerate(scans)]
-        found = compare(cases, methods, detailed=True)
-        return [{"method": row.method, "note": found.methods[row.method], **row.values} for row in found.rows]
-
-    rows = kept(out / f"ms_rdn_against_{target}.csv", make)
-    pairs = [("ms_rdn", other) for other in ("fbp", "tv", "first")] + pairs
-    measures = {"breast_psnr_db": ".2f", "interior_psnr_db": ".2f", "breast_ssim": ".4f", "stripes": ".3f"}
-    show(f"Against full-view {target}", rows, measures, pairs)
-
-
-def slab_network(out: Path, name: str, *words: str) -> Path:
-    return trained(out / name, "experiment=findings_ms_rdn", *words)
+def on_slabs(networks: dict[str, Path]) -> Rows:
+    data = BreastCT(geometry_of(networks["ms_rdn"]), phantoms=None, photons=2000, slab=True, recipe=UNSEEN)
+    baselines, validation = load_methods(["fbp", "tv", "first"], [], None), [data.case("val", 0)]
+    methods = [tuned(method, validation, "interior_psnr_db") for method in baselines]
+    methods += [replace(trained_method(run, None), name=name) for name, run in networks.items()]
+    scans = [data.case("test", index) for index in range(5)]
+    cases = [Case(s, f"case {n}", rows=SLAB_ROWS, extra_measures=partial(stripes, s)) for n, s in enumerate(scans)]
+    found = compare(cases, methods, detailed=True)
+    return [{"method": row.method, "note": found.notes[row.method], **row.values} for row in found.rows]
 
 
 def ms_rdn(out: Path) -> None:
-    networks, pairs = {}, [("ms_rdn", "red_cnn"), ("ms_rdn, one slice", "red_cnn, one slice")]
+    def network(name: str, suffix: str, *words: str) -> Path:
+        return trained(out / f"{name}_{suffix}", "experiment=findings_ms_rdn", f"model={name}", *words)
+
+    networks, pairs = {}, [("ms_rdn", other) for other in ("fbp", "tv", "first", "red_cnn")]
     for name in ("ms_rdn", "red_cnn"):
-        model, one, anywhere = f"model={name}", f"{name}, one slice", f"{name}, one slice, any patch"
-        networks[anywhere] = slab_network(out, f"{name}_1_any_patch", model, "data.tissue_patches=false")
-        networks[one] = slab_network(out, f"{name}_1", model)
-        longer = f"init={networks[one]}", "model.slices=5", "trainer.max_steps=7500"
-        networks[name] = slab_network(out, f"{name}_5", model, *longer)
+        one, anywhere = f"{name}, one slice", f"{name}, one slice, any patch"
+        networks[anywhere] = network(name, "1_any_patch", "data.tissue_patches=false")
+        networks[one] = network(name, "1")
+        networks[name] = network(name, "5", f"init={networks[one]}", "model.slices=5", "trainer.max_steps=7500")
         pairs += [(one, anywhere), (name, one)]
-    on_slabs(out, "fdk", networks, 5, pairs)
-
-
-def ms_rdn_first(out: Path) -> None:
-    """Goes on from `ms_rdn`'s network. Each label takes a minute, so there are few."""
-    words = f"init={out / 'ms_rdn_5'}", "model.slices=5", "data.target=first", "data.split=[4,1,1]"
-    on_slabs(out, "first", {"ms_rdn": slab_network(out, "ms_rdn_first", *words, "trainer.max_steps=600")}, 4, [])
+    rows = kept(out / "ms_rdn_against_fdk.csv", partial(on_slabs, networks))
+    measures = {"breast_psnr_db": ".3f", "interior_psnr_db": ".2f", "breast_ssim": ".4f", "stripes": ".3f"}
+    show("Against full-view FDK", rows, measures, pairs)
 
 
 def dbcn_dngan(out: Path) -> None:
     part = {"name": "ge_gen2", "keep_views": 9, "volume_shape": [36, 400, 600], "detector_shape": [420, 640]}
-    keys = {"detector": "indirect", "photons": 1000, "band_mm": [5, 10], "calcifications": 6, "cases": 6}
+    keys = {"detector": "indirect", "photons": 1000, "band_mm": [3, 9], "calcifications": 6, "cases": 6}
     scored = partial(evaluated, geometry=part, recipe=UNSEEN, **keys)
     rows = scored(out / "for_cnr", {"sart for CNR": "sart"}, tune_for="calcification_cnr")
     for_d_prime = {f"{name} for d′": name for name in ("sart", "dbcn", "dbcn_dngan")}
@@ -190,7 +177,7 @@ def dbtor_x(out: Path) -> None:
 
 
 if __name__ == "__main__":
-    every = dir_dbtnet, dir_dbtnet_forms, dbtor, dbtor_dose, ms_rdn, ms_rdn_first, dbcn_dngan, dbtor_x
+    every = dir_dbtnet, dir_dbtnet_forms, dbtor, dbtor_dose, ms_rdn, dbcn_dngan, dbtor_x
     findings = {finding.__name__: finding for finding in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("finding", choices=findings)

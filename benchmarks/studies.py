@@ -57,7 +57,7 @@ def evaluated(out: Path, methods: Mapping[str, Any], **keys: Any) -> Rows:
         found = dbt.evaluate(list(methods.values()), out=out, overwrite=True, **keys).comparison
         names = dict(zip(found.methods, methods, strict=True))
         rows = read(out / "cases.csv")
-        return [row | {"method": names[row["method"]], "note": found.methods[row["method"]]} for row in rows]
+        return [row | {"method": names[row["method"]], "note": found.notes[row["method"]]} for row in rows]
 
     return kept(out.with_name(f"{out.name}.csv"), make)
 

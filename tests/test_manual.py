@@ -68,7 +68,7 @@ def test_the_readme_runs(tmp_path, monkeypatch):
         code = code.replace(full, small)
     names = run(code)
     assert names["volume"].shape == names["scan"].geometry.volume_shape
-    assert names["results"]["dir_dbtnet"]["psnr_db"] > 0 and Path("results/report.html").is_file()
+    assert names["results"]["dir_dbtnet"]["psnr_db"] > 0 and Path("comparison/report.html").is_file()
 
 
 def test_the_python_page_runs(tmp_path, monkeypatch):
