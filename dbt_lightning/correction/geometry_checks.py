@@ -14,6 +14,7 @@ from dbt_lightning.correction.completion import completed
 from dbt_lightning.correction.invalid_pixels import bridged
 from dbt_lightning.correction.residual import fit_of, misfit_and_noise
 from dbt_lightning.correction.truncation import cut_sides, grown
+from dbt_lightning.geometry import Geometry
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
@@ -70,15 +71,22 @@ def check_geometry(scan: Scan) -> list[str]:
         return []
     return [
         f"{start}. Check the angles and their order (angles=), the axes (axes=), the distances, pixel size and "
-        "detector "
-        "offset (geometry.*), and the blank counts (blank=). `dbt inspect` shows what was read."
+        "detector offset (geometry.*), and the blank counts (blank=). `dbt inspect` shows what was read."
     ]
 
 
 def _misfit(scan: Scan) -> float:
     """The relative residual of a quick reconstruction, less what noise accounts for."""
     error = Projector(scan.geometry)(quick_volume(scan)[0]) - scan.projections
-    return misfit_and_noise(error if scan.valid is None else error * scan.valid, scan.projections)[0]
+    error = error if scan.valid is None else error * scan.valid
+    # An edge that is too sharp for coarse voxels leaves an error that, like noise, alternates along the tube's travel.
+    return misfit_and_noise(error.mT if _travels_across_rows(scan.geometry) else error, scan.projections)[0]
+
+
+def _travels_across_rows(geometry: Geometry) -> bool:
+    moves = np.diff(geometry.source_mm, axis=0)
+    rows, cols = (np.abs((moves * step[1:]).sum(1)).sum() for step in (geometry.row_step_mm, geometry.col_step_mm))
+    return bool(rows / geometry.pixel_mm[0] > cols / geometry.pixel_mm[1])
 
 
 def _chest_wall_is_bare(scan: Scan) -> bool:

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from dbt_lightning.correction.geometry_checks import check_geometry, residual
-from dbt_lightning.geometry import Scanner
+from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from tests.io.samples import EXPECTED, SCANNER, THICKNESS_MM
@@ -38,6 +38,19 @@ def test_noise_is_no_wrong_geometry(photons):
 def test_each_mistake_is_told_with_its_fix(changes, option):
     (warning,) = check_geometry(Scan(SCAN.projections, replace(SCANNER, **changes).build()))
     assert option in warning
+
+
+@pytest.mark.parametrize("travel", [(0, 1, 0), (0, 0, 1)])
+def test_a_sharp_bead_is_no_wrong_geometry_whichever_way_the_tube_travels(travel):
+    sources = np.outer(np.linspace(-110, 110, 11), travel) + (650, 0, 0)
+    detector = [[vector] * 11 for vector in ((0, 0, 0), (0, 1, 0), (0, 0, 1))]
+    geometry = Geometry.from_vectors(sources, *detector, (64, 64), (30, 48, 48), (1, 1, 1), (35, 0, 0))
+    bead = torch.zeros(geometry.volume_shape)
+    bead[13:17, 22:26, 22:26] = 0.3
+    views = Projector(geometry)(bead)
+    assert check_geometry(Scan(views, geometry)) == []
+    (warning,) = check_geometry(Scan(views.roll(3, 0), geometry))
+    assert "does not explain the data" in warning
 
 
 def test_too_small_a_thickness_is_told():
