@@ -9,7 +9,7 @@ import argparse
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -34,6 +34,7 @@ from dbt_lightning.training import BreastCT, DBTVolumes
 UNSEEN = "swirled"  # the recipe of the scored breasts, on which no network here trains
 PSNR = {"psnr_db": ".1f", "interior_psnr_db": ".1f"}
 MASSES = {"mass_asf_fwhm_mm": ".1f", "mass_sdnr": ".1f"}
+ON_SLABS = {"breast_psnr_db": ".3f", "interior_psnr_db": ".2f", "breast_ssim": ".4f", "stripes": ".3f"}
 SLAB_ROWS = 0, 10  # FDK dims the slices at a slab's far side
 
 
@@ -107,8 +108,9 @@ def stripes(scan: Scan, _: Method, volume: Tensor) -> dict[str, float]:
     return {"stripes": 1000 * float(np.sqrt(np.mean(jumps[inside[:, 1:] & inside[:, :-1]] ** 2)))}
 
 
-def on_slabs(networks: dict[str, Path]) -> Rows:
-    data = BreastCT(geometry_of(networks["ms_rdn"]), phantoms=None, photons=2000, slab=True, recipe=UNSEEN)
+def on_slabs(networks: dict[str, Path], target: Literal["fdk", "first"]) -> Rows:
+    geometry = geometry_of(networks["ms_rdn"])
+    data = BreastCT(geometry, phantoms=None, photons=2000, slab=True, recipe=UNSEEN, target=target)
     baselines, validation = load_methods(["fbp", "tv", "first"], [], None), [data.case("val", 0)]
     methods = [tuned(method, validation, "interior_psnr_db") for method in baselines]
     methods += [replace(trained_method(run, None), name=name) for name, run in networks.items()]
@@ -118,20 +120,32 @@ def on_slabs(networks: dict[str, Path]) -> Rows:
     return [{"method": row.method, "note": found.notes[row.method], **row.values} for row in found.rows]
 
 
-def ms_rdn(out: Path) -> None:
-    def network(name: str, suffix: str, *words: str) -> Path:
-        return trained(out / f"{name}_{suffix}", "experiment=findings_ms_rdn", f"model={name}", *words)
+def slab_networks(out: Path, name: str, *words: str) -> dict[str, Path]:
+    """A network of one slice, and one of 5 slices that starts from it."""
+    words = "experiment=findings_ms_rdn", f"model={name}", *words
+    one = trained(out / f"{name}_1", *words)
+    five = trained(out / f"{name}_5", *words, f"init={one}", "model.slices=5", "trainer.max_steps=7500")
+    return {f"{name}, one slice": one, name: five}
 
+
+def ms_rdn(out: Path) -> None:
     networks, pairs = {}, [("ms_rdn", other) for other in ("fbp", "tv", "first", "red_cnn")]
     for name in ("ms_rdn", "red_cnn"):
         one, anywhere = f"{name}, one slice", f"{name}, one slice, any patch"
-        networks[anywhere] = network(name, "1_any_patch", "data.tissue_patches=false")
-        networks[one] = network(name, "1")
-        networks[name] = network(name, "5", f"init={networks[one]}", "model.slices=5", "trainer.max_steps=7500")
+        words = "experiment=findings_ms_rdn", f"model={name}", "data.tissue_patches=false"
+        networks |= {anywhere: trained(out / f"{name}_1_any_patch", *words)} | slab_networks(out, name)
         pairs += [(one, anywhere), (name, one)]
-    rows = kept(out / "ms_rdn_against_fdk.csv", partial(on_slabs, networks))
-    measures = {"breast_psnr_db": ".3f", "interior_psnr_db": ".2f", "breast_ssim": ".4f", "stripes": ".3f"}
-    show("Against full-view FDK", rows, measures, pairs)
+    rows = kept(out / "ms_rdn_against_fdk.csv", partial(on_slabs, networks, "fdk"))
+    show("Against full-view FDK", rows, ON_SLABS, pairs)
+
+
+def ms_rdn_first(out: Path) -> None:
+    networks, pairs = {}, [("ms_rdn", other) for other in ("fbp", "tv", "first", "red_cnn")]
+    for name in ("ms_rdn", "red_cnn"):
+        networks |= slab_networks(out / "first", name, "data.target=first")
+        pairs += [(name, f"{name}, one slice")]
+    rows = kept(out / "ms_rdn_against_first.csv", partial(on_slabs, networks, "first"))
+    show("Against full-view FIRST", rows, ON_SLABS, pairs)
 
 
 def dbcn_dngan(out: Path) -> None:
@@ -177,7 +191,7 @@ def dbtor_x(out: Path) -> None:
 
 
 if __name__ == "__main__":
-    every = dir_dbtnet, dir_dbtnet_forms, dbtor, dbtor_dose, ms_rdn, dbcn_dngan, dbtor_x
+    every = dir_dbtnet, dir_dbtnet_forms, dbtor, dbtor_dose, ms_rdn, ms_rdn_first, dbcn_dngan, dbtor_x
     findings = {finding.__name__: finding for finding in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("finding", choices=findings)
