@@ -42,7 +42,7 @@ def test_each_mistake_is_told_with_its_fix(changes, option):
 
 @pytest.mark.parametrize("travel", [(0, 1, 0), (0, 0, 1)])
 def test_a_sharp_bead_is_no_wrong_geometry_whichever_way_the_tube_travels(travel):
-    sources = np.outer(np.linspace(-110, 110, 11), travel) + (650, 0, 0)
+    sources = np.outer(np.linspace(-110, 110, 11), travel) + np.array([650, 0, 0])
     detector = [[vector] * 11 for vector in ((0, 0, 0), (0, 1, 0), (0, 0, 1))]
     geometry = Geometry.from_vectors(sources, *detector, (64, 64), (30, 48, 48), (1, 1, 1), (35, 0, 0))
     bead = torch.zeros(geometry.volume_shape)
