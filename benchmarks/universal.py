@@ -173,11 +173,11 @@ def lesions(method, options):
         case = kept(options.out / f"band_{system.name}.pt", partial(band, system, which))
 
         def at_its_best(case=case):  # on this very case
-            return [tuned(Method(f"sart for {goal}", SART(3)), [case.scan], goal, {"relaxation"}) for goal in keys[:2]]
+            sart = [tuned(Method(f"sart for {goal}", SART(3)), [case.scan], goal, {"relaxation"}) for goal in keys[:2]]
+            return [*sart, tuned(Method(f"tv for {keys[1]}", TV()), [case.scan], keys[1])]
 
-        show(
-            f"{system.name}, {which}", case, [method, *kept(options.out / f"sart_{system.name}.pt", at_its_best)], keys
-        )
+        baselines = kept(options.out / f"baselines_{system.name}.pt", at_its_best)
+        show(f"{system.name}, {which}", case, [method, *baselines], keys)
     keys = "mass_recovered_percent", "mass_sdnr"
     print("| Case | Method |", " | ".join(keys))
     for system, which in ((HOLOGIC, 55), (GE, "victre"), (SIEMENS, 30), (MAMMO, 55)):
