@@ -40,6 +40,9 @@ data:  # data/auto.yaml has the other keys that all DataModules share
   reuse: ${hints.reuse}  # samples cut from each phantom
 loss: {mse: null, l1: null, ssim: null, perceptual: null, adversarial: null}  # each term's weight
 callbacks: {}
+projector: null  # {_target_: module.Class}, for physics of your own
+monitor: null  # the logged measure that chooses best.ckpt: val/psnr_db, or val/loss without labels
+monitor_mode: null  # min or max, for a measure of your own
 photons: ${hints.photons}  # per unbinned pixel, or a list to mix
 baselines: ${hints.baselines}
 init: null

@@ -20,6 +20,9 @@ from dbt_lightning.positioning import Positioning
 from dbt_lightning.scan_drawing import draw_scan
 from dbt_lightning.xray import XRay
 
+WHOLE_VOXEL_MM = 1.2
+"""About how wide the pixels and voxels of a band's `whole` are. A model resamples it as it needs."""
+
 
 @dataclass(frozen=True, eq=False)
 class Scan:
@@ -47,6 +50,8 @@ class Scan:
     """The breast's side and view, where a DICOM header gave them."""
     whole: "Scan | None" = None
     """For a band: the whole field, in coarse pixels, for a model that must see all of the breast."""
+    warnings: tuple[str, ...] = ()
+    """What reading and correcting it found doubtful. The page of its result shows them."""
 
     def __post_init__(self) -> None:
         if self.projections.shape[-3:] != self.geometry.projection_shape:
@@ -113,10 +118,14 @@ class Scan:
             return values[index % len(values)] if batched else values
 
         trailing = {"projections": 3, "blank_counts": 3, "label": 3, "valid": 3, "thickness_mm": 0}
-        return [
-            replace(self, **{name: item(getattr(self, name), dims, index) for name, dims in trailing.items()})
-            for index in range(len(self.projections))
-        ]
+        count = len(self.projections)
+        wholes = self.whole.unbind() if self.whole and self.whole.projections.ndim > 3 else [self.whole] * count
+        fields = ({name: item(getattr(self, name), dims, n) for name, dims in trailing.items()} for n in range(count))
+        return [replace(self, **each, whole=whole) for each, whole in zip(fields, wholes, strict=True)]
+
+    def singles(self) -> list["Scan"]:
+        """The single scans in a batch of any shape."""
+        return [self] if self.projections.ndim == 3 else [scan for part in self.unbind() for scan in part.singles()]
 
     def on_grid_of(self, geometry: Geometry) -> "Scan":
         """The same data, to be reconstructed on another geometry's voxels."""
@@ -155,9 +164,17 @@ class Scan:
         """The scan on `geometry.binned(factor)`."""
         return self.on_grid_of(self.geometry.binned(factor)).with_binned_detector(factor)
 
+    def coarse_whole(self) -> "Scan":
+        """What a band of this scan keeps as its `whole`."""
+        return replace(self, label=None, lesions=()).binned(whole_binning(self.geometry))
+
     def _repr_png_(self) -> bytes | None:
         return png(draw_scan(self)) if self.projections.ndim == 3 else None
 
     def _blank_varies(self, dim: int) -> bool:
         blank = self.blank_counts
         return isinstance(blank, Tensor) and blank.ndim >= -dim and blank.shape[dim] > 1
+
+
+def whole_binning(geometry: Geometry) -> int:
+    return max(round(WHOLE_VOXEL_MM / geometry.voxel_mm[2]), 1)

@@ -16,7 +16,7 @@ if __name__ == "__main__":
     run, name, *overrides = sys.argv[1:]
     contents = read_contents(Checkpoint.open(run).path)
     kept = {key: contents[key] for key in ("global_step", "pytorch-lightning_version", "hyper_parameters")}
-    kept[KEY] = contents[KEY] | {"critic_optimizer": None}
+    kept[KEY] = contents[KEY] | {"critic_optimizer": None, "training_state": None}
     if overrides:
         job = Job(plan.make([*overrides, "out=unused"]))
         job.data.range_samples = 200

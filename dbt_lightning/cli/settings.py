@@ -12,7 +12,12 @@ from dbt_lightning.geometry import Scanner
 from dbt_lightning.workflows.settings import Choice
 
 _GROUPS = ("geometry", "xray", "detector", "model")
-_OPEN = ("xray.", "detector.", "model.")  # their keys may be known only once a file is open, so they need no +
+_OPEN = (
+    "xray.",
+    "detector.",
+    "model.",
+    "projector.",
+)  # their keys may be known only once a file is open, so they need no +
 
 
 def settings(command: str, arguments: Arguments) -> dict[str, Any]:

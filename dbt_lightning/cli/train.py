@@ -19,6 +19,7 @@ keys (`dbt train --cfg job` prints them all, with their values):
   photons=N               per unbinned pixel, or a list to mix; detector=ideal or indirect
   xray=ideal              or w_al, w_rh, w_ag, mo_mo, mo_rh, rh_ag, any, or a YAML file
   loss=mse                or l1, ssim, perceptual, adversarial; add terms by weight, as in loss.ssim=0.1
+  loss._target_=CLASS     or projector._target_=CLASS: your own loss or physics; monitor=val/ssim picks best.ckpt
   optimizer=soap          or adam, or optimizer._target_=CLASS; optimizer.lr=…; optimizer.schedule=cosine or step
   trainer.*               Lightning's own: max_steps, devices, precision, limit_val_batches and the rest
   logger=wandb            offline unless you are logged in; or tensorboard, csv, none, or logger._target_=CLASS

@@ -18,9 +18,9 @@ from dbt_lightning.config.composition import (
     config_folder,
     explained,
     named_config,
-    plain,
     resolved,
     search_path,
+    to_container,
     to_yaml,
 )
 from dbt_lightning.config.objects import Described, detector, scanner, settings_in, xray

@@ -44,7 +44,9 @@ _VALIDATION = pydantic.ConfigDict(arbitrary_types_allowed=True, extra="forbid", 
 
 def _annotations(factory: Any) -> dict[str, Any]:
     hints: dict[str, Any] = {}
-    for function in [vars(c).get("__init__") for c in factory.__mro__[::-1]] if inspect.isclass(factory) else [factory]:
+    # A class may hand some of its arguments on to others, which it lists in `built_from`.
+    classes = [*getattr(factory, "built_from", ()), *getattr(factory, "__mro__", ())[::-1]]
+    for function in [vars(each).get("__init__") for each in classes] or [factory]:
         try:
             hints |= typing.get_type_hints(function, include_extras=True) if inspect.isfunction(function) else {}
         except NameError:  # annotations that only a type checker can resolve

@@ -3,6 +3,7 @@
 import copy
 import re
 import sys
+import threading
 import typing
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -29,6 +30,7 @@ from dbt_lightning.xray import XRay
 
 Folder = str | Path | None
 
+_HYDRA_LOCK = threading.RLock()  # Hydra keeps its state in singletons, which threads would share
 _NAMED_GROUPS = ("model", "geometry", "data", "loss", "optimizer", "logger", "detector", "xray")
 
 
@@ -108,14 +110,14 @@ def resolved(primary: str, overrides: Sequence[str] = (), config_dir: Folder = N
     """`compose`, as plain values with every interpolation resolved."""
     config = compose(primary, overrides, config_dir)
     with explained(primary, overrides, config_dir):
-        return plain(config)
+        return to_container(config)
 
 
 def named_config(group: str, name: str | Path, config_dir: Folder = None, /, **changes: Any) -> dict[str, Any]:
     """The keys of one config of a group, with its `name`. For `geometry` and `xray` that may be a file's path."""
     folder, name = config_folder(config_dir), str(name)
     if _is_own_file(group, name, folder):
-        return plain(files.read(group, Path(name)), resolve=False) | {"name": _file_name(name)} | changes
+        return to_container(files.read(group, Path(name)), resolve=False) | {"name": _file_name(name)} | changes
     if not _in_group(group, name, folder):
         raise InputError(
             f"There is no {group} called '{name}'. {suggest(name, choices(group, folder))} "
@@ -135,13 +137,13 @@ def _group_config(group: str, name: str, folder: Path | None) -> dict[str, Any]:
         node = hydra_compose("one_group", [f"+{group}={quote(name)}", *search_path(folder)]).get(group)
         node = OmegaConf.create() if node is None else node
         try:
-            values = plain(node, complete=False)
+            values = to_container(node, complete=False)
         except InterpolationKeyError:  # it refers to a key of a primary config
-            values = plain(node, complete=False, resolve=False)
+            values = to_container(node, complete=False, resolve=False)
     return values | {"name": name}
 
 
-def plain(config: DictConfig, complete: bool = True, resolve: bool = True) -> dict[str, Any]:
+def to_container(config: DictConfig, complete: bool = True, resolve: bool = True) -> dict[str, Any]:
     return typing.cast(dict[str, Any], OmegaConf.to_container(config, resolve=resolve, throw_on_missing=complete))
 
 
@@ -157,13 +159,14 @@ def _defaults(kind: Any) -> dict[str, Any]:
 @contextmanager
 def _own_hydra() -> Iterator[None]:
     """Compose apart from a sweep's Hydra, or the caller's, if one is running."""
-    state = GlobalHydra.instance()
-    running, state.hydra = state.hydra, None
-    try:
-        with initialize_config_dir(str(CONF), version_base="1.3"):
-            yield
-    finally:
-        GlobalHydra.instance().hydra = running
+    with _HYDRA_LOCK:
+        state = GlobalHydra.instance()
+        running, state.hydra = state.hydra, None
+        try:
+            with initialize_config_dir(str(CONF), version_base="1.3"):
+                yield
+        finally:
+            GlobalHydra.instance().hydra = running
 
 
 @contextmanager

@@ -66,7 +66,7 @@ def grouped_overrides(values: Mapping[str, Any]) -> list[str]:
         if key in _GROUPS and isinstance(value, Mapping) and "name" in value and "_target_" not in value:
             overrides += as_overrides({key: value["name"]})
             value = {name: item for name, item in value.items() if name != "name"}
-        is_open = isinstance(value, Mapping) and (key == "callbacks" or "_target_" in value)
+        is_open = isinstance(value, Mapping) and (key == "callbacks" or "_target_" in str(value))
         prefix = "++" if is_open else ""
         overrides += [prefix + override for override in as_overrides({key: value})]
     return overrides

@@ -12,6 +12,7 @@ import hydra.utils
 from dbt_lightning.config.composition import CONF, Folder, config_folder
 from dbt_lightning.errors import InputError, describe
 from dbt_lightning.io.formats.text import read_text
+from dbt_lightning.projector import Projector
 
 
 def factory(node: Mapping[str, Any], where: str, base: type) -> partial[Any]:
@@ -31,17 +32,29 @@ def factory(node: Mapping[str, Any], where: str, base: type) -> partial[Any]:
     return made
 
 
+def projector_class(given: Any) -> Any:
+    """What makes a user's operator from a geometry: their class, a `partial` of it, or a config that names it."""
+    if isinstance(given, Mapping):
+        return factory(given, "projector", Projector)
+    if isinstance(given, Projector) or not callable(given):
+        raise InputError(
+            "projector takes a subclass of Projector, and not an instance or a name, since geometries vary. On the "
+            "command line, write projector._target_=module.Class."
+        )
+    return given
+
+
 def takes(function: Any, name: str) -> bool:
     return name in inspect.signature(function).parameters
 
 
-def instantiate(node: Mapping[str, Any], where: str, base: type, **offered: Any) -> Any:
+def instantiate(node: Any, where: str, base: type, **offered: Any) -> Any:
     """`offered` arguments go to a class that has them by name, unless its config sets them."""
-    make = factory(node, where, base)
+    make = node if isinstance(node, partial) else factory(node, where, base)
     try:
-        return make(**{name: value for name, value in offered.items() if takes(make, name) and name not in node})
+        return make(**{key: value for key, value in offered.items() if takes(make, key) and key not in make.keywords})
     except Exception as error:  # the class is the judge of its own arguments
-        raise InputError(f"Cannot make {where}, a {node['_target_']}. {' '.join(describe(error).split())}") from None
+        raise InputError(f"Cannot make {where}, a {make.func.__name__}. {' '.join(describe(error).split())}") from None
 
 
 def _leaves(node: Any, key: str) -> Iterator[tuple[str, Any]]:

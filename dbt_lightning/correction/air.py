@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import scipy
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.correction.counts import block_centers, block_means
 from dbt_lightning.errors import InputError
 
@@ -46,7 +47,7 @@ def blank_from_air(counts: np.ndarray, path: Path, lit: np.ndarray | None, clipp
 
     known = np.flatnonzero(np.isfinite(terms[:, 0]))
     if ceilings.any() and not len(known):
-        log.warning(
+        warn(
             f"Air is clipped at the detector's ceiling of {ceilings.max():.6g} in every view, so its true level is "
             "unknown, and all attenuation comes out too low. Give blank=COUNTS: what air reads at a lower exposure, "
             "times the ratio of the mAs."
@@ -59,9 +60,7 @@ def blank_from_air(counts: np.ndarray, path: Path, lit: np.ndarray | None, clipp
         )
     _borrow(terms, known, ceilings, np.nanpercentile(coarse, 5, axis=(1, 2)))
     if np.mean(coarse < 0.5 * np.exp(terms[:, :1, None])) < 0.02:
-        log.warning(
-            "Little in the views is much darker than what was taken for air. If tissue fills them, give blank=."
-        )
+        warn("Little in the views is much darker than what was taken for air. If tissue fills them, give blank=.")
     return _blank(terms, counts.shape)
 
 
@@ -139,7 +138,7 @@ def _borrow(terms: np.ndarray, known: np.ndarray, ceilings: np.ndarray, tissue: 
             exposure = np.log(max(tissue[index], 1e-9) / max(tissue[nearest], 1e-9))
             terms[index, 0] = max(terms[index, 0] + exposure, np.log(ceilings[index]))
     if clipped := np.count_nonzero(ceilings[unknown]):
-        log.warning(
+        warn(
             f"Air is clipped at the detector's ceiling in {clipped} view(s). Its level there is estimated from the "
             "others and the tissue, so attenuation may be some percent off. blank= or flat= sets it."
         )

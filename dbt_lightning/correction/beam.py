@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.errors import InputError
 from dbt_lightning.physics.beam import MOST_LINE_INTEGRAL, Beam, look_up, reference_kev
 from dbt_lightning.physics.cells import Cells, view_groups
@@ -86,7 +87,7 @@ class Correction:
         thickness = None if ct or scan.thickness_mm is None else float(scan.thickness_mm)
         linearisation = Linearisation(beam, thickness)
         signal, lit = _on_cells(scan, cells)
-        primary, air = signal, torch.ones(len(signal), 1, 1)
+        primary, air = signal, signal.new_ones(len(signal), 1, 1)
 
         def setting_for(paths: Tensor) -> Setting:
             return Setting.of(beam, cells, thickness or _highest(paths if ct else paths / cells.secants, 0.02))
@@ -194,8 +195,9 @@ def correct(scan: Scan, xray: XRay | None = None) -> Scan:
     xray = xray.completed(None if scan.thickness_mm is None else float(scan.thickness_mm), ct)
     correction = Correction.estimate(scan, xray)
     log.info(str(correction))
-    if xray.scatter and (outside := correction.setting.outside_fit(ct)):
-        log.warning(f"The scatter model is used beyond its fit, so attenuation may be off: {'; '.join(outside)}.")
+    with collecting(scan.warnings) as warnings:
+        if xray.scatter and (outside := correction.setting.outside_fit(ct)):
+            warn(f"The scatter model is used beyond its fit, so attenuation may be off: {'; '.join(outside)}.")
     if not ct and scan.thickness_mm is None:
         log.info("With no thickness known, the correction takes all tissue as 30% gland. thickness_mm= makes it finer.")
-    return correction(replace(scan, xray=xray))
+    return correction(replace(scan, xray=xray, warnings=tuple(warnings)))

@@ -1,4 +1,4 @@
-"""Making a scan what every method takes it to be: all its pixels measured, and all its object within the volume."""
+"""Inpainting invalid pixels and padding a truncated volume, since every method assumes that it has all of both."""
 
 from dataclasses import dataclass, field, replace
 
@@ -21,7 +21,7 @@ _CUT_OFF = 0.02  # of the attenuation that the detector sees: with less beyond i
 
 
 @dataclass(frozen=True, eq=False)
-class Completed:
+class Padded:
     """A scan to reconstruct in place of another, and the way between their grids."""
 
     scan: Scan
@@ -35,27 +35,27 @@ class Completed:
         """The first grid's voxels among this scan's."""
         return tuple(slice(low, -high or None) for low, high in self.margins.tolist())
 
-    def widened(self, volume: Tensor) -> Tensor:
-        """A volume on the first grid, carried on outward."""
-        if not self.margins.any():
+    def padded(self, volume: Tensor | None) -> Tensor | None:
+        """A volume on the first grid, with its outermost voxels repeated."""
+        if volume is None or not self.margins.any():
             return volume
         return functional.pad(volume[None], self.margins[::-1].ravel().tolist(), mode="replicate")[0]
 
-    def restored(self, volume: Tensor) -> Tensor:
+    def cropped(self, volume: Tensor) -> Tensor:
         """A result on the first grid, with 0 where nothing was measured."""
         volume = volume[self.box].contiguous() if self.margins.any() else volume
         return volume if self.seen is None else volume * self.seen.to(volume.device)
 
 
-def completed(scan: Scan, *, fill: bool, widen: bool) -> Completed:
+def pad_and_inpaint(scan: Scan, *, inpaint_invalid: bool, pad_truncated: bool) -> Padded:
     """For one scan. If nothing is amiss, the result holds that very scan.
 
     Args:
-        fill: estimate the invalid pixels. Otherwise they stay invalid, and hold 0.
-        widen: give an object that reaches outside the volume a larger one. Otherwise a fit would crowd all that the
-            rays meet out there into the outermost voxels.
+        inpaint_invalid: estimate the invalid pixels. Otherwise they stay invalid, and hold 0.
+        pad_truncated: give an object that reaches outside the volume a larger one. Otherwise a fit would crowd all
+            that the rays meet out there into the outermost voxels.
     """
-    seen, widen = None, widen and scan.geometry.detector_shape[1] >= _LEAST_COLUMNS
+    seen, pad_truncated = None, pad_truncated and scan.geometry.detector_shape[1] >= _LEAST_COLUMNS
     if scan.valid is not None and scan.valid.all():
         scan = replace(scan, valid=None)
     elif scan.valid is not None:
@@ -63,14 +63,19 @@ def completed(scan: Scan, *, fill: bool, widen: bool) -> Completed:
         if not seen.any():
             raise InputError("No valid pixel sees the volume. `dbt inspect` shows which pixels are valid.")
         scan = _measured_part(scan, scan.valid)
-    if not widen and not (fill and scan.valid is not None):
-        return Completed(scan, seen=seen)
-    held, margins = (_on_support if lies_on_support(scan.geometry) else _on_orbit)(scan, widen)
-    if widen and fill and lies_on_support(scan.geometry) and (wide := _past_the_sides(held, margins)) is not held:
+    if not pad_truncated and not (inpaint_invalid and scan.valid is not None):
+        return Padded(scan, seen=seen)
+    held, margins = (_on_support if lies_on_support(scan.geometry) else _on_orbit)(scan, pad_truncated)
+    if (
+        pad_truncated
+        and inpaint_invalid
+        and lies_on_support(scan.geometry)
+        and (wide := _past_the_sides(held, margins)) is not held
+    ):
         held, seen = wide, _seen(scan) if seen is None else seen
-    if widen:
-        return Completed(filled(held) if fill else held, margins, seen)
-    return Completed(replace(scan, projections=filled(held).projections, valid=None), seen=seen)
+    if pad_truncated:
+        return Padded(filled(held) if inpaint_invalid else held, margins, seen)
+    return Padded(replace(scan, projections=filled(held).projections, valid=None), seen=seen)
 
 
 def _seen(scan: Scan) -> Tensor:

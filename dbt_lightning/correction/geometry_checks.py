@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dbt_lightning.correction.axis import detector_shift_pixels
 from dbt_lightning.correction.coarse import coarse_copy, quick_volume
-from dbt_lightning.correction.completion import completed
+from dbt_lightning.correction.completion import pad_and_inpaint
 from dbt_lightning.correction.invalid_pixels import bridged
 from dbt_lightning.correction.residual import fit_of, misfit_and_noise
 from dbt_lightning.correction.truncation import cut_sides, grown
@@ -144,7 +144,7 @@ def _room(scan: Scan, sideways: bool) -> Iterator[tuple[str, Scan]]:
 def _wider(scan: Scan) -> Scan:
     geometry = scan.geometry
     pad = np.array([geometry.is_ct, not geometry.is_2d, True]) * (np.array(geometry.volume_shape) // 3 + 1)
-    pad = np.maximum(pad, completed(scan, fill=False, widen=True).margins.max(1))
+    pad = np.maximum(pad, pad_and_inpaint(scan, inpaint_invalid=False, pad_truncated=True).margins.max(1))
     return replace(scan, geometry=grown(geometry, np.column_stack([pad, pad])))
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dbt_lightning.correction.completion import completed
+from dbt_lightning.correction.completion import pad_and_inpaint
 from dbt_lightning.correction.extrapolation import is_wider_than_field, profiles, shadow_radius_mm
 from dbt_lightning.geometry.orbit import Orbit
 from dbt_lightning.projector import Projector
@@ -41,7 +41,7 @@ class Fit(NamedTuple):
 
 
 @torch.no_grad()
-def fit_of(scan: Scan, volume: Tensor, *, field_only: bool = False) -> Fit:
+def fit_of(scan: Scan, volume: Tensor, *, field_only: bool = False, projector: Projector | None = None) -> Fit:
     """For one scan, and a volume (z, y, x) in 1/mm on its grid.
 
     `field_only` leaves out what lies beyond an orbit's field of view, where FDK's values mean nothing.
@@ -51,7 +51,7 @@ def fit_of(scan: Scan, volume: Tensor, *, field_only: bool = False) -> Fit:
     if field_only and scan.geometry.is_ct:
         voxels, rays = _field(scan)
         volume, used = volume * voxels.to(volume), rays if used is None else used & rays
-    projected = Projector(scan.geometry)(volume)
+    projected = (projector or Projector(scan.geometry))(volume)
     blocks = [max(count // max(math.ceil(data.shape[-1] / _BLOCKS), 2), 1) for count in data.shape[-2:]]
     missed = total = 0.0
     small = []
@@ -76,7 +76,7 @@ def misfit_and_noise(error: Tensor, data: Tensor) -> tuple[float, float]:
 
 def rays_within(scan: Scan) -> Tensor | None:
     """Which rays are valid and meet no tissue outside the volume. None if all."""
-    whole = completed(scan, fill=False, widen=True)
+    whole = pad_and_inpaint(scan, inpaint_invalid=False, pad_truncated=True)
     if not whole.margins.any():
         return scan.valid
     wide = scan.geometry.with_grid(whole.scan.geometry.grid)

@@ -63,22 +63,22 @@ class Noiseless:
         if xray.is_ideal:
             return cls(replace(clean, xray=xray))
         exposure, scan = exposed(phantom, clean, xray, seed, field)
-        made = cls.told(scan, exposure.whole, seed, errors) if correct else cls(scan)
+        made = cls.with_correction(scan, exposure.whole, seed, errors) if correct else cls(scan)
         return replace(made, exposure=exposure)
 
     @classmethod
-    def told(cls, scan: Scan, whole: Scan, seed: Seed, errors: float) -> "Noiseless":
+    def with_correction(cls, scan: Scan, whole: Scan, seed: Seed, errors: float) -> "Noiseless":
         """With the correction for `whole`, the real beam's scan of which `scan` may be a band."""
         rng, xray = np.random.default_rng((*np.atleast_1d(seed), 0, 15)), whole.xray
         kvp, scatter, thickness, attenuation = (errors * rng.uniform(-1, 1, 4)).tolist()
         assert xray and xray.kvp is not None and xray.anode is not None
-        told = replace(
+        assumed = replace(
             xray,
             kvp=float(np.clip(xray.kvp + kvp * KVP_ERROR, *KVP_RANGES[xray.anode])),
             scatter_scale=float(np.clip(xray.scatter_scale * (1 + scatter * SCATTER_ERROR), 0, 3)),
         )
-        told_mm = whole.thickness_mm and max(float(whole.thickness_mm) + thickness * THICKNESS_ERROR_MM, 1.0)
-        correction = Correction.estimate(replace(whole, thickness_mm=told_mm), told)
+        assumed_mm = whole.thickness_mm and max(float(whole.thickness_mm) + thickness * THICKNESS_ERROR_MM, 1.0)
+        correction = Correction.estimate(replace(whole, thickness_mm=assumed_mm), assumed)
         return cls(scan, correction, 1 + attenuation * ATTENUATION_ERROR)
 
     def within(self, band: Band | None) -> "Noiseless":

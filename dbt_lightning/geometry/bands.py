@@ -68,10 +68,13 @@ class Bands:
         )
         return Band(geometry, slice(start, stop), voxels, (after_start & before_stop)[:, voxels, None])
 
+    def complete_mask(self) -> np.ndarray:
+        """(z, y): true for the lines of voxels whose rays all meet the detector."""
+        return np.asarray((self._low >= -1) & (self._high <= self.geometry.detector_shape[0]))
+
     def complete_voxels(self) -> slice:
         """The voxels in y whose rays all meet the detector, in every slice. All of them if there are none such."""
-        rows = self.geometry.detector_shape[0]
-        whole = np.flatnonzero(((self._low >= -1) & (self._high <= rows)).all(0))
+        whole = np.flatnonzero(self.complete_mask().all(0))
         return slice(int(whole[0]), int(whole[-1]) + 1) if whole.size else slice(None)
 
     def around(self, start: int, stop: int, margin: int = 0) -> Band:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.correction.counts import require_finite
 from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.geometry import Grid
@@ -88,7 +89,7 @@ def read_volume(path: Path | str, options: VolumeOptions = _INFER) -> VoxelPhant
         f"{sizes(voxel)} mm."
     )
     if given is None and voxel == (1, 1, 1) and contents.first_voxel_mm is None:
-        log.warning(
+        warn(
             f"The voxels of {path} are 1 mm, which is also what a file says when nobody set them. "
             "Check, or give voxel_mm=."
         )
@@ -139,9 +140,7 @@ def _interpret(contents: Contents, values: np.ndarray, labels: Mapping[Any, str]
                 f"{path} has values around {typical:.4g}, but tissue attenuates 0.02 to 0.1 per mm. Scale it to 1/mm."
             )
         if typical > 0.25:
-            log.warning(
-                f"{path} has values around {typical:.2g}, but tissue attenuates 0.02 to 0.1 per mm. Is it in 1/cm?"
-            )
+            warn(f"{path} has values around {typical:.2g}, but tissue attenuates 0.02 to 0.1 per mm. Is it in 1/cm?")
         return values, "attenuation in 1/mm"
 
     present = _distinct(path, values)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.correction.counts import require_finite
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
@@ -38,7 +39,12 @@ def read_scan(path: Path | str, scanner: Scanner | None = None, options: ScanOpt
     It logs what it inferred. `scanner` is needed only where the file does not hold its geometry, and replaces the
     one that it holds.
     """
-    contents = open_path(Path(path), options)
+    with collecting() as warnings:
+        return replace(_read(Path(path), scanner, options), warnings=tuple(warnings))
+
+
+def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
+    contents = open_path(path, options)
     if contents.is_volume:
         raise InputError(f"{path} is a reconstructed volume, not a scan. Give the projections that it was made from.")
     if is_scan_file(contents):
@@ -117,7 +123,7 @@ def _told(scan: Scan) -> Scan:
     travel = "the tube travels along y" if along_y else f"the views run from {first:g} to {last:g} degrees"
     log.info(f"Geometry: {geometry}; {travel}.")
     if scan.thickness_mm is not None and scan.thickness_mm > depth + geometry.voxel_mm[0]:
-        log.warning(
+        warn(
             f"The breast is {scan.thickness_mm:g} mm thick, but the volume only {depth:g} mm. "
             "Add slices with geometry.volume_shape=[nz,ny,nx]."
         )
@@ -205,7 +211,7 @@ def _question_sizes(contents: Contents, keys: dict[str, Any], from_header: bool)
         )
         if from_header:
             raise InputError(f"The header of {contents.path} cannot be right. {problem}")
-        log.warning(problem)
+        warn(problem)
 
 
 def _report_overruled(contents: Contents, keys: dict[str, Any], explicit: dict[str, Any]) -> None:
@@ -218,7 +224,7 @@ def _report_overruled(contents: Contents, keys: dict[str, Any], explicit: dict[s
             and key not in explicit
             and not any(np.allclose(said, np.multiply(keys[key], s), rtol=0.01) for s in (1, scale))
         ):
-            log.warning(
+            warn(
                 f"The file has {key} = {said}, but the named geometry's {keys[key]} is used. "
                 "Leave out geometry= to use the file's."
             )

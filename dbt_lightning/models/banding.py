@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,11 +53,17 @@ def plan(
     )
 
 
-def join(volume: Tensor, bands: Iterable[tuple[slice, Band]], make: Callable[[Band], Tensor]) -> Tensor:
-    """Fill `volume` with the bands that `make` reconstructs, one at a time."""
+def join(
+    rows: int, bands: Iterable[tuple[slice, Band]], make: Callable[[Band], dict[str, Tensor]], into: Any = None
+) -> dict[str, Tensor]:
+    """The maps, of so many rows, whose bands `make` reconstructs one at a time. `into` may hold them already."""
+    maps = dict(into or {})
     for span, band in bands:
-        part = make(band)[..., span.start - band.voxels.start : span.stop - band.voxels.start, :]
-        fade = ((torch.arange(part.shape[-2]) + 0.5) / _OVERLAP).clamp(max=1) if span.start else torch.ones(1)
-        volume[..., span, :].lerp_(part, fade[:, None].to(volume))
-        del part
-    return volume
+        for name, values in make(band).items():
+            part = values[..., span.start - band.voxels.start : span.stop - band.voxels.start, :]
+            if name not in maps:
+                maps[name] = part.new_zeros(*part.shape[:-2], rows, part.shape[-1])
+            fade = ((torch.arange(part.shape[-2]) + 0.5) / _OVERLAP).clamp(max=1) if span.start else torch.ones(1)
+            maps[name][..., span, :].lerp_(part, fade[:, None].to(part))
+        del values, part
+    return maps

@@ -7,16 +7,15 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, ClassVar, Self
 
-import torch
 from torch import Tensor, nn
 
-from dbt_lightning.correction.completion import Completed, completed
+from dbt_lightning.correction.completion import Padded, pad_and_inpaint
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import ranges
 from dbt_lightning.models.names import name_of
+from dbt_lightning.models.pipeline import Pipeline
 from dbt_lightning.models.progress import counted, progress  # noqa: F401  (models import them from here)
-from dbt_lightning.models.resampling import Resampling
 from dbt_lightning.projector import Projector
 from dbt_lightning.projector.operators import untraced
 from dbt_lightning.scan import Scan
@@ -30,17 +29,14 @@ def require_positive(**settings: float) -> None:
             raise InputError(f"model.{name} must be above 0, not {value}.")
 
 
-def _projector_of(scan: Scan, like: Projector) -> Projector:
-    return like if like.geometry == scan.geometry else Projector(scan.geometry, reference=like.reference)
-
-
-_completed = untraced(lambda scan, fill, widen: completed(scan, fill=fill, widen=widen))
+_pad_and_inpaint = untraced(lambda scan, fill, pad: pad_and_inpaint(scan, inpaint_invalid=fill, pad_truncated=pad))
 
 
 class Reconstructor(nn.Module):
     """`forward(scan, projector)` returns the volume (..., z, y, x) in 1/mm, for a scan with any leading dimensions.
 
-    A reconstructor is handed its projector and stores none, so its weights hold no geometry.
+    It may also return a mapping of tensors on the volume's grid, with the volume under "volume". A reconstructor is
+    handed its projector and stores none, so its weights hold no geometry.
     """
 
     settings: dict[str, Any]
@@ -80,7 +76,11 @@ class Reconstructor(nn.Module):
     needs_whole_breast = False
     """Whether it must not be run in bands to save memory. A band that is measured has `scan.whole` for it."""
 
+    trains_on_patches = False
+    """Whether training gives it patches of its `training_volumes`, and not scans."""
+
     _said: frozenset[str] = frozenset()
+    _positional: ClassVar[tuple[str, ...]] = ("scan", "projector")
 
     def __new__(cls, *arguments: Any, **named: Any) -> Self:
         model = super().__new__(cls)
@@ -95,46 +95,48 @@ class Reconstructor(nn.Module):
         object.__setattr__(model, "settings", settings)
         return model
 
-    def forward(self, scan: Scan, projector: Projector) -> Tensor:
+    def forward(self, scan: Scan, projector: Projector) -> Any:
         raise NotImplementedError(f"{type(self).__name__} must define forward(scan, projector).")
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         """In eval mode a trained model warns of scans unlike its training, and runs at the voxel size that it knows."""
-        scan = arguments[0] if arguments else named.get("scan")
-        if self.training or not (self.trained_on or self.trained_ranges) or not isinstance(scan, Scan):
-            return self.native(*arguments, **named)
-        stays = self.takes_any_voxels or len(arguments) + len(named) > 2  # a start is on the scan's grid
-        name, resampling = name_of(self), Resampling(scan.geometry, None if stays else self.trained_on)
-        warnings = self.scan_warnings(scan, name)
-        notes = [resampling.note(name, "model.native(scan, projector)")] if resampling else []
-        for message in (message for message in warnings + notes if message not in self._said):  # not again in a loop
-            log.log(logging.WARNING if message in warnings else logging.INFO, message)
-        self._said = frozenset(warnings + notes)
-        if not resampling:
-            return self.native(*arguments, **named)
-        return resampling.to_scan(self.native(resampling.to_model(scan), Projector(resampling.geometry)), scan)
+        return self._run(arguments, named, native=self.training or not (self.trained_on or self.trained_ranges))
 
     def native(self, *arguments: Any, **named: Any) -> Any:
-        """The plain call: on the scan's own voxels, and without warnings. `forward` gets the completed scan."""
-        others = dict(named)
-        given = [*arguments, *(others.pop(name) for name in ("scan", "projector")[len(arguments) :] if name in others)]
-        if isinstance(self, Iterative) or len(given) != 2 or not isinstance(scan := given[0], Scan):
-            return super().__call__(*arguments, **named)  # an iterative model completes each scan in `iterates`
-        items = ranges.singly(scan) if scan.valid is not None or self.fits_the_data else []
-        wholes = [self.completed(item) for item in items]
-        if all(whole.scan is item for whole, item in zip(wholes, items, strict=True)):
-            return super().__call__(*arguments, **named)
-        call = super().__call__
-        volumes = [whole.restored(call(whole.scan, _projector_of(whole.scan, given[1]), **others)) for whole in wholes]
-        return torch.stack(volumes).view(*scan.projections.shape[:-3], *volumes[0].shape)
+        """The call on the scan's own voxels, and without warnings."""
+        return self._run(arguments, named, native=True)
 
-    def completed(self, scan: Scan) -> Completed:
+    def _run(self, arguments: tuple[Any, ...], named: dict[str, Any], native: bool) -> Any:
+        others = dict(zip(self._positional, arguments, strict=False)) | named
+        scan, projector = others.pop("scan", None), others.pop("projector", None)
+        if not isinstance(scan, Scan) or projector is None or len(arguments) > len(self._positional):
+            return super().__call__(*arguments, **named)  # a subclass has a signature of its own
+        # A start, or any other argument, is on the scan's grid, so the scan is then not resampled.
+        pipeline = Pipeline(self, scan, projector, None if native or others else self.trained_on)
+        if not native:
+            name, resampling = name_of(self), pipeline.resampling
+            warnings = self.scan_warnings(scan, name)
+            notes = [resampling.note(name, "model.native(scan, projector)")] if resampling else []
+            for message in (message for message in warnings + notes if message not in self._said):  # once in a loop
+                log.log(logging.WARNING if message in warnings else logging.INFO, message)
+            self._said = frozenset(warnings + notes)
+        maps = pipeline.run(**others)
+        return maps if pipeline.returned_maps else maps["volume"]
+
+    def pad_and_inpaint(self, scan: Scan) -> Padded:
         """One scan, with what this method needs where pixels measure nothing or the object leaves the volume."""
-        return _completed(scan, not self.skips_invalid_pixels, self.fits_the_data)
+        return _pad_and_inpaint(scan, not self.skips_invalid_pixels, self.fits_the_data)
 
-    def iterates(self, scan: Scan, projector: Projector) -> Iterator[Tensor]:
-        """The volumes on the way to the result, which is the last."""
-        yield self.native(scan, projector)
+    completed = pad_and_inpaint  # its released name
+
+    def iterates(self, scan: Scan, projector: Projector, start: Tensor | None = None) -> Iterator[Tensor]:
+        """The volumes on the way to the result, which is the last, for one scan."""
+        yield from Pipeline(self, scan, projector).iterates(start)
+
+    def forward_steps(self, scan: Scan, projector: Projector) -> Iterator[Tensor]:
+        """`iterates` for a scan that is already prepared."""
+        result = super().__call__(scan, projector)
+        yield result["volume"] if isinstance(result, Mapping) else result
 
     def scan_warnings(self, scan: Scan, name: str) -> list[str]:
         """Why the networks in it may give a wrong picture of this scan. A classical method has none."""
@@ -143,7 +145,7 @@ class Reconstructor(nn.Module):
         parts = (part.trained_ranges for part in self.modules() if isinstance(part, Reconstructor))
         known = dict(self.trained_ranges or {}) or ranges.spanning(parts)
         found = [ranges.tube_warning(name, scan) if self.needs_corrected_scans else None]
-        found += [warning for item in ranges.singly(scan) for warning in ranges.range_warnings(name, known, item)]
+        found += [warning for item in scan.singles() for warning in ranges.range_warnings(name, known, item)]
         return list(dict.fromkeys(filter(None, found)))
 
     def check(self, geometry: Geometry) -> None:
@@ -163,6 +165,12 @@ class Reconstructor(nn.Module):
         """A training loss that replaces `loss=`, for a model that does not learn from its result's error."""
         return None
 
+    def training_state(self) -> Any:
+        """Tensors and plain values, other than weights, that `own_loss` keeps from step to step."""
+
+    def load_training_state(self, state: Any) -> None:
+        """Take back a `training_state`, so that a resumed run goes on exactly."""
+
     def adapted(self, weights: dict[str, Tensor], settings: Mapping[str, Any]) -> dict[str, Tensor]:
         """The weights of a model of this class with other `settings`, fitted to this one as far as they can be."""
         return weights
@@ -176,6 +184,7 @@ class Iterative(Reconstructor):
     """A classical method that improves a volume step by step, from zero or from any start."""
 
     tunable: ClassVar[Mapping[str, tuple[float, float]]] = {"iterations": (1, 1000)}
+    _positional = ("scan", "projector", "start")
 
     def __init__(self, iterations: int) -> None:
         super().__init__()
@@ -186,23 +195,21 @@ class Iterative(Reconstructor):
         """Yield the volume after each iteration, without end, for one scan. No yielded volume is changed later."""
         raise NotImplementedError
 
-    def iterates(self, scan: Scan, projector: Projector, start: Tensor | None = None) -> Iterator[Tensor]:
+    def forward_steps(self, scan: Scan, projector: Projector, start: Tensor | None = None) -> Iterator[Tensor]:
         """The first `iterations` volumes, for one scan. The start is held to the thickness, and to 0 or more."""
-        if (whole := self.completed(scan)).scan is not scan:
-            scan, projector = whole.scan, _projector_of(whole.scan, projector)
-        volume = self.default_start(scan, projector) if start is None else whole.widened(start)
-        steps = self.iterate(scan, projector, volume.clamp(min=0) * (scan.thickness_mask() > 0))
-        del volume, start
+        start = self.default_start(scan, projector) if start is None else start
+        steps = self.iterate(scan, projector, start.clamp(min=0) * (scan.thickness_mask() > 0))
+        del start
         for _ in counted(self.iterations):
-            yield whole.restored(next(steps))
+            yield next(steps)
 
     def default_start(self, scan: Scan, projector: Projector) -> Tensor:
         return scan.projections.new_zeros(scan.geometry.volume_shape)
 
     def forward(self, scan: Scan, projector: Projector, start: Tensor | None = None) -> Tensor:
         if scan.projections.ndim == 3:
-            return deque(self.iterates(scan, projector, start), maxlen=1)[0]
+            return deque(self.forward_steps(scan, projector, start), maxlen=1)[0]
         volumes = scan.projections.new_empty(*scan.projections.shape[:-3], *scan.geometry.volume_shape)
         for index, item in enumerate(scan.unbind()):
-            volumes[index] = self.native(item, projector, None if start is None else start[index])
+            volumes[index] = self.forward(item, projector, None if start is None else start[index])
         return volumes

@@ -105,7 +105,7 @@ class Checkpoint:
         try:
             if self.name in built_in():
                 _check_size(kind, self.settings | changes, self.weights)
-            model = kind(**self.settings | changes)
+            model = kind(**self.settings | changes).float()  # whatever the caller's default type is
             model.load_state_dict(self.weights)
         except (TypeError, RuntimeError, OverflowError) as error:
             reason = str(error).splitlines()[:2][-1].strip()[:200]

@@ -109,11 +109,6 @@ def measure(scan: Scan) -> dict[str, float]:
     return anatomy(scan) | acquisition(scan.geometry, photons)
 
 
-def singly(scan: Scan) -> list[Scan]:
-    """The scans of a batch of any shape."""
-    return [scan] if scan.projections.ndim == 3 else [item for part in scan.unbind() for item in singly(part)]
-
-
 def spanning(found: Iterable[Mapping[str, float | tuple[float, float]]]) -> Ranges:
     """The ranges that hold all these measurements or ranges."""
     values: dict[str, list[float]] = {}

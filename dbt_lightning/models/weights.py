@@ -54,10 +54,10 @@ def sharpened(projections: Tensor, geometry: Geometry) -> Tensor:
 
 
 def sart_and_fbp(
-    misfit: Tensor, per_length: Tensor, geometry: Geometry, sart: Tensor | float, fbp: Tensor | float
+    residual: Tensor, per_length: Tensor, geometry: Geometry, sart: Tensor | float, fbp: Tensor | float
 ) -> Tensor:
     """The projections whose backprojection, over the coverage, is `sart` times SART's step plus `fbp` times FBP's."""
-    return (sharpened(misfit, geometry) * fbp).addcmul_(misfit * sart, per_length)
+    return (sharpened(residual, geometry) * fbp).addcmul_(residual * sart, per_length)
 
 
 def silhouette(projector: Projector, projections: Tensor, per_coverage: Tensor) -> Tensor:

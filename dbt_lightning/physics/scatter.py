@@ -89,7 +89,7 @@ class ScatterModel:
 
         def spreading(tangents: Tensor, pitch_mm: float) -> Tensor:
             """(view, kernel, to, from)."""
-            tangents, places = tangents[:, None, None], torch.arange(tangents.shape[1]) * pitch_mm
+            tangents, places = tangents[:, None, None], torch.arange(tangents.shape[1]).float() * pitch_mm
             width = ((sigma * (1 + tangents**2) ** stretch) ** 2 + pitch_mm**2 / 6).sqrt()
             distance = (places[:, None] - places + lean * height * tangents) / width
             return (-0.5 * distance.square().clamp(max=60)).exp() * (pitch_mm / math.sqrt(2 * math.pi) / width)

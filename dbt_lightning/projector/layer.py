@@ -1,6 +1,8 @@
 """The projector as a PyTorch module."""
 
-from typing import Any
+import copy
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +17,8 @@ class Projector(nn.Module):
 
     It has no parameters or buffers, and follows its input's device. `reference=True` always takes the plain PyTorch
     path, as float64 does. Half-precision input is summed in float32, and under autocast the result stays float32.
+
+    For physics of your own, override `forward` and `adjoint`. Every method then projects through your subclass.
     """
 
     def __init__(self, geometry: Geometry, *, reference: bool = False) -> None:
@@ -38,6 +42,57 @@ class Projector(nn.Module):
         """The exact transpose: (..., view, row, col) to (..., z, y, x)."""
         return self._apply_operator(projections, True)
 
+    def for_geometry(self, geometry: Geometry) -> Self:
+        """The same operator on a cropped, padded or resampled geometry, or on some of the views.
+
+        It is a shallow copy, so a subclass keeps its attributes. Override this if any of them depend on the geometry.
+        """
+        if geometry == self._geometry:
+            return self
+        other = copy.copy(self)
+        other._geometry, other._packed = geometry, operators.pack(geometry)
+        other._shapes = geometry.volume_shape, geometry.projection_shape
+        return other
+
+    @torch.no_grad()
+    def norm(self, steps: int = 20, device: Any = "cpu") -> float:
+        """‖A‖, the largest singular value, by power iteration on AᵀA. It approaches the true value from below."""
+        volume = torch.ones(self._shapes[0], dtype=torch.float32, device=device)
+        for _ in range(steps):
+            volume = self.adjoint(self(volume / _dot(volume, volume).sqrt()))
+            volume = volume / volume.abs().max().clamp(min=1e-30)
+        projected = self(volume)
+        return float((_dot(projected, projected) / _dot(volume, volume)).sqrt())
+
+    def least_squares(
+        self,
+        projections: Tensor,
+        steps: int,
+        weight: Callable[[Tensor], Tensor] = lambda rays: rays,
+        preconditioner: Tensor | None = None,
+    ) -> Tensor:
+        """So many conjugate-gradient steps from zero toward the x that minimises (Ax − b)ᵀ W (Ax − b).
+
+        `weight` applies W, which must be symmetric and positive. `preconditioner` scales each voxel's gradient. Each
+        item of a batch is solved by itself, and the result is differentiable.
+        """
+        if steps < 1:
+            raise InputError(f"least_squares needs at least 1 step, not {steps}.")
+        residual, volume, direction, last_size = weight(projections), None, None, projections.new_ones(())
+        for _ in range(steps):
+            gradient = self.adjoint(residual)
+            scaled = gradient if preconditioner is None else gradient * preconditioner
+            size = _dot(gradient, scaled)
+            direction = scaled if direction is None else scaled.addcmul(direction, size / last_size)
+            del gradient, scaled
+            projected = self(direction)
+            weighted = weight(projected)
+            length, last_size = size / _dot(projected, weighted), size
+            volume = direction * length if volume is None else volume.addcmul(direction, length)
+            residual = residual.addcmul(weighted, length, value=-1)
+        assert volume is not None
+        return volume
+
     def _apply_operator(self, values: Tensor, transposed: bool) -> Tensor:
         given, result = self._shapes[::-1] if transposed else self._shapes
         what, axes = ("projections", "view, row, col") if transposed else ("a volume", "z, y, x")
@@ -57,3 +112,7 @@ class Projector(nn.Module):
 
     def extra_repr(self) -> str:
         return str(self.geometry)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum((-3, -2, -1), keepdim=True) + 1e-12

@@ -2,8 +2,8 @@
 
 from dbt_lightning.training.data.clinical import ClinicalBreasts, ManyScanners
 from dbt_lightning.training.data.folders import PhantomFolder, ScanFolder
-from dbt_lightning.training.data.module import SimulatedScans
 from dbt_lightning.training.data.simulated import BreastCT, CoronalSlices, DBTVolumes, DosePairs
+from dbt_lightning.training.data.simulation import SimulatedScans
 from dbt_lightning.training.families import (
     ArcNetModule,
     DBToRModule,

@@ -1,4 +1,4 @@
-"""A named LightningModule for each family. Each takes `loss`, `optimizer` and its model's own settings.
+"""A named LightningModule for each family. Each takes `loss`, `optimizer`, `projector` and its model's settings.
 
 They are a convenience: `ReconstructionModule` trains and loads any model, so a new one needs none.
 """
@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from dbt_lightning import models
+from dbt_lightning.projector import Projector
+from dbt_lightning.training.losses import Loss
 from dbt_lightning.training.module import ReconstructionModule
 
 
@@ -14,8 +16,10 @@ class _Family(ReconstructionModule):
     model_class: ClassVar[type[models.Reconstructor]]
     paper_loss: ClassVar[Mapping[str, float]] = {"mse": 1.0}
 
-    def __init__(self, loss: Mapping[str, float] | None = None, optimizer: Any = None, **settings: Any) -> None:
-        super().__init__(self.model_class(**settings), loss or self.paper_loss, optimizer)
+    def __init__(
+        self, loss: Loss | None = None, optimizer: Any = None, projector: Any = Projector, **settings: Any
+    ) -> None:
+        super().__init__(self.model_class(**settings), loss or self.paper_loss, optimizer, projector=projector)
 
 
 class DIRDBTnetModule(_Family):

@@ -1,6 +1,11 @@
-"""Losses on slices (batch, 1, height, width) whose tissue is about 1, and their weighted sum."""
+"""The weighted sum of built-in losses and a user's own.
 
-from collections.abc import Mapping
+Built-in losses take slices (batch, 1, height, width) that are scaled so that tissue is about 1.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -15,6 +20,10 @@ from dbt_lightning.training.adversarial import Adversary
 TERMS = ("mse", "l1", "ssim", "perceptual", "adversarial")
 PERCEPTUAL_NETWORK = "microsoft/resnet-50"
 
+Loss = Callable[..., Tensor] | Mapping[str, Any]
+"""One function, or a mapping from each term's name to a built-in term's weight, a function, or (weight, function)."""
+
+_ARGUMENTS = ("result", "label", "scan", "projector", "model", "maps", "mask", "step")
 _DATA_RANGE = 2.0
 _MOST_SLICES = 8  # that the perceptual network sees in a step
 
@@ -58,41 +67,126 @@ def perceptual_loss(images: Tensor, targets: Tensor) -> Tensor:
     return total
 
 
-def _some(slices: Tensor, step: int) -> Tensor:
+def _few_slices(slices: Tensor, step: int) -> Tensor:
     stride = -(-len(slices) // _MOST_SLICES)
     return slices[step % stride :: stride]
 
 
-class WeightedLoss(nn.Module):
-    """The sum of `TERMS`, by their weights."""
+def _signature_of(function: Callable[..., Tensor]) -> inspect.Signature:
+    """A function that does not name its parameters, such as one written in C, is taken to be of (result, label)."""
+    with suppress(ValueError):
+        signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+        if all(first.kind is not first.VAR_POSITIONAL for first in list(signature.parameters.values())[:1]):
+            return signature
+    return inspect.signature(lambda result, label, /: None)
 
-    def __init__(self, weights: Mapping[str, float]) -> None:
+
+class CustomLoss(nn.Module):
+    """A user's function or module, which is given those of `_ARGUMENTS` that its parameters name.
+
+    Required parameters with other names take the result and the label, in that order.
+    """
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
         super().__init__()
-        for name, weight in weights.items():
-            if name not in TERMS:
-                raise InputError(f"There is no loss '{name}'. {suggest(name, TERMS)}")
+        if inspect.isclass(function):
+            raise InputError(f"The loss {function.__name__} is a class. Give an instance: {function.__name__}().")
+        self.function = function
+        self.signature = _signature_of(function)
+        parameters = self.signature.parameters
+        # A parameter that already has a value, such as from a `partial`, keeps it.
+        unset = [name for name, p in parameters.items() if p.default is p.empty or p.default is None]
+        self.roles = {name: role for name in unset if (role := "label" if name == "target" else name) in _ARGUMENTS}
+        required = [n for n, p in parameters.items() if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+        free_roles = [role for role in ("result", "label") if role not in self.roles.values()]
+        for name in required:
+            if name not in self.roles and parameters[name].kind is not inspect.Parameter.VAR_POSITIONAL:
+                if not free_roles:
+                    raise InputError(f"Nothing is known for the loss's parameter '{name}'. {suggest(name, _ARGUMENTS)}")
+                self.roles[name] = free_roles.pop(0)
+        self.needs_label = any(self.roles.get(name) == "label" for name in required)
+        self.needs_scan = not {"scan", "projector"}.isdisjoint(self.roles.values())
+
+    def forward(self, offered: Mapping[str, Any]) -> Tensor:
+        if set(self.roles.values()) <= {"result", "label", "step"}:  # it cannot apply a band's mask itself
+            offered = {**offered, "result": masked(offered["result"], offered["label"], offered["mask"])}
+        bound = self.signature.bind_partial()
+        bound.arguments.update({name: offered[role] for name, role in self.roles.items()})
+        value = self.function(*bound.args, **bound.kwargs)
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            found = f"one of shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            raise InputError(f"A loss must return a tensor with one value, such as a mean, and not {found}.")
+        return value.reshape(())
+
+
+def masked(result: Tensor, label: Tensor | None, mask: Tensor | None) -> Tensor:
+    """The result with the label's values outside the mask, so that no error counts there."""
+    return result if mask is None or label is None else torch.where(mask, result, label)
+
+
+def name_of_callable(function: Any) -> str:
+    function = getattr(function, "func", function)  # of a `partial`
+    return getattr(function, "__name__", type(function).__name__).strip("<>")
+
+
+def not_stored(argument: str, name: str) -> Callable[..., Any]:
+    """Stands in for a user's code in a module that was loaded from a checkpoint, and fails when it is used."""
+
+    def refuse(result: Any = None) -> Any:
+        raise InputError(f"A checkpoint keeps only the name of {name}. Give {argument}= again to load_from_checkpoint.")
+
+    refuse.__name__ = name
+    return refuse
+
+
+class WeightedLoss(nn.Module):
+    """The weighted sum of built-in `TERMS` and a user's own."""
+
+    def __init__(self, loss: Loss) -> None:
+        super().__init__()
+        if not isinstance(loss, Mapping) and not callable(loss):
+            raise InputError(f"loss must be a function, or a mapping such as {{'l1': 1}}, and not {loss!r}.")
+        self.weights: dict[str, float] = {}
+        self.custom: dict[str, CustomLoss] = {}
+        terms: Mapping[str, Any] = loss if isinstance(loss, Mapping) else {name_of_callable(loss): loss}
+        for name, term in terms.items():
+            is_pair = isinstance(term, tuple | list) and len(term) == 2
+            weight, function = term if is_pair else (1.0, term) if callable(term) else (term, None)
+            if not (callable(function) or isinstance(function, str)) and (is_pair or name not in TERMS):
+                raise InputError(f"There is no loss '{name}'. {suggest(str(name), TERMS)}")
             if isinstance(weight, bool) or not isinstance(weight, int | float) or not weight >= 0:
                 raise InputError(f"loss.{name} is that term's weight, a number of 0 or more, not {weight!r}.")
-        self.weights = {name: float(weight) for name, weight in weights.items() if weight}
+            name = "custom" if name == "loss" else name  # "loss" is the name of the sum
+            if weight:
+                self.weights[name] = float(weight)
+            if weight and function is not None:
+                self.custom[name] = CustomLoss(not_stored("loss", function) if isinstance(function, str) else function)
         if not self.weights:
             raise InputError("Every term of the loss has weight 0. Give one a weight, such as loss.mse=1.")
-        self.adversary = Adversary() if "adversarial" in self.weights else None
-        if "perceptual" in self.weights:
+        self.built_in = [name for name in self.weights if name not in self.custom]
+        self.custom_modules = nn.ModuleList(self.custom.values())  # so that their weights are moved, trained and saved
+        self.needs_label = bool(self.built_in) or any(term.needs_label for term in self.custom.values())
+        self.needs_scan = any(term.needs_scan for term in self.custom.values())
+        self.adversary = Adversary() if "adversarial" in self.built_in else None
+        if "perceptual" in self.built_in:
             _perceptual_layers()
 
-    def forward(self, images: Tensor, targets: Tensor, step: int = 0) -> dict[str, Tensor]:
-        """Each term, and their weighted sum as `loss`. The critic, if there is one, takes its own step first."""
-        terms = {}
-        if "mse" in self.weights:
-            terms["mse"] = functional.mse_loss(images, targets)
-        if "l1" in self.weights:
-            terms["l1"] = functional.l1_loss(images, targets)
-        if "ssim" in self.weights:
-            terms["ssim"] = ssim_loss(images, targets)
-        if "perceptual" in self.weights:
-            terms["perceptual"] = perceptual_loss(_some(images, step), _some(targets, step))
+    def description(self) -> dict[str, Any]:
+        """The terms as plain values for a checkpoint, with only the name of each function."""
+        names = {name: name_of_callable(term.function) for name, term in self.custom.items()}
+        return {name: [weight, names[name]] if name in names else weight for name, weight in self.weights.items()}
+
+    def forward(self, images: Tensor, targets: Tensor, step: int = 0, **offered: Any) -> dict[str, Tensor]:
+        """Each term, and their weighted sum as `loss`. Built-in terms take the slices, and a user's take `offered`."""
+        terms = {name: term(offered | {"step": step}) for name, term in self.custom.items()}
+        for name, function in (("mse", functional.mse_loss), ("l1", functional.l1_loss), ("ssim", ssim_loss)):
+            if name in self.built_in:
+                terms[name] = function(images, targets)
+        if "perceptual" in self.built_in:
+            terms["perceptual"] = perceptual_loss(_few_slices(images, step), _few_slices(targets, step))
         if self.adversary is not None:
-            fake, real = _some(images, step), _some(targets, step)
-            terms["critic"] = self.adversary.learn(fake.detach(), real, step)
+            fake, real = _few_slices(images, step), _few_slices(targets, step)
+            if torch.is_grad_enabled():  # in training, the critic takes its own step first
+                terms["critic"] = self.adversary.learn(fake.detach(), real, step)
             terms["adversarial"] = self.adversary(fake, real)
         return terms | {"loss": torch.stack([weight * terms[name] for name, weight in self.weights.items()]).sum()}

@@ -1,6 +1,7 @@
 """The LightningModule that trains any reconstructor."""
 
 import inspect
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from os import PathLike
@@ -19,11 +20,12 @@ from dbt_lightning.models import Reconstructor, checkpoint, ranges
 from dbt_lightning.models.names import name_of
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
-from dbt_lightning.training.data.batches import Batch
+from dbt_lightning.training.data.batches import Batch, scans_in, stack_scans
 from dbt_lightning.training.data.precision import suit_scans
-from dbt_lightning.training.losses import WeightedLoss
+from dbt_lightning.training.losses import Loss, WeightedLoss, masked, name_of_callable, not_stored
 from dbt_lightning.training.optimization import Optimization, last_step
 
+_FIRST_BATCHES = 8  # that a model may fit its constants to
 _MEASURED_STEPS = 200  # whose scans give the ranges, if the DataModule does not
 
 
@@ -31,26 +33,33 @@ class ReconstructionModule(LightningModule):
     """Trains `model` on a DataModule's batches, and logs `train/loss` and `val/psnr_db` among others.
 
     Args:
-        loss: each term's weight, such as `{"l1": 1, "ssim": 0.1}`.
+        loss: a function or module, or a weighted sum such as `{"l1": 1, "ssim": 0.1, "mine": (0.5, function)}`.
         optimizer: the fields of `Optimization`, such as `{"lr": 1e-4}`, or its `algorithm` alone, such as
             `partial(torch.optim.SGD, lr=0.01)`.
         name: what its checkpoints call the model, which is the name of its config.
+        projector: the `Projector` subclass through which the model and the loss make every projection.
     """
 
     def __init__(
         self,
         model: Reconstructor,
-        loss: Mapping[str, float] | None = None,
+        loss: Loss | None = None,
         optimizer: Mapping[str, Any] | Callable[..., Any] | None = None,
         name: str | None = None,
+        projector: Callable[[Geometry], Projector] = Projector,
     ) -> None:
         super().__init__()
+        if isinstance(projector, Projector) or not (callable(projector) or isinstance(projector, str)):
+            raise InputError("projector= takes a subclass of Projector, and not an instance, since geometries vary.")
+        self.projector = not_stored("projector", projector) if isinstance(projector, str) else projector
         self.model, self.model_name = model, name or name_of(model)
         self.loss, self.optimization = WeightedLoss(loss or {"mse": 1.0}), Optimization.of(optimizer)
         self.metrics = nn.ModuleDict({"psnr_db": PSNR(), "interior_psnr_db": InteriorPSNR(), "ssim": SSIM()})
         self.example: tuple[Scan, Tensor] | None = None
         """The first case of the latest validation, with its reconstruction."""
         self.seen_ranges: ranges.Ranges = {}
+        self._training_state: Any = None
+        self._loss_sums: Counter[str] = Counter()  # over the cases of one validation
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **named: Any) -> Self:  # type: ignore[override]
@@ -65,64 +74,96 @@ class ReconstructionModule(LightningModule):
                 named.setdefault("name", found.name)
         return super().load_from_checkpoint(checkpoint_path, *arguments, **named)
 
-    def forward(self, scan: Scan) -> Tensor:
-        return self.model(scan, Projector(scan.geometry))
+    def forward(self, scan: Scan) -> Any:
+        return self.model(scan, self.projector(scan.geometry))
+
+    def outputs(self, inputs: Scan | Tensor) -> Mapping[str, Tensor]:
+        """The model's volume, under "volume", and any other maps that it returns."""
+        result = self(inputs) if isinstance(inputs, Scan) else self.model.on_patches(inputs)  # type: ignore[operator]
+        return result if isinstance(result, Mapping) else {"volume": result}
 
     def setup(self, stage: str) -> None:
         suit_scans(self.trainer)
         if geometry := getattr(self.trainer.datamodule, "geometry", None):  # type: ignore[attr-defined]
             self.model.check(geometry)
+        if self.loss.needs_label and (files := getattr(self.trainer.datamodule, "unlabelled", None)):  # type: ignore[attr-defined]
+            raise InputError(f"{files[0]} holds no /label, which this loss needs. Move it, or choose another loss.")
 
     def on_fit_start(self) -> None:
         self.seen_ranges = self.seen_ranges if self.trainer.ckpt_path else {}
         self.model.trained_on, self.model.trained_ranges = None, {}  # so validation runs on the new voxels
         make = getattr(self.trainer.datamodule, "batch", None)  # type: ignore[attr-defined]
-        self.model.before_training(make(step, self.model).inputs for step in range(8 if callable(make) else 0))  # type: ignore[misc]
+        steps = range(_FIRST_BATCHES if callable(make) else 0)
+        self.model.before_training(make(step, self.model).inputs for step in steps)  # type: ignore[misc]
 
     def on_fit_end(self) -> None:
         self.model.trained_on, self.model.trained_ranges = trained_on(self)
 
-    def _loss_terms(self, batch: Batch) -> dict[str, Tensor]:
-        scans = batch.inputs
-        if (own := self.model.own_loss(scans, batch.target)) is not None:
-            return {"loss": own}
-        result = self(scans) if isinstance(scans, Scan) else self.model.on_patches(scans)  # type: ignore[operator]
-        if batch.loss_mask is not None:
-            result = torch.where(batch.loss_mask, result, batch.target)
-        # Slices are coronal for scans, since a band is thin in y.
-        images = (x.movedim(-2, 1) if isinstance(scans, Scan) else x for x in (result, batch.target))
-        unit = getattr(self.model, "scale_per_mm", 0.05)
-        return self.loss(*(x.flatten(0, 1)[:, None] / unit for x in images), self.global_step)
+    def _loss_terms(self, batch: Batch, maps: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        result, label, mask = maps["volume"], batch.target, batch.loss_mask
+        if label is None and self.loss.needs_label:
+            raise InputError("The loss needs a label, and these scans have none. Give labelled scans, or another loss.")
+        scan = batch.inputs if isinstance(batch.inputs, Scan) else None
+        if scan is None and self.loss.needs_scan:
+            raise InputError("The loss needs a scan, and this DataModule gives patches. Make it give scans.")
+
+        def slices(volume: Any) -> Tensor | None:
+            if not self.loss.built_in:
+                return None
+            stack = volume.movedim(-2, 1) if scan else volume  # a band is thin in y, so a scan's slices are coronal
+            return stack.flatten(0, 1)[:, None] / getattr(self.model, "scale_per_mm", 0.05)
+
+        projector = self.projector(scan.geometry) if scan and self.loss.needs_scan else None
+        offered = {"result": result, "label": label, "mask": mask, "maps": maps, "scan": scan, "projector": projector}
+        images = slices(masked(result, label, mask))
+        return self.loss(images, slices(label), self.global_step, model=self.model, **offered)
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         is_surveyed = hasattr(type(self.trainer.datamodule), "ranges")  # type: ignore[attr-defined]
         if not is_surveyed and self.global_step < _MEASURED_STEPS and isinstance(batch.inputs, Scan):
-            self.seen_ranges = ranges.spanning([self.seen_ranges, *map(ranges.measure, ranges.singly(batch.inputs))])
-        terms = self._loss_terms(batch)
+            self.seen_ranges = ranges.spanning([self.seen_ranges, *map(ranges.measure, batch.inputs.singles())])
+        own = self.model.own_loss(batch.inputs, batch.target)  # type: ignore[arg-type]
+        if own is not None and self.loss.custom:
+            raise InputError(f"{self.model_name} trains on its own_loss, so your loss would have no effect. Remove it.")
+        terms = self._loss_terms(batch, self.outputs(batch.inputs)) if own is None else {"loss": own}
         if not terms["loss"].isfinite():
             raise InputError(
                 f"The loss is {terms['loss'].item()} at step {self.global_step + 1}, so training stopped. "
                 "The last good checkpoint is kept. Lower optimizer.lr, or set trainer.gradient_clip_val."
             )
         for name, value in terms.items():
-            self.log(f"train/{name}", value.detach(), prog_bar=name == "loss", batch_size=len(batch.target))
+            self.log(f"train/{name}", value.detach(), prog_bar=name == "loss", batch_size=batch.size)
         return terms["loss"]
 
-    def validation_step(self, scan: Scan | bool, index: int) -> None:
-        if not isinstance(scan, Scan):  # another rank's case
-            return
-        volume = self(scan).float()
-        for name, metric in self.metrics.items():
-            metric.update(volume, scan.label, *([scan.geometry.grid] if name == "interior_psnr_db" else []))  # type: ignore[operator]
-        if index == 0:
-            self.example = scan.to("cpu"), volume.cpu()
+    def validation_step(self, scan: Scan | Batch | bool, index: int) -> None:
+        """Score a case, or a batch of them. False stands for a case that another rank scores."""
+        for case in [] if isinstance(scan, bool) else scans_in(scan):
+            maps = {name: values.float() for name, values in self.outputs(case).items()}
+            if case.label is not None:
+                for name, metric in self.metrics.items():
+                    grid = [case.geometry.grid] if name == "interior_psnr_db" else []
+                    metric.update(maps["volume"], case.label, *grid)  # type: ignore[operator]
+            batch = stack_scans([case], None).to(case.projections.device)
+            terms = self._loss_terms(batch, {name: values[None].to(case.projections) for name, values in maps.items()})
+            self._loss_sums.update({f"loss_{name}": float(value) for name, value in terms.items()})
+            self._loss_sums.update(cases=1, labelled=case.label is not None)
+            if index == 0:
+                self.example = case.to("cpu"), maps["volume"].cpu()
 
-    def test_step(self, scan: Scan | bool, index: int) -> None:
+    def test_step(self, scan: Scan | Batch | bool, index: int) -> None:
         self.validation_step(scan, index)
 
     def _log_means(self, split: str) -> None:
+        """Every rank logs the same keys, also one that had no case."""
+        keys = [f"loss_{name}" for name in ("loss", *self.loss.weights)]
+        sums = torch.tensor([float(self._loss_sums[key]) for key in ("cases", "labelled", *keys)], device=self.device)
+        cases, labelled, *losses = self.trainer.strategy.reduce(sums, reduce_op="sum")
+        self._loss_sums.clear()
+        for key, total in zip(["loss", *keys[1:]], losses, strict=True) if cases else ():
+            self.log(f"{split}/{key}", total / cases, prog_bar=key == "loss" and not labelled)
         for name, metric in self.metrics.items():
-            self.log(f"{split}/{name}", metric.compute().float(), prog_bar=name == "psnr_db")  # type: ignore[operator]
+            if labelled or not cases:  # a subclass's own validation_step may have updated the metrics
+                self.log(f"{split}/{name}", metric.compute().float(), prog_bar=name == "psnr_db")  # type: ignore[operator]
             metric.reset()  # type: ignore[operator]
 
     def on_validation_epoch_end(self) -> None:
@@ -132,7 +173,8 @@ class ReconstructionModule(LightningModule):
         self._log_means("test")
 
     def configure_optimizers(self) -> Any:
-        parameters = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
+        trained = nn.ModuleList([self.model, self.loss])  # the critic is frozen here, and has its own optimiser
+        parameters = [parameter for parameter in trained.parameters() if parameter.requires_grad]
         if not parameters:
             raise InputError(f"{self.model_name} has no weights to train. Freeze less, or choose a learned model.")
         optimizer, factor, trainer = self.optimization.build(parameters), self.optimization.factor, self.trainer
@@ -140,7 +182,10 @@ class ReconstructionModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def on_train_start(self) -> None:
-        """A checkpoint holds the rate for the length that its run had then, which is 0 at the end of a cosine."""
+        if self._training_state is not None:  # only now is the model on its device
+            self.model.load_training_state(self._training_state)
+            self._training_state = None
+        # A checkpoint holds the rate for the length that its run had then, which is 0 at the end of a cosine.
         if isinstance(scheduler := self.lr_schedulers(), LambdaLR):
             groups = scheduler.optimizer.param_groups
             for group, base, factor in zip(groups, scheduler.base_lrs, scheduler.lr_lambdas, strict=True):
@@ -149,13 +194,17 @@ class ReconstructionModule(LightningModule):
     def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
         critic = self.loss.adversary.optimizer_state() if self.loss.adversary else None
         ours = contents[checkpoint.KEY] = description(self, self.model_name) | {"critic_optimizer": critic}
-        optimizer = plain(asdict(self.optimization))
-        contents["hyper_parameters"] = {"loss": self.loss.weights, "optimizer": optimizer, **ours["settings"]}
+        ours["training_state"] = self.model.training_state()
+        arguments = {"loss": self.loss.description(), "optimizer": as_builtin_types(asdict(self.optimization))}
+        if self.projector is not Projector:
+            arguments["projector"] = ours["projector"] = name_of_callable(self.projector)
+        contents["hyper_parameters"] = arguments | ours["settings"]
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
         ours, weights = contents.get(checkpoint.KEY, {}), contents["state_dict"]
         if self.loss.adversary and (state := ours.get("critic_optimizer")):
             self.loss.adversary.restore_optimizer(state)
+        self._training_state = ours.get("training_state")
         # A shipped checkpoint has no critic, and a new loss may need none.
         critic = {key: weights.get(key, value) for key, value in self.loss.state_dict(prefix="loss.").items()}
         for key in [key for key in weights if key.startswith("loss.")]:
@@ -178,18 +227,18 @@ def description(module: LightningModule, name: str) -> dict[str, Any]:
         "format_version": checkpoint.FORMAT_VERSION,
         "written_by": __version__,
         "model": name,
-        "settings": plain(getattr(getattr(module, "model", None), "settings", {})),
+        "settings": as_builtin_types(getattr(getattr(module, "model", None), "settings", {})),
         "geometry": geometry and geometry.to_dict(),
-        "ranges": plain(spans),
+        "ranges": as_builtin_types(spans),
     }
 
 
-def plain(value: Any) -> Any:
+def as_builtin_types(value: Any) -> Any:
     """Settings as the types that `torch.load(weights_only=True)` takes."""
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: as_builtin_types(item) for key, item in value.items()}
     if isinstance(value, Sequence) and not isinstance(value, str | bytes):
-        return [plain(item) for item in value]
+        return [as_builtin_types(item) for item in value]
     return (
         value if value is None or type(value) in (bool, int, float, str) else getattr(value, "tolist", value.__str__)()
     )

@@ -15,15 +15,16 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.plugins.io import CheckpointIO
 
 from dbt_lightning._files import atomic_write
-from dbt_lightning.errors import InputError
+from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.models.checkpoint import KEY, read_contents
 from dbt_lightning.training.data.workers import STOP_SIGNALS
-from dbt_lightning.training.module import description, plain
+from dbt_lightning.training.module import as_builtin_types, description
 from dbt_lightning.training.optimization import last_step
 
 log = logging.getLogger(__name__)
 
-_KEPT = {"val/ssim": 0.003, "val/interior_psnr_db": 0.03}  # with the loss that counts as none
+_PSNR = "val/psnr_db"
+_ALLOWED_DROP = {"val/ssim": 0.003, "val/interior_psnr_db": 0.03}  # from the weights that fine-tuning starts with
 
 
 class Stopped(SystemExit):
@@ -79,37 +80,58 @@ def resume_point(folder: Path) -> Path | None:
 
 
 class Saver(Callback):
-    """Writes `last.ckpt` regularly and when told to stop, and `best.ckpt` when the validation PSNR is the best so far.
+    """Writes `last.ckpt` regularly and when told to stop, and `best.ckpt` when `monitor` is at its best so far.
 
     It also keeps the run's curves, so that a resumed run's report shows all of them.
+
+    Args:
+        monitor: a logged measure. The default is `val/psnr_db`, or `val/loss` where that is not logged.
+        mode: "min" or "max", whichever is better. It is known for the measures that `ReconstructionModule` logs.
     """
 
     counts_start = False
-    """Whether the weights that it starts from, as the sanity check scores them, are a candidate. Later weights must
-    then also keep the `_KEPT` measures of those."""
+    """Whether the starting weights, as the sanity check scores them, are a candidate for the best. When PSNR chooses,
+    later weights must then also stay within `_ALLOWED_DROP` of them."""
 
-    def __init__(self, folder: Path, every_n_steps: int, model_name: str = "") -> None:
+    def __init__(
+        self,
+        folder: Path,
+        every_n_steps: int,
+        model_name: str = "",
+        monitor: str | None = None,
+        mode: str | None = None,
+    ) -> None:
         self.folder, self.every_n_steps, self.model_name = folder, every_n_steps, model_name
+        self.monitor, self._mode = monitor, mode
+        if (mode and not monitor) or self.mode not in ("min", "max"):
+            raise InputError("Name a measure with monitor=, and say which way is better with monitor_mode=min or max.")
         self.best: float | None = None
+        self.best_psnr_db: float | None = None
         self.curves: dict[str, list[list[float]]] = {"loss": [], "val_psnr_db": []}
         self.floors: dict[str, float] = {}
         self._signal = self._step = 0
         self._is_due = self._has_stepped = False
         self._handlers: dict[int, Any] = {}
 
+    @property
+    def mode(self) -> str | None:
+        name = self.monitor or _PSNR
+        return self._mode or ("min" if "/loss" in name else "max" if name in (_PSNR, *_ALLOWED_DROP) else None)
+
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "curves": self.curves, "floors": self.floors}
+        return {name: getattr(self, name) for name in ("best", "best_psnr_db", "monitor", "curves", "floors")}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.best, self.curves = state["best"], state["curves"]
-        self.floors = state.get("floors", {})
+        self.best, self.curves, self.floors = state["best"], state["curves"], state.get("floors", {})
+        self.best_psnr_db = state.get("best_psnr_db", self.best)  # earlier releases always chose by PSNR
+        self.monitor = self.monitor or state.get("monitor")
 
     def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, contents: dict[str, Any]) -> None:
         if KEY not in contents:  # a user's own module
             contents[KEY] = description(module, self.model_name)
         for prefix in ("", "datamodule_"):  # `save_hyperparameters` keeps any object, and we could not open that
             if f"{prefix}hyper_parameters" in contents:
-                contents[f"{prefix}hyper_parameters"] = plain(contents[f"{prefix}hyper_parameters"])
+                contents[f"{prefix}hyper_parameters"] = as_builtin_types(contents[f"{prefix}hyper_parameters"])
                 contents.pop(f"{prefix}hparams_type", None)
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
@@ -174,17 +196,28 @@ class Saver(Callback):
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.state.fn != "fit" or (trainer.sanity_checking and not self.counts_start):
             return
-        found = {key: float(trainer.callback_metrics.get(key, math.nan)) for key in ("val/psnr_db", *_KEPT)}
-        if math.isfinite(score := found["val/psnr_db"]):
-            self.curves["val_psnr_db"].append([trainer.global_step, score])
-            if trainer.sanity_checking:
-                self.best = score
-                self.floors = {key: found[key] - slack for key, slack in _KEPT.items() if math.isfinite(found[key])}
-            elif (self.best is None or score > self.best) and all(found[k] >= low for k, low in self.floors.items()):
-                self.best = score
-                self._save(trainer, "best.ckpt")
+        self._keep_if_best(trainer)
         if not trainer.should_stop and self._has_stepped:
             self._save_if_due(trainer, module)
+
+    def _keep_if_best(self, trainer: Trainer) -> None:
+        logged = {key: float(value) for key, value in trainer.callback_metrics.items()}
+        self.monitor = self.monitor or next((key for key in (_PSNR, "val/loss") if key in logged), None)
+        if self.monitor is None:  # a user's own module that logs neither keeps its last weights
+            return
+        if self.monitor not in logged and not trainer.sanity_checking:
+            raise InputError(f"monitor={self.monitor} is not logged. {suggest(self.monitor, logged)}")
+        if _PSNR in logged and math.isfinite(logged[_PSNR]):
+            self.curves["val_psnr_db"].append([trainer.global_step, logged[_PSNR]])
+        score = logged.get(self.monitor, math.nan)
+        is_better = self.best is None or (score > self.best if self.mode == "max" else score < self.best)
+        if math.isfinite(score) and is_better and all(logged[key] >= low for key, low in self.floors.items()):
+            self.best, self.best_psnr_db = score, logged.get(_PSNR)
+            if not trainer.sanity_checking:
+                self._save(trainer, "best.ckpt")
+            elif self.monitor == _PSNR:
+                floors = {key: logged.get(key, math.nan) - drop for key, drop in _ALLOWED_DROP.items()}
+                self.floors = {key: low for key, low in floors.items() if math.isfinite(low)}
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._save(trainer, "last.ckpt", *(["best.ckpt"] if self.best is None else []))

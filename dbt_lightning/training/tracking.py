@@ -15,6 +15,7 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.training import wandb_client
+from dbt_lightning.training.data.batches import Batch
 from dbt_lightning.training.wandb_client import has_login as _logged_in
 
 log = logging.getLogger(__name__)
@@ -172,7 +173,8 @@ class Monitor(Callback):
     ) -> None:
         now = time.perf_counter()
         self._waited, self._worked = self._waited + self._began - self._ended, self._worked + now - self._began
-        self._samples, self._ended = self._samples + len(getattr(batch, "target", ())) * trainer.world_size, now
+        self._samples += batch.size * trainer.world_size if isinstance(batch, Batch) else 0
+        self._ended = now
         if self._samples:
             module.log("speed/samples_per_s", self._samples / (self._waited + self._worked), batch_size=1)
         module.log("speed/data_wait_share", self._waited / (self._waited + self._worked), batch_size=1)
@@ -183,7 +185,8 @@ class Monitor(Callback):
         shows = isinstance(logger, TensorBoardLogger) or (isinstance(logger, Tracker) and logger.run is not None)
         if self.images and shows and getattr(module, "example", None):
             scan, volume = module.example
-            figure = slices_figure({"label": scan.label, module.model_name: volume}, scan.geometry.grid)
+            label = {} if scan.label is None else {"label": scan.label}
+            figure = slices_figure(label | {module.model_name: volume}, scan.geometry.grid)
             show = logger.log_figure if isinstance(logger, Tracker) else logger.experiment.add_figure  # type: ignore[union-attr]
             show("val/slices", figure, trainer.global_step)
         self._ended = time.perf_counter()

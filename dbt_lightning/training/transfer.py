@@ -28,7 +28,7 @@ def carry_weights(parent: Checkpoint, model: Reconstructor, name: str, geometry:
             "those keys out. Only single-slice weights can start a network of another size, one with more slices."
         )
     model.load_state_dict(weights)
-    repeated = [key for key in weights if weights[key].shape != parent.weights[key].shape]
+    repeated = [key for key in weights if weights[key].shape != parent.weights.get(key, weights[key]).shape]
     rescaled = [f"{', '.join(repeated)}, repeated over {model.settings.get('slices')} slices"] if repeated else []
     if parent.geometry and parent.geometry != geometry:
         rescaled.append(f"the projector's own scaling, which follows the geometry (it was {parent.geometry})")

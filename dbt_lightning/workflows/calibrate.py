@@ -1,6 +1,7 @@
 """Measuring a scanner's beam from scans of slabs or of a disc."""
 
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,7 @@ def calibrate(
     )
     if found.paths_mm.max() < 1.5 * found.paths_mm.min():
         log.warning("One thickness says little of how the beam hardens. Add a much thinner or thicker slab.")
-    result = Result(figures, lambda: _figure(found, material), xray=found.xray)
+    result = Result(figures, partial(_figure, found, material), xray=found.xray)
     if out:
         keys = {"format_version": FORMAT_VERSION, **found.xray.to_dict()}
         with atomic_write(out) as scratch, atomic_write(out.with_suffix(".png")) as picture:

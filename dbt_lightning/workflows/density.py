@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -55,11 +56,13 @@ def density(
     summary = f"Glandularity: {glandularity:.1f}% by mass" + ", likely too low" * bool(breast.warnings)
     log.info(summary)
 
-    def figure() -> Figure:
-        layers, tissue = [tissue_layer(breast.labels)], breast.labels > 0
-        if breast.attenuation is not None:
-            grey = {"cmap": "gray", "vmin": 0, "vmax": 1.1 * np.percentile(sample(breast.attenuation, tissue), 99)}
-            layers.insert(0, Layer(breast.attenuation, "attenuation (1/mm)", grey))
-        return draw_layers(layers, tissue, breast.grid, summary + " (the lengths are assumed)" * (not breast.has_size))
+    result = Result(figures, partial(_figure, breast, summary), tissues=breast.labels)
+    return outputs.written(result, breast.labels, breast.grid)
 
-    return outputs.written(Result(figures, figure, tissues=breast.labels), breast.labels, breast.grid)
+
+def _figure(breast: Any, summary: str) -> Figure:
+    layers, tissue = [tissue_layer(breast.labels)], breast.labels > 0
+    if breast.attenuation is not None:
+        grey = {"cmap": "gray", "vmin": 0, "vmax": 1.1 * np.percentile(sample(breast.attenuation, tissue), 99)}
+        layers.insert(0, Layer(breast.attenuation, "attenuation (1/mm)", grey))
+    return draw_layers(layers, tissue, breast.grid, summary + " (the lengths are assumed)" * (not breast.has_size))

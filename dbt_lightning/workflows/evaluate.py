@@ -80,8 +80,8 @@ def evaluate(
         model: Keys for every method that has them, as in `{"iterations": 20}`, or for one: `{"tv": {"weight": 0.01}}`.
             What is set is not tuned, and a method whose `iterations` are set is not tuned at all.
         out: A folder for the report and the tables. One that holds files needs `overwrite`.
-        settings: The other keys of `dbt evaluate`, such as `geometry`, `xray`, `device`, `phantom` and `density`, those
-            of `read_scan`, and `config_dir`.
+        settings: The other keys of `dbt evaluate`, such as `geometry`, `xray`, `device`, `projector` and `phantom`,
+            those of `read_scan`, and `config_dir`.
     """
     own = {field.name for field in fields(Evaluation)} | (set(settings) - READING_KEYS)
     job = config.build(Evaluation, {key: value for key, value in settings.items() if key in own})
@@ -103,7 +103,7 @@ def evaluate(
             if method.trained_on is not None
         )
         source = Simulated(job, *job.simulated_geometry(*next(trained, (None, None))))
-    chosen = [placed(method, job.native, job.device) for method in chosen]
+    chosen = [placed(method, job.native, job.device, job.projector) for method in chosen]
     for device in dict.fromkeys(str(method.device) for method in chosen):
         _devices.announce(device)
     for geometry in source.geometries:

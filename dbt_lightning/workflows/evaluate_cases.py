@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dbt_lightning.analysis.comparison.cases import coarse_whole, scattered_calcifications, with_and_without_lesions
+from dbt_lightning.analysis.comparison.cases import scattered_calcifications, with_and_without_lesions
 from dbt_lightning.analysis.comparison.patient import Patient
 from dbt_lightning.analysis.comparison.scoring import Case
 from dbt_lightning.correction.simulated import corrected_scan
@@ -229,7 +229,7 @@ class Scans(Source):
         if (marked := self._marked(index, scan.geometry.grid)) is not None:
             scan = replace(scan, lesions=tuple(marked))
         if band := self._band(scan.geometry):
-            return Case(replace(scan.select_band(band[0]), whole=coarse_whole(scan)), self.names[index], rows=band[1])
+            return Case(replace(scan.select_band(band[0]), whole=scan.coarse_whole()), self.names[index], rows=band[1])
         patient = Patient.of_scan(scan, self.dose_photons) if self.config.density or self.config.dose else None
         return Case(scan, self.names[index], extra_measures=patient)
 

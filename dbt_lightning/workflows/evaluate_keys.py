@@ -30,6 +30,7 @@ class Evaluation:
 
     native: bool = False
     device: Device | None = None
+    projector: Any = None
     phantom: Any = None
     geometry: Any = None
     xray: Any = None

@@ -1,6 +1,7 @@
 """Showing what is read from a scan, and checking its geometry against the data."""
 
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +61,7 @@ def inspect(
         log.warning(problem)
     if not problems:
         log.info("The data shows no sign of a wrong geometry.")
-    result = Result({"problems": problems}, lambda: draw_scan(read, recorded), scan=read)
+    result = Result({"problems": problems}, partial(draw_scan, read, recorded), scan=read)
     if out:
         with atomic_write(out) as scratch:
             result.figure().savefig(scratch, format="png")

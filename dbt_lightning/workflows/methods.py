@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dbt_lightning import _devices, config
-from dbt_lightning.config import Folder, methods
+from dbt_lightning.config import Folder, methods, targets
 from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.models import Method, Reconstructor
 from dbt_lightning.models.base import Iterative
@@ -52,9 +52,12 @@ def method_of(given: Any, changes: Mapping[str, Any], config_dir: Folder) -> Met
     return method
 
 
-def placed(method: Method, native: bool, device: _devices.Device | None, **changes: Any) -> Method:
-    """The method and its start on a device, or each on its own if that is None."""
-    start = method.start and placed(method.start, native, device, **changes)
+def placed(
+    method: Method, native: bool, device: _devices.Device | None, projector: Any = None, **changes: Any
+) -> Method:
+    """The method and its start on a device and with a projector. Each keeps its own where those are None."""
+    start = method.start and placed(method.start, native, device, projector, **changes)
+    changes |= {"projector": targets.projector_class(projector)} if projector else {}
     method = replace(method, device=_devices.usable(device) if device else method.device, start=start, **changes)
     return replace(method, trained_on=None) if native else method
 
@@ -76,7 +79,8 @@ def named_methods(
         name = method.name + (f"_{count}" if (count := names.count(method.name)) > 1 else "")
         is_iterative = isinstance(method.model, Iterative)
         # A network's number of iterations is part of its architecture.
-        has = _keys_of(method) | {"iterations"} if is_iterative else _keys_of(method) - {"iterations"}
+        has = _keys_of(method) | {"iterations"} if is_iterative else _keys_of(method)
+        has -= {"iterations"} if method.model.is_learned and not is_iterative else set()
         own = keys.get(name, {})
         if not isinstance(own, Mapping):
             raise InputError(f"model.{name} takes that method's keys. Write model.{name}.KEY=VALUE.")

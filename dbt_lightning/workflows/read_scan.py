@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dbt_lightning import config, correction, io
+from dbt_lightning._warnings import collecting
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
@@ -16,7 +17,7 @@ from dbt_lightning.io.formats.detect import natural_key
 from dbt_lightning.io.scans import revised
 from dbt_lightning.scan import Scan
 from dbt_lightning.workflows.scanner import scanner_of
-from dbt_lightning.workflows.settings import choice, plain, tube_of
+from dbt_lightning.workflows.settings import choice, tube_of, without_arrays
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,7 @@ class Reader:
         self.scanner, explicit = scanner_of(geometry, config_dir)
         self._given = choice(geometry).base
         tube = tube_of(xray, config_dir)
-        self.options = config.build(io.ScanOptions, plain(reading), geometry=explicit, xray=tube or None)
+        self.options = config.build(io.ScanOptions, without_arrays(reading), geometry=explicit, xray=tube or None)
 
     def __call__(self, source: Source) -> Scan:
         if not isinstance(source, Scan):
@@ -54,7 +55,8 @@ class Reader:
         elif self.scanner is None and self.options == io.ScanOptions():
             return source
         else:
-            scan = revised(source, self.scanner, self.options, Path("this scan"))
+            with collecting(source.warnings) as warnings:
+                scan = replace(revised(source, self.scanner, self.options, Path("this scan")), warnings=tuple(warnings))
         given = self._given
         if isinstance(given, Geometry) and replace(scan.geometry, binning=given.binning) == given:
             return replace(scan, geometry=given)  # which knows how far its pixels are binned

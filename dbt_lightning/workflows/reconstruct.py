@@ -12,6 +12,7 @@ import torch
 
 from dbt_lightning import _devices
 from dbt_lightning._resources import GB
+from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
 from dbt_lightning.analysis.report.convergence import Convergence
 from dbt_lightning.config import Folder
@@ -47,6 +48,7 @@ def reconstruct(
     out: Path | None = None,
     pictures: bool = True,
     overwrite: bool = False,
+    projector: Any = None,
     config_dir: Folder = None,
     **keys: Any,
 ) -> Any:
@@ -66,11 +68,12 @@ def reconstruct(
         device: By default CUDA, where there is one.
         out: A volume file to write, with a preview; for several scans, a folder or a pattern with `{name}`.
         pictures: Whether a page of slices and a synthetic 2D mammogram are written beside `out` too.
+        projector: Your own subclass of `Projector`, through which every projection is made.
         keys: The keys of `read_scan`, such as `geometry` and `xray`, and the model's own, such as `iterations`.
 
     Returns:
-        A float32 CPU tensor (z, y, x) in 1/mm, whose `grid` is the scan's. For several scans, a list of those or, with
-        `out`, of the files written.
+        A float32 CPU tensor (z, y, x) in 1/mm, whose `grid` is the scan's. Its `maps` has the model's other results,
+        and `warnings` all that was doubtful. For several scans, a list of those or, with `out`, of the files written.
     """
     found = sources(scan)
     refuse("there is no out= to write them beside", save_iterations=out is None and save_iterations is not None)
@@ -89,15 +92,15 @@ def reconstruct(
         raise InputError(f"save_iterations must lie from 1 to model.iterations, which is {last.iterations}.")
     if init is not None:
         method = replace(method, start=method_of(Path(init) if isinstance(init, str) else init, {}, config_dir))
-    method = placed(method, native, device, show_progress=True)
+    method = placed(method, native, device, projector, show_progress=True)
     _devices.announce(method.device)
 
     def volume_of(source: Any, path: Path | None) -> Volume:
         files = VolumeFiles(path, source, save_iterations, init is not None, overwrite) if path else None
         read = reader(source)
-        method.model.check(read.geometry)
         read = corrected(replace(read, detector=detector_of(detector, config_dir, read.detector)), correct)
-        return _run(_within_budget(method, memory_gb), read, files, pictures)
+        with collecting(read.warnings) as warnings:
+            return _run(_within_budget(method, memory_gb), read, files, pictures, warnings)
 
     paths = output_paths(found, out) if out else [None] * len(found)
     if len(found) == 1:
@@ -149,61 +152,61 @@ def _within_budget(method: Method, memory_gb: float | None) -> Method:
     return replace(method, memory_bytes=left, start=method.start and replace(method.start, memory_bytes=left))
 
 
-def _run(method: Method, scan: Scan, files: VolumeFiles | None, pictures: bool) -> Volume:
+def _run(method: Method, scan: Scan, files: VolumeFiles | None, pictures: bool, warnings: list[str]) -> Volume:
     grid, is_single = scan.geometry.grid, scan.projections.ndim == 3
     if files and not is_single:
         raise InputError("A volume file holds one volume, and this scan is a batch. Give scan.unbind().")
-    in_bands = bool(method.plan(method.working_geometry(scan.geometry)))
-    warnings = list(check_geometry(scan)) if is_single else []
-    for warning in warnings:
-        log.warning(warning)
+    began, pipeline = time.perf_counter(), method.prepare(scan)
+    for warning in check_geometry(scan) if is_single else ():
+        warn(warning)
 
     def keep(iteration: int, volume: torch.Tensor) -> None:
         convergence.add(iteration, volume)
         if files and iteration in (files.iterations or ()):
             write_volume(files.iteration(iteration), volume, grid, scan.positioning)
 
-    convergence, began = Convergence(scan), time.perf_counter()
-    follows = files and (files.iterations is not None or (files.has_curves and not in_bands))
-    volume = method.run(scan, keep if follows else None)
+    convergence = Convergence(scan, pipeline.projector)
+    follows = files and (files.iterations is not None or (files.has_curves and not pipeline.bands[0]))
+    maps = method.maps(pipeline, keep if follows else None)
+    volume = maps.pop("volume")
+    del pipeline
     if not volume.sum().isfinite():
         raise InputError(
             f"{method.name} diverged: its result holds NaN. Check the model's settings and the scan's scale."
         )
     if files:
-        write_volume(files.volume, volume, grid, scan.positioning)
+        files.write_volumes(volume, maps, grid, scan.positioning)
     log.info(f"{method.name} took {time.perf_counter() - began:.1f} s.")
     if is_single:
-        warnings += _describe(method, scan, volume)
+        _describe(method, scan, volume)
     if files:
         label = {"label": scan.label} if scan.label is not None and method.has_absolute_scale(scan.geometry) else {}
         files.write_pictures(label | {method.name: volume}, grid, convergence)
     if files and pictures:
-        notes = [f"Warning: {warning}" for warning in warnings + method.warnings(scan)]
+        notes = [f"Warning: {warning}" for warning in warnings]
         title, absolute = f"{files.volume.name}, by {method.name}", method.has_absolute_scale(scan.geometry)
         files.write_for_reading(title, volume, scan.geometry, absolute, notes)
-    return Volume.on(grid, volume)
+    return Volume.on(grid, volume, maps, warnings)
 
 
-def _describe(method: Method, scan: Scan, volume: torch.Tensor) -> list[str]:
-    """Log how well the volume fits, and return the warning, if any."""
+def _describe(method: Method, scan: Scan, volume: torch.Tensor) -> None:
+    """Log how well the volume fits the data and the label."""
     if not method.has_absolute_scale(scan.geometry):
         log.info(
             f"On a limited arc {method.name} has no absolute scale: its values are not attenuation, "
             "and it has no residual."
         )
-        return []
-    fit = fit_of(scan, volume, field_only=not method.model.fits_the_data)
+        return
+    fit = fit_of(scan, volume, field_only=not method.model.fits_the_data, projector=method.projector(scan.geometry))
     if math.isnan(fit.residual):
         log.info("There is no residual: every ray also meets a part of the object that was not reconstructed.")
     else:
         log.info(f"Residual ‖Ax − b‖/‖b‖ = {100 * fit.residual:.2f}%.")
     if warning := fit.warning(method.name, hardened=not method.model.needs_corrected_scans):
-        log.warning(warning)
+        warn(warning)
     if scan.label is not None and scan.geometry.grid.voxels <= 2**25 and log.isEnabledFor(logging.INFO):
         whole, interior = psnr_db(volume, scan.label), interior_psnr_db(volume, scan.label, scan.geometry.grid)
         log.info(
             f"PSNR against the label: {whole:.2f} dB"
             + (f", and {interior:.2f} dB in the interior." if interior == interior else ".")
         )
-    return [warning] if warning else []

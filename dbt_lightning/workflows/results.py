@@ -17,11 +17,14 @@ class Volume(Tensor):
     """A (z, y, x) tensor that knows its `grid`. What is computed from it, copied or saved is a plain tensor."""
 
     grid: Grid
+    maps: dict[str, Tensor]
+    """The model's other results on that grid, such as "uncertainty"."""
+    warnings: tuple[str, ...]
 
     @classmethod
-    def on(cls, grid: Grid, values: Tensor) -> "Volume":
+    def on(cls, grid: Grid, values: Tensor, maps: Any = (), warnings: Any = ()) -> "Volume":
         volume = values.as_subclass(cls)
-        volume.grid = grid
+        volume.grid, volume.maps, volume.warnings = grid, dict(maps), tuple(warnings)
         return volume
 
     __torch_function__ = torch.nn.Parameter.__torch_function__  # type: ignore[assignment]

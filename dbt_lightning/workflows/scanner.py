@@ -8,7 +8,7 @@ from dbt_lightning import config
 from dbt_lightning.config import Folder
 from dbt_lightning.geometry import Geometry, Scanner, draw_geometry
 from dbt_lightning.geometry.drawing import png
-from dbt_lightning.workflows.settings import choice, plain
+from dbt_lightning.workflows.settings import choice, without_arrays
 
 DEFAULT_GEOMETRY = "mammo890i"
 
@@ -39,7 +39,7 @@ def scanner(
         config_dir: A folder of your own configs, as `--config-dir` takes it.
         changes: Any keys of a geometry config, such as `binning`, `views` or `keep_views`.
     """
-    origin = config.scanner(name, config_dir, **plain(changes))
+    origin = config.scanner(name, config_dir, **without_arrays(changes))
     if thickness_mm is not None:
         origin = replace(origin, volume_shape=origin.build_unreduced(thickness_mm).volume_shape)
     geometry = origin.build()

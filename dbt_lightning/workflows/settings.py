@@ -17,7 +17,7 @@ from dbt_lightning.xray import XRay
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_OBJECTS = {"geometry", "xray", "detector", "model", "checkpoint", "init", "phantom", "tube"}
+_OBJECTS = {"geometry", "xray", "detector", "model", "checkpoint", "init", "phantom", "tube", "projector"}
 
 
 class Choice(NamedTuple):
@@ -30,11 +30,11 @@ class Choice(NamedTuple):
 def choice(given: Any) -> Choice:
     """A mapping holds the changes, and may name their base: `{"name": "w_al", "kvp": 30}`."""
     if isinstance(given, Mapping):
-        return Choice(given.get("name"), plain({key: value for key, value in given.items() if key != "name"}))
+        return Choice(given.get("name"), without_arrays({key: value for key, value in given.items() if key != "name"}))
     return given if isinstance(given, Choice) else Choice(given, {})
 
 
-def plain(values: Mapping[str, Any]) -> dict[str, Any]:
+def without_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
     """With lists and numbers for arrays."""
     return {key: value.tolist() if hasattr(value, "tolist") else value for key, value in values.items()}
 
@@ -46,7 +46,7 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def call(*arguments: Any, **named: Any) -> T:
-        values = plain({key: value for key, value in named.items() if key not in objects})
+        values = without_arrays({key: value for key, value in named.items() if key not in objects})
         return function(*arguments, **named | config.typed(function, values, skip=tuple(objects)))
 
     return call

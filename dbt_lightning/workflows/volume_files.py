@@ -15,7 +15,7 @@ from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
-from dbt_lightning.io import check_volume_path
+from dbt_lightning.io import check_volume_path, write_volume
 from dbt_lightning.workflows.tables import write_csv
 
 log = logging.getLogger(__name__)
@@ -64,7 +64,18 @@ class VolumeFiles:
         return self.volume.with_name(_stem(self.volume) + ending)
 
     def iteration(self, number: int) -> Path:
-        return self._beside(f"_iteration_{number}{self.volume.name[len(_stem(self.volume)) :]}")
+        return self.map(f"iteration_{number}")
+
+    def map(self, name: str) -> Path:
+        return self._beside(f"_{name}{self.volume.name[len(_stem(self.volume)) :]}")
+
+    def write_volumes(self, volume: Tensor, maps: Mapping[str, Tensor], grid: Grid, positioning: Any) -> None:
+        for name in maps:
+            check_volume_path(self.map(name), self.overwrite)
+        write_volume(self.volume, volume, grid, positioning)
+        for name, values in maps.items():
+            write_volume(self.map(name), values, grid, positioning)
+            log.info(f"Wrote {self.map(name)}.")
 
     def write_pictures(self, shown: Mapping[str, Tensor], grid: Grid, convergence: Convergence) -> None:
         with atomic_write(self.preview) as scratch:

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from dbt_lightning import Projector, Scan, models
-from dbt_lightning.correction.completion import completed
+from dbt_lightning.correction.completion import pad_and_inpaint
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.models import Method
@@ -115,7 +115,7 @@ def test_bands_a_start_and_a_watcher_all_keep_to_the_scans_grid():
 def test_a_scan_that_holds_its_object_is_left_as_it_is(geometry):
     scans = [simulate(random_breast(geometry, seed), geometry, photons) for seed, photons in enumerate((30, 1e3, None))]
     for scan in (*scans, tiny.random_scan(geometry)):
-        assert completed(scan, fill=True, widen=True).scan is scan
+        assert pad_and_inpaint(scan, inpaint_invalid=True, pad_truncated=True).scan is scan
 
 
 def collimated(scan, value):

@@ -14,7 +14,6 @@ from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.models import SART, TV, Method, Universal, load_model
-from dbt_lightning.models.learned import universal
 from dbt_lightning.models.learned.specks import speck_shares
 from dbt_lightning.models.learned.weighted_fit import WeightedFit
 from dbt_lightning.simulation import simulate
@@ -63,7 +62,7 @@ def test_it_beats_converged_tv_and_explains_the_data(method, scan):
 
 def test_its_own_bands_do_not_show(method, scan, monkeypatch):
     whole = method(scan)
-    monkeypatch.setattr(universal, "_BAND_VOXELS", scan.geometry.grid.voxels // 3)
+    monkeypatch.setattr(method.model, "band_voxels", scan.geometry.grid.voxels // 3)
     assert 0 < (method(scan) - whole).norm() < 0.01 * whole.norm()
 
 

@@ -11,7 +11,7 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.io import write_scan
 from dbt_lightning.simulation import random_breast, simulate
 from dbt_lightning.training import BreastCT, CoronalSlices, DBTVolumes, DosePairs, PhantomFolder, ScanFolder
-from dbt_lightning.training.data import cache, module
+from dbt_lightning.training.data import cache, simulation
 from dbt_lightning.training.data.batches import cut_patch
 from dbt_lightning.training.data.splits import split_subjects
 from dbt_lightning.training.data.stream import Stream
@@ -46,7 +46,7 @@ def test_the_stream_keeps_bringing_new_phantoms_and_never_a_held_out_one():
 
 
 def test_a_large_volume_is_drawn_only_for_its_band(monkeypatch):
-    monkeypatch.setattr(module, "_WHOLE_VOXELS", 0)
+    monkeypatch.setattr(simulation, "_WHOLE_VOXELS", 0)
     geometry = tiny.dbt(rows=60, cols=60, pixel=1)
     data, drawn = DBTVolumes(geometry, band_rows=10, photons=None, batch_size=1), []
     clean = data.clean

@@ -11,7 +11,7 @@ from dbt_lightning.scan import Detector, Scan
 from dbt_lightning.simulation.detection import detect
 from dbt_lightning.simulation.device_noise import detect_on_device, poisson
 from dbt_lightning.training import CoronalSlices, DBTVolumes
-from dbt_lightning.training.data import module
+from dbt_lightning.training.data import simulation
 from dbt_lightning.xray import XRay
 from tests import tiny
 from tests.beams import scanner
@@ -44,7 +44,7 @@ def test_device_noise_has_the_simulator_s_blur_and_readout():
     ],
 )
 def test_a_second_pass_simulates_nothing_and_gives_the_same_samples(kind, geometry, options, tmp_path, monkeypatch):
-    monkeypatch.setattr(module, "_WHOLE_VOXELS", 0)
+    monkeypatch.setattr(simulation, "_WHOLE_VOXELS", 0)
 
     def sample(cache):
         data = kind(geometry(), phantoms=6, val_cases=1, test_cases=1, cache=cache, cache_dir=tmp_path, **options)
@@ -52,7 +52,7 @@ def test_a_second_pass_simulates_nothing_and_gives_the_same_samples(kind, geomet
 
     wanted, case = sample(False)
     sample(True)
-    monkeypatch.setattr(module, "project_phantom", None)
+    monkeypatch.setattr(simulation, "project_phantom", None)
     found, cached_case = sample(True)
     assert torch.equal(found.inputs.projections, wanted.inputs.projections) and torch.equal(found.target, wanted.target)
     assert torch.equal(cached_case.projections, case.projections)
@@ -69,5 +69,5 @@ def test_the_cache_keeps_to_its_size(tmp_path):
 
 def test_a_worker_can_leave_noise_and_correction_to_the_device():
     data = DBTVolumes(tiny.dbt(), xray=XRay.named("w_al"), band_rows=4, thickness_slack_mm=3)
-    arrived = pickle.loads(pickle.dumps(data._batch(2, None, 0, pending=True))).to("cpu")
+    arrived = pickle.loads(pickle.dumps(data.pending_batch(2, None, 0))).to("cpu")
     assert arrived.inputs.corrected and torch.equal(arrived.inputs.projections, data.batch(2).inputs.projections)

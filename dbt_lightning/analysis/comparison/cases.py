@@ -9,8 +9,7 @@ from dbt_lightning.analysis.measures.regions import interior_mask
 from dbt_lightning.correction.simulated import Noiseless
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
-from dbt_lightning.models.learned.universal import COARSE_MM
-from dbt_lightning.scan import Detector, Lesion, Scan
+from dbt_lightning.scan import Detector, Lesion, Scan, whole_binning
 from dbt_lightning.simulation.acquisition import noise_stream, project_phantom
 from dbt_lightning.simulation.breast import Seed
 from dbt_lightning.simulation.phantom import Phantom
@@ -19,15 +18,6 @@ from dbt_lightning.xray import XRay
 DIAMETERS_MM = (0.15, 0.45)
 _APART_MM = 3.0
 _FROM_EDGE_MM = 1.5
-
-
-def _coarse_factor(geometry: Geometry) -> int:
-    return max(round(COARSE_MM / geometry.voxel_mm[2]), 1)
-
-
-def coarse_whole(scan: Scan) -> Scan:
-    """What a band of this scan keeps as its `whole`."""
-    return replace(scan, label=None, lesions=()).binned(_coarse_factor(scan.geometry))
 
 
 def with_and_without_lesions(
@@ -49,17 +39,17 @@ def with_and_without_lesions(
     rng = noise_stream(seed)
     scan = clean.measured(photons, detector, rng)
     if field is not None and field.detector_shape != geometry.detector_shape:
-        whole = clean.with_projections_of(
-            project_phantom(phantom.with_lesions(()), field.binned(_coarse_factor(field)))
-        )
+        whole = clean.with_projections_of(project_phantom(phantom.with_lesions(()), field.binned(whole_binning(field))))
         whole_scan = whole.measured(photons, detector, np.random.default_rng((*np.atleast_1d(seed), 0, 21)))
         scan = replace(scan, whole=replace(whole_scan, label=None))
     if not phantom.lesions:
         return scan, None
-    plain = clean.with_projections_of(project_phantom(phantom.with_lesions(()), geometry)).measured(None, detector, rng)
+    background_scan = clean.with_projections_of(project_phantom(phantom.with_lesions(()), geometry)).measured(
+        None, detector, rng
+    )
     noiseless = clean.measured(None, detector, rng)
-    projections = scan.projections - (noiseless.projections - plain.projections)
-    return scan, replace(scan, projections=projections, label=plain.label, lesions=())
+    projections = scan.projections - (noiseless.projections - background_scan.projections)
+    return scan, replace(scan, projections=projections, label=background_scan.label, lesions=())
 
 
 def scattered_calcifications(

@@ -17,9 +17,10 @@ from dbt_lightning.analysis.measures.insertion import false_specks, recovered_pe
 from dbt_lightning.analysis.measures.lesions import Site, asf_fwhm_mm
 from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.analysis.measures.regions import tissue_level
-from dbt_lightning.correction.geometry_checks import residual
+from dbt_lightning.correction.residual import fit_of
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method
+from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
 __all__ = ["Case", "Comparison", "compare"]
@@ -62,6 +63,7 @@ def compare(
     with tqdm(total=count and count * len(methods), desc="Comparing", unit="volume", leave=False, disable=None) as bar:
         for number, scan in enumerate(scans, 1):
             scorer = _CaseScorer(scan if isinstance(scan, Case) else Case(scan, f"case {number}"), detailed)
+            comparison.warnings += [f"{scorer.case.name}: {warning}" for warning in scorer.case.scan.warnings]
             volumes = {}
             for method in methods:
                 bar.set_postfix_str(method.name)
@@ -118,7 +120,8 @@ class _CaseScorer:
         broken = None if volume.isfinite().all() else NOT_FINITE
         unusable = NO_SCALE if broken is None and not method.has_absolute_scale(case.scan.geometry) else broken
 
-        values["residual"] = residual(case.scan, whole) if unusable is None else unusable
+        projector = getattr(method, "projector", Projector)(case.scan.geometry)
+        values["residual"] = fit_of(case.scan, whole, projector=projector).residual if unusable is None else unusable
         if self.truth and unusable is not None:
             values |= dict.fromkeys(FIDELITY | BREAST | TISSUE if self.detailed else FIDELITY, unusable)
         elif self.truth:

@@ -16,7 +16,6 @@ from dbt_lightning.analysis.measures.metrics import Truth, mean_of_defined
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method, Reconstructor
 from dbt_lightning.models.base import Iterative
-from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
 Goal = Literal["psnr_db", "interior_psnr_db", "mass_sdnr", "calcification_cnr", "calcification_d_prime"]
@@ -63,9 +62,8 @@ def tuning(
         return Tuning()
     if goal.endswith("psnr_db") and not model.has_absolute_scale(scans[0].geometry):
         ranges = {}  # without a scale, PSNR only rewards blurring the picture away
-    search = _Search(
-        method, scans[: _MOST_CASES[bool(set(ranges) - {"iterations"})]], goal, ranges.pop("iterations", None)
-    )
+    lengths = ranges.pop("iterations", None) if isinstance(model, Iterative) else None  # one run tries them all
+    search = _Search(method, scans[: _MOST_CASES[bool(ranges)]], goal, lengths)
     start = {key: value for key, value in model.for_tuning.items() if key not in fixed and key in model.settings}
     start |= {key: model.settings[key] for key in ranges}
     best = search.trial(start) if ranges or search.lengths else _Trial(start, math.nan)
@@ -79,7 +77,7 @@ def tuning(
 
 def _with(model: Reconstructor, settings: dict[str, Any]) -> Reconstructor:
     changed = {key: value for key, value in settings.items() if value != model.settings[key]}
-    if set(changed) - {"iterations"}:
+    if set(changed) - ({"iterations"} if isinstance(model, Iterative) else set()):
         return type(model)(**model.settings | changed)
     model = copy.deepcopy(model)
     if isinstance(model, Iterative) and changed:
@@ -113,7 +111,7 @@ class _Search:
         best = start
         for factor in (1 / _STEP, _STEP):
             last = start
-            while (value := float(f"{np.clip(last.settings[key] * factor, *span):.2g}")) != last.settings[key]:
+            while (value := _stepped(last.settings[key], factor, span)) != last.settings[key]:
                 trial = self.trial(last.settings | {key: value})
                 best = max(best, trial, key=lambda each: each.score)
                 if not trial.gains_on(last):
@@ -124,7 +122,7 @@ class _Search:
         return best
 
     def trial(self, settings: dict[str, Any]) -> _Trial:
-        settings = {key: value for key, value in settings.items() if key != "iterations"}
+        settings = {key: value for key, value in settings.items() if key != "iterations" or not self.lengths}
         model = _with(self.method.model, settings)
         if isinstance(model, Iterative) and self.lengths:
             return self._at_best_length(model, settings, int(self.lengths[1]))
@@ -140,7 +138,7 @@ class _Search:
         affordable = int(_VOXEL_VIEWS / (geometry.grid.voxels * geometry.views))
         model.iterations = max(min(most, max(affordable, 3 * own)), own)
         scans = [scan.to(self.method.device) for scan in self.scans]
-        steps = zip(*(model.iterates(scan, Projector(scan.geometry)) for scan in scans), strict=True)
+        steps = zip(*(model.iterates(scan, self.method.projector(scan.geometry)) for scan in scans), strict=True)
         curve: dict[int, float] = {}
         is_rising = True
         for count, volumes in enumerate(steps, 1):
@@ -155,6 +153,12 @@ class _Search:
         return _Trial(
             {"iterations": best} | settings, curve[best], is_rising and best == model.iterations, curve[count]
         )
+
+
+def _stepped(value: float, factor: float, span: tuple[float, float]) -> float:
+    """The next value to try. A whole number between whole limits, such as a count of iterations, stays whole."""
+    stepped = float(f"{np.clip(value * factor, *span):.2g}")
+    return round(stepped) if all(isinstance(number, int) for number in (value, *span)) else stepped
 
 
 def _scorer(scan: Scan, goal: Goal) -> Callable[[Tensor], float]:

@@ -23,8 +23,8 @@ _TITLES = {
 class Convergence:
     """The error is against the scan's label, if it has one."""
 
-    def __init__(self, scan: Scan) -> None:
-        self.scan = scan
+    def __init__(self, scan: Scan, projector: Projector | None = None) -> None:
+        self.scan, self.projector = scan, projector or Projector(scan.geometry)
         self.rows: list[dict[str, Any]] = []
 
     @cached_property
@@ -35,7 +35,7 @@ class Convergence:
 
     def add(self, iteration: int, volume: Tensor) -> None:
         scan = self._explained
-        projected = Projector(scan.geometry)(volume)
+        projected = self.projector(volume)
         missed, data = (only_valid(values, scan.valid) for values in (projected - scan.projections, scan.projections))
         row = {
             "iteration": iteration,

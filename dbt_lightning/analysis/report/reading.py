@@ -61,7 +61,7 @@ def synthetic_mammogram(volume: Tensor, grid: Grid, scanner: Geometry, absolute:
     )
     tissue = tissue_level(volume)
     fat = float(np.percentile(values, 15)) if len(values := (picked := sample(volume))[picked > 0.6 * tissue]) else 0.0
-    image, path = torch.zeros(view.detector_shape), torch.zeros(view.detector_shape)
+    image, path = torch.zeros(2, *view.detector_shape, dtype=torch.float32)
     for start in range(0, grid.shape[0], 8):  # in slabs, to hold no second volume
         slab = volume[start : start + 8].contiguous()
         project = Projector(view.with_grid(grid.crop(0, start, start + len(slab))))

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.contents import Contents, Stored, cut_off, sizes
 from dbt_lightning.io.formats.dicom import open_dicom
@@ -140,7 +141,7 @@ def _open_folder(folder: Path, raw: ScanOptions | None, calibration: bool) -> Co
         log.info(f"Skipped {len(skipped)} other file(s) in {folder}{names}.")
     if kind == "DICOM":
         if empty := sum(not path.stat().st_size for path in skipped):
-            log.warning(f"{empty} file(s) in {folder} are empty. If they were images, copy the folder again.")
+            warn(f"{empty} file(s) in {folder} are empty. If they were images, copy the folder again.")
         return open_dicom(folder, chosen)
     contents = _stack(folder, [open_path(path, raw, calibration=kind == "raw binary") for path in chosen])
     return replace(contents, header_file=header_file)

@@ -1,6 +1,5 @@
 """What DICOM headers say of a scan: its angles, distances, collimator and positioning (PS3.3 C.8.11.7 and C.8.31)."""
 
-import logging
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -8,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.contents import Contents, Mammogram
 from dbt_lightning.io.formats.dicom_frames import Frame, without_copies
 from dbt_lightning.io.formats.dicom_tube import read_tube
 from dbt_lightning.positioning import VIEWS
-
-log = logging.getLogger(__name__)
 
 
 class Maker(NamedTuple):
@@ -55,9 +53,7 @@ def describe_scan(contents: Contents, frames: list[Frame]) -> list[Frame]:
     quantities: dict[Any, Any] = {"LIN": "counts", "LOG": "line_integrals"}
     contents.quantity = quantities.get(frames[0].get("PixelIntensityRelationship"))
     if frames[0].get("PresentationIntentType") == "FOR PRESENTATION":
-        log.warning(
-            f"{contents.path} was processed for presentation. Use the 'for processing' images if you have them."
-        )
+        warn(f"{contents.path} was processed for presentation. Use the 'for processing' images if you have them.")
     return frames
 
 
@@ -117,9 +113,7 @@ def _angles(contents: Contents, header: Mammogram, frames: list[Frame]) -> np.nd
     def series(keyword: str) -> np.ndarray:
         found = [frame.number(keyword) for frame in frames]
         if None in found and len(set(found)) > 2 and keyword.startswith(("Positioner", "DetectorSecondary")):
-            log.warning(
-                f"{found.count(None)} of the {len(frames)} views in {contents.path} have no angle in their header."
-            )
+            warn(f"{found.count(None)} of the {len(frames)} views in {contents.path} have no angle in their header.")
         return np.unwrap(np.array(found, dtype=float), period=360)
 
     def varies(angles: np.ndarray) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.correction import counts, detector_range
 from dbt_lightning.correction.air import blank_from_air
 from dbt_lightning.correction.lit_field import lit_field
@@ -104,7 +105,7 @@ def _quantity(values: np.ndarray, contents: Contents, options: ScanOptions, has_
     if options.quantity:
         quantity, source = options.quantity, "as given"
         if quantity == "counts" and contents.quantity == "line_integrals":
-            log.warning("The file says that it holds logarithms. If so, give log_scale= in place of quantity=counts.")
+            warn("The file says that it holds logarithms. If so, give log_scale= in place of quantity=counts.")
     elif contents.quantity:
         quantity, source = contents.quantity, "says the header"
     else:
@@ -160,7 +161,7 @@ def _from_counts(
     dark = np.asarray(_offset(values, lit, header), np.float32) if dark is None else dark
     values -= dark
     if not is_given and clipped is None and (left := detector_range.offset_in_noise(values, lit)):
-        log.warning(
+        warn(
             f"The noise in the views suggests a detector offset of about {float(dark) + left:.2g}. Left in, an offset "
             "lowers attenuation and contrast. Give dark=NUMBER, or dark=FILE with an unexposed image; dark=0 if "
             "there is none."
@@ -172,9 +173,7 @@ def _from_counts(
         log.info("Air is clipped at the detector's ceiling. It is restored, and the thin tissue beside it is not used.")
     air = float(np.percentile(counts.block_means(values), 2))
     if air < -0.1:
-        log.warning(
-            f"Parts of the views are {np.exp(-air):.3g} times as bright as the blank counts. Check blank= or flat=."
-        )
+        warn(f"Parts of the views are {np.exp(-air):.3g} times as bright as the blank counts. Check blank= or flat=.")
     return Views(values, blank, lit, rims)
 
 
@@ -182,7 +181,7 @@ def _offset(values: np.ndarray, lit: np.ndarray | None, header: Mammogram) -> fl
     if lit is not None and (level := detector_range.unlit_level(values, lit)) is not None:
         air = float(np.percentile(counts.block_means(values), 99))
         if level > 0.05 * air:
-            log.warning(f"The unlit pixels read {level:.4g}, which is taken as the detector's offset. dark= sets it.")
+            warn(f"The unlit pixels read {level:.4g}, which is taken as the detector's offset. dark= sets it.")
         elif level:
             log.info(f"Dark level: {level:.4g}, from the unlit pixels (dark= overrides).")
         return level

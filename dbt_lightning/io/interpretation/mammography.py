@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.correction.counts import block_means
 from dbt_lightning.correction.parallax import shadow_drift
 from dbt_lightning.errors import InputError
@@ -70,7 +71,7 @@ def orient(
             keys["pixel_mm"] = contents.scanner["pixel_mm"]
     if "pivot_mm" not in keys:
         keys["pivot_mm"] = _ASSUMED_PIVOT_MM
-        log.warning(
+        warn(
             f"The header does not say where the tube's axis is. Assumed {_ASSUMED_PIVOT_MM:g} mm above the detector, "
             "so depths may be off by some percent. Set geometry.pivot_mm, or name the scanner with geometry=."
         )
@@ -120,7 +121,7 @@ def _chest_wall_edge(views: Views, letters: tuple[str, ...], edges: tuple[str, .
     if named not in edges:
         return best if is_clear else edges[0], letters if named is None else ("", "")
     if is_clear and level[named] < 0.25 * level[best]:
-        log.warning("Patient Orientation puts the chest wall where the images show air, so it is not used.")
+        warn("Patient Orientation puts the chest wall where the images show air, so it is not used.")
         return best, ("", "")
     return named, letters
 
@@ -136,7 +137,7 @@ def _gantry_deg(header: Mammogram, angles: np.ndarray, options: ScanOptions, fro
     turns = 360.0 * round(middle / 360)
     if abs(middle - turns) > 3:
         taken = "the gantry's tilt" if abs(middle - turns) > 10 else "a lopsided arc under an upright gantry"
-        log.warning(
+        warn(
             f"The header does not give the gantry's own angle. The views are centred on {middle - turns:.4g} degrees, "
             f"which is taken as {taken}. If that is wrong the volume is sheared: give gantry_deg=."
         )
@@ -180,7 +181,7 @@ def _unlabelled(header: Mammogram, seen: int, edge: str) -> int:
     if edge == "top":
         log.info(f"{said}, so the columns are taken to advance along +x.")
     else:
-        log.warning(
+        warn(
             f"{said}, so the images are taken to hang as usual. If the volume is a mirror image, set "
             f"geometry.flip_cols={str(edge == 'left').lower()}."
         )

@@ -3,6 +3,7 @@
 import logging
 from typing import Any
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.correction.parallax import center_height_mm, estimate_thickness_mm
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
@@ -37,7 +38,7 @@ def thickness_and_depth(
             keys["gap_mm"] = gap
             geometry = data_geometry(Scanner(**keys), values.shape, None, options.reverse_angles)
         elif thickness is not None:
-            log.warning(
+            warn(
                 f"The header does not give the support's height, so the volume runs from the detector to "
                 f"{_LARGEST_GAP_MM:g} mm beyond the thickness, unmasked. "
                 "Set geometry.gap_mm, or name the scanner with geometry=."
@@ -67,7 +68,7 @@ def _question(thickness: float, is_compressed: bool, *, given: bool) -> None:
         doubt = f"A thickness of {thickness:g} mm is unlike a compressed breast's. Is it in another unit?"
         if not given and thickness > 2 * _BREASTS_MM[1]:
             raise InputError(f"{doubt} The file says so: give the right one with thickness_mm=.")
-        log.warning(f"{doubt} thickness_mm= takes it in mm.")
+        warn(f"{doubt} thickness_mm= takes it in mm.")
     log.info(f"Thickness: {thickness:g} mm, {'as given' if given else 'from the file'}.")
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
 from dbt_lightning.scan import Scan
 from dbt_lightning.xray import XRay
@@ -39,7 +40,7 @@ def with_tube(
     if scan.corrected:
         log.info(f"The scan is corrected already{f', for {scan.xray}' * bool(scan.xray)}.")
         if given:
-            log.warning("xray= is not used, since a scan is never corrected twice. Give the scan as it was recorded.")
+            warn("xray= is not used, since a scan is never corrected twice. Give the scan as it was recorded.")
         return scan
     recorded, doubts = dict(scan.xray.to_dict() if scan.xray else header or {}), doubts or {}
     source = "as the scan records" if scan.xray else "from the DICOM header"
@@ -58,7 +59,7 @@ def with_tube(
     thickness = None if scan.thickness_mm is None else float(scan.thickness_mm)
     whole = xray.completed(thickness, scan.geometry.is_ct)
     if whole.kvp != xray.kvp and not whole.spectrum:
-        log.warning(
+        warn(
             f"The scan gives no single kVp, so {whole.kvp:g} is assumed, as usual for such a breast. A wrong one "
             "shifts the attenuation and the glandularity: give xray.kvp=."
         )
@@ -71,14 +72,14 @@ def _named(xray: XRay, recorded: dict[str, Any], doubts: Mapping[str, str]) -> t
     if xray.anode in (None, "any") or xray.spectrum:
         return xray, "as given"
     if "scatter_scale" in doubts and xray.scatter and xray.scatter_scale == 1:
-        log.warning("The header tells of a grid, but xray= has the scatter of none. Add xray.scatter_scale=0.3.")
+        warn("The header tells of a grid, but xray= has the scatter of none. Add xray.scatter_scale=0.3.")
     shared = ["kvp", *["filter_mm"] * (recorded.get("filter") == xray.filter)]
     source = "as given"
     for key in (key for key in shared if getattr(xray, key) is None and recorded.get(key) is not None):
         try:
             xray, source = replace(xray, **{key: recorded[key]}), f"{source}, {key} from the scan"
         except InputError as error:
-            log.warning(f"The scan's {key} is not used: {error}")
+            warn(f"The scan's {key} is not used: {error}")
     return xray, source
 
 
@@ -91,7 +92,7 @@ def _from_header(header: dict[str, Any], doubts: Mapping[str, str]) -> XRay | No
     except InputError as error:
         xray, problems = None, [str(error).rstrip(".")]
     if xray is None:
-        log.warning(f"The header does not describe a usable tube: {'; '.join(problems)}. {_NAME_IT}")
+        warn(f"The header does not describe a usable tube: {'; '.join(problems)}. {_NAME_IT}")
     else:
         _warn(doubts)
     return xray
@@ -100,4 +101,4 @@ def _from_header(header: dict[str, Any], doubts: Mapping[str, str]) -> XRay | No
 def _warn(doubts: Mapping[str, str]) -> None:
     for key in ("filter_mm", "scatter_scale"):
         if key in doubts:
-            log.warning(f"The header describes the tube, but {doubts[key]}. xray.{key}= sets it.")
+            warn(f"The header describes the tube, but {doubts[key]}. xray.{key}= sets it.")

@@ -129,7 +129,7 @@ class DBCN(Iterative):
     def iterate(self, scan: Scan, projector: Projector, start: Tensor) -> Iterator[Tensor]:
         objective, mask = Objective(scan, projector, self.beta, self.delta), scan.thickness_mask()
         data, subsets = objective.weighted_data(), weights.subsets(scan.geometry.views, self.subsets)
-        parts = [Projector(projector.geometry.select_views(views), reference=projector.reference) for views in subsets]
+        parts = [projector.for_geometry(projector.geometry.select_views(views)) for views in subsets]
         # Where few views see a voxel, a subset's gradient stands badly for the whole, so the step there is held back.
         curvature = objective.curvature.clamp_(min=0.5 * float(objective.curvature.max())) + 12 * objective.beta
         volume = start

@@ -63,15 +63,14 @@ class FBP(Reconstructor):
             _skewed_travel(geometry)
 
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
-        self.check(projector.geometry)
         mask = scan.thickness_mask()
         if not scan.projections.numel():
             return projector.adjoint(scan.projections)
         scan = Scan(scan.projections, projector.geometry)
         method = self._on_orbit if scan.geometry.is_ct else self._on_limited_arc
-        return method(scan, projector.reference) * mask
+        return method(scan, projector) * mask
 
-    def _on_orbit(self, scan: Scan, reference: bool) -> Tensor:
+    def _on_orbit(self, scan: Scan, projector: Projector) -> Tensor:
         scan = redundancy.prepared(scan)
         orbit, data = Orbit(scan.geometry), scan.projections
         added = redundancy.mirrored_columns(orbit)
@@ -80,7 +79,7 @@ class FBP(Reconstructor):
         # In 2D the transpose weighs by 1/distance, and FBP needs its square. So each view is weighed by itself.
         one_by_one = geometry.is_2d and not geometry.parallel
         volume = data.new_zeros(())
-        for views, part in _chunks(geometry, reference, one_by_one):
+        for views, part in _chunks(geometry, projector, one_by_one):
             weights = _weights(part.geometry, orbit.angles[views], shares[views], orbit.radii_mm.mean())
             before, after = (torch.from_numpy(weight).to(data) for weight in weights)
             filtered = self._filter(functional.pad(data[..., views, :, :], added) * before, geometry, None)
@@ -88,7 +87,7 @@ class FBP(Reconstructor):
             volume = volume + (smeared * _magnification(part.geometry).to(data) if one_by_one else smeared)
         return volume
 
-    def _on_limited_arc(self, scan: Scan, reference: bool) -> Tensor:
+    def _on_limited_arc(self, scan: Scan, projector: Projector) -> Tensor:
         geometry, inside = scan.geometry, None
         angles = np.radians(geometry.angles_deg)
         radius = np.linalg.norm(geometry.source_mm[:, ::2] - geometry.volume_center_mm[::2], axis=1).mean()
@@ -100,7 +99,7 @@ class FBP(Reconstructor):
             geometry, steps = scan.geometry, np.full(len(beams), 2 * math.asin(tilts.max()) / (len(beams) - 1))
         data = scan.projections
         volume = seen = data.new_zeros(())
-        for views, part in _chunks(geometry, reference, False):
+        for views, part in _chunks(geometry, projector, False):
             if inside is None:
                 weights = _weights(part.geometry, angles[views], steps[views, None, None], radius)
                 before, after = (torch.from_numpy(weight).to(data) for weight in weights)
@@ -134,11 +133,11 @@ class FBP(Reconstructor):
         return torch.fft.irfft(spectrum, length)[..., :cols]
 
 
-def _chunks(geometry: Geometry, reference: bool, one_by_one: bool) -> Iterator[tuple[slice, Projector]]:
+def _chunks(geometry: Geometry, projector: Projector, one_by_one: bool) -> Iterator[tuple[slice, Projector]]:
     size = 1 if one_by_one else max(_CHUNK_PIXELS // math.prod(geometry.detector_shape), 1)
     for chunk in counted(math.ceil(geometry.views / size)):
         views = slice(chunk * size, (chunk + 1) * size)
-        yield views, Projector(geometry.select_views(views), reference=reference)
+        yield views, projector.for_geometry(geometry.select_views(views))
 
 
 def _beams(geometry: Geometry) -> np.ndarray:

@@ -14,7 +14,7 @@ from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
 _HALVINGS = 8
-_PLAIN_STEPS = 10
+_STEPS_WITHOUT_MOMENTUM = 10
 
 
 def _blank(scan: Scan) -> Tensor:
@@ -44,7 +44,7 @@ class MLTR(Iterative):
     That update can overshoot, so a step that would lower the likelihood is halved until it does not.
 
     Args:
-        momentum: after 10 plain steps, take each from a point further along the last one (Nesterov 1983), and renew
+        momentum: after 10 ordinary steps, take each from a point further along the last one (Nesterov 1983), and renew
             the curvature only every tenth time. If that would lower the likelihood, the momentum starts again.
     """
 
@@ -63,25 +63,28 @@ class MLTR(Iterative):
         counts, lengths = blank * (-scan.projections).exp(), path_lengths(projector, mask)
         volume, projected = start, projector(start)
         likelihood = _log_likelihood(scan.projections, projected, blank)
-        ahead, ahead_projected, run, curvature = volume, projected, 0, None
+        extrapolated, extrapolated_projected, momentum_steps, curvature = volume, projected, 0, None
         for done in itertools.count(1):
-            expected = blank * (-ahead_projected).exp()
+            expected = blank * (-extrapolated_projected).exp()
             if curvature is None:
                 curvature = projector.adjoint(expected * lengths).clamp(min=1e-20)
             step = projector.adjoint(expected - counts) * mask / curvature
             del expected
-            last, last_projected, gained = volume, projected, False
-            for halving in range(1 if run > 1 else _HALVINGS):
-                trial = ahead.add(step, alpha=0.5**halving).clamp(min=0)
+            last, last_projected, improved = volume, projected, False
+            for halving in range(1 if momentum_steps > 1 else _HALVINGS):
+                trial = extrapolated.add(step, alpha=0.5**halving).clamp(min=0)
                 trial_projected = projector(trial)
-                if gained := (reached := _log_likelihood(scan.projections, trial_projected, blank)) >= likelihood:
+                if improved := (reached := _log_likelihood(scan.projections, trial_projected, blank)) >= likelihood:
                     volume, projected, likelihood = trial, trial_projected, reached
                     break
-            run = run + 1 if self.momentum and gained and done >= _PLAIN_STEPS else 0
-            curvature = curvature if run % _PLAIN_STEPS else None
-            ahead, ahead_projected = volume, projected
-            if run > 1:
-                further = 1 + (run - 1) / (run + 2)
-                ahead, ahead_projected = last.lerp(volume, further), last_projected.lerp(projected, further)
+            momentum_steps = momentum_steps + 1 if self.momentum and improved and done >= _STEPS_WITHOUT_MOMENTUM else 0
+            curvature = curvature if momentum_steps % _STEPS_WITHOUT_MOMENTUM else None
+            extrapolated, extrapolated_projected = volume, projected
+            if momentum_steps > 1:
+                further = 1 + (momentum_steps - 1) / (momentum_steps + 2)
+                extrapolated, extrapolated_projected = (
+                    last.lerp(volume, further),
+                    last_projected.lerp(projected, further),
+                )
             del step, trial, trial_projected, last, last_projected
             yield volume

@@ -20,7 +20,7 @@ class Sweep:
     def __init__(self, scan: Scan, projector: Projector, subsets: int) -> None:
         self.scan, self.mask = scan, scan.thickness_mask()
         self.views = weights.subsets(scan.geometry.views, subsets)
-        self.parts = [Projector(projector.geometry.select_views(v), reference=projector.reference) for v in self.views]
+        self.parts = [projector.for_geometry(projector.geometry.select_views(views)) for views in self.views]
         lengths = weights.path_lengths(projector, self.mask)
         self.per_length = weights.only_valid(weights.reciprocal(lengths, 0.05), scan.valid)
         keep = len(self.parts) * scan.geometry.grid.voxels <= _KEPT_VOXELS

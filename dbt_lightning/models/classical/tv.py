@@ -91,9 +91,9 @@ class TV(Iterative):
             moved = _add_differences(edges.clone(), ahead, [gain * balance for gain in edge_gains])
             edges.lerp_(moved.div_(_length(moved).div_(radius).clamp_(min=1)), relaxation)
             del ahead, moved
-            slope = _add_transposed_differences(projector.adjoint(rays), edges, gains)
-            updated = volume.addcmul(volume_step, slope, value=-1 / balance).clamp(min=0)
-            del slope
+            gradient = _add_transposed_differences(projector.adjoint(rays), edges, gains)
+            updated = volume.addcmul(volume_step, gradient, value=-1 / balance).clamp(min=0)
+            del gradient
             yield updated
 
 
@@ -142,8 +142,10 @@ class FIRST(Iterative):
             volume = consistent.clone()
             for _ in range(self.tv_iterations):
                 edges = _add_differences(volume.new_zeros(3, *volume.shape), volume, gains)
-                slope = _add_transposed_differences(torch.zeros_like(volume), edges.div_(_length(edges) + 1e-8), gains)
-                volume.sub_(slope.mul_(inside), alpha=step / (float(slope.norm()) or 1))
+                gradient = _add_transposed_differences(
+                    torch.zeros_like(volume), edges.div_(_length(edges) + 1e-8), gains
+                )
+                volume.sub_(gradient.mul_(inside), alpha=step / (float(gradient.norm()) or 1))
             if float((volume - consistent).norm()) > self.r_max * data_change:
                 step *= self.alpha_reduction
             relaxation *= self.beta_reduction

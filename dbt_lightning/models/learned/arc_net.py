@@ -81,10 +81,9 @@ class ArcNet(Learned):
 
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
         geometry = projector.geometry
-        self.check(geometry)
         middle = float(np.angle(np.exp(1j * np.radians(geometry.angles_deg)).sum()))
         views = _enough_views(geometry)
-        upright = Projector(geometry.select_views(views).turned(-math.degrees(middle)), reference=projector.reference)
+        upright = projector.for_geometry(geometry.select_views(views).turned(-math.degrees(middle)))
         data = scan.projections.reshape(-1, 1, *geometry.projection_shape)[:, :, views] / self.scale_per_mm
         per_coverage = weights.reciprocal(weights.coverage(upright, data), 0.2)
         support = weights.silhouette(upright, data * self.scale_per_mm / 2, per_coverage)
@@ -101,8 +100,8 @@ class ArcNet(Learned):
         data, support, gain, per_length = known
         before = x = state[:, :1]
         for sart, fbp in self.steps[index]:
-            misfit = weights.sart_and_fbp(data - projector(x), per_length, projector.geometry, sart, fbp)
-            x = x.addcmul(projector.adjoint(misfit), gain)
+            residual = weights.sart_and_fbp(data - projector(x), per_length, projector.geometry, sart, fbp)
+            x = x.addcmul(projector.adjoint(residual), gain)
         numbers = x.new_tensor([2 * index / len(self.steps) - 1, projector.geometry.arc_deg / 30 - 2])
         inputs = [v.squeeze(3) for v in (x, 3 * (x - before), support, state[:, 1:])] + [numbers.view(1, 2, 1, 1)]
         change = self.run(self.network, inputs, halo=None, width=self.filters, recompute=False)

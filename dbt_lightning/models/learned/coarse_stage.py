@@ -8,17 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from dbt_lightning.geometry import Geometry
-from dbt_lightning.models.learned.coronal import Coronal, Level, active, features, volumes
+from dbt_lightning.models.learned.coronal import Coronal, Level, activated, features, volumes
 from dbt_lightning.models.learned.execution import zeroed
 from dbt_lightning.models.learned.weighted_fit import WeightedFit
 
 _FIRST_STEPS, _STEPS = 5, 3
-_FACTS, _EMBEDDING = 9, 32
-_LEAST_FREEDOM = 0.02
+_CONDITIONS, _EMBEDDING = 9, 32
+_LEAST_PRECONDITIONER = 0.02
 
 
-def _facts(geometry: Geometry, like: Tensor) -> Tensor:
-    """(z, fact): where each slice lies between the plates, and what the scan is like. Each is about -1 to 1."""
+def _conditioning(geometry: Geometry, like: Tensor) -> Tensor:
+    """(z, feature): where each slice lies between the plates, and what the scan is like. Each is about -1 to 1."""
     slices, (dz, _, dx) = geometry.volume_shape[0], geometry.voxel_mm
     up, depth = (np.arange(slices) + 0.5) * dz, slices * dz
     height = 2 * up / depth - 1
@@ -42,46 +42,59 @@ class _Network(nn.Module):
     def __init__(self, widths: Sequence[int]) -> None:
         super().__init__()
         self.inward, self.levels = Coronal(4, widths[0]), Level(widths, _EMBEDDING)
-        self.told, self.leaning = nn.Linear(_EMBEDDING, widths[0]), nn.Linear(2, widths[1])
+        self.condition_embedding, self.ray_slope_embedding = nn.Linear(_EMBEDDING, widths[0]), nn.Linear(2, widths[1])
         self.outward = nn.Linear(widths[0], 3)
         zeroed(self.outward)
 
     def forward(
-        self, inputs: Sequence[Tensor], facts: Tensor, slopes: Tensor, memory: Tensor | None
+        self, inputs: Sequence[Tensor], conditioning: Tensor, slopes: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        x = active(self.inward(features(inputs)) + self.told(facts)[:, None])
-        leaning = self.leaning(slopes[::2, ::2])[:, None]
-        x, memory = self.levels(x, facts, leaning if memory is None else torch.add(leaning, memory, alpha=0.5))
-        return volumes(self.outward, active(x)), memory
+        x = activated(self.inward(features(inputs)) + self.condition_embedding(conditioning)[:, None])
+        slope_features = self.ray_slope_embedding(slopes[::2, ::2])[:, None]
+        x, memory = self.levels(
+            x, conditioning, slope_features if memory is None else torch.add(slope_features, memory, alpha=0.5)
+        )
+        return volumes(self.outward, activated(x)), memory
+
+
+def current_name(key: str) -> str:
+    """The name of a weight that an earlier release stored as `key`."""
+    return key.replace(".told.", ".condition_embedding.").replace(".leaning.", ".ray_slope_embedding.")
+
+
+def _rename_released_weights(_: nn.Module, weights: dict[str, Tensor], prefix: str, *__: object) -> None:
+    for key in [key for key in weights if key.startswith(prefix)]:
+        weights[current_name(key)] = weights.pop(key)
 
 
 class CoarseStage(nn.Module):
     """Networks take turns with fits to the data. Each network corrects the volume, clears what it takes for air, and
-    says how free each voxel is in the next fit."""
+    gives the preconditioner of the next fit."""
 
     def __init__(self, rounds: int, widths: Sequence[int]) -> None:
         super().__init__()
-        self.embedding = nn.Sequential(nn.Linear(_FACTS, _EMBEDDING), nn.SiLU())
+        self.embedding = nn.Sequential(nn.Linear(_CONDITIONS, _EMBEDDING), nn.SiLU())
         self.networks = nn.ModuleList(_Network(widths) for _ in range(rounds))
+        self.register_load_state_dict_pre_hook(_rename_released_weights)
 
-    def forward(self, fit: WeightedFit, mirrored: bool = False) -> Tensor:
-        """`mirrored` shows the networks the breast with x reversed."""
+    def forward(self, fit: WeightedFit, mirrored: bool = False) -> tuple[Tensor, Tensor]:
+        """The volume and the last preconditioner. `mirrored` shows the networks the breast with x reversed."""
 
         def seen(values: Tensor) -> Tensor:
             return values.flip(-1) if mirrored else values
 
         geometry, hull = fit.projector.geometry, fit.hull
-        facts, slopes = self.embedding(_facts(geometry, hull)), _slopes(geometry, hull)
+        conditioning, slopes = self.embedding(_conditioning(geometry, hull)), _slopes(geometry, hull)
         slopes = slopes.flip(1) * slopes.new_tensor([1, -1]) if mirrored else slopes
         volume = fit(torch.zeros_like(hull), hull, _FIRST_STEPS)
-        change, freedom, memory = volume - volume.mean(0), hull, None
+        change, preconditioner, memory = volume - volume.mean(0), hull, None
         for network in self.networks:
-            inputs = 2 * volume - 2 * hull, 6 * change, hull, freedom
-            outputs, memory = network([*map(seen, inputs)], facts, slopes, memory)
-            shift, filled, free = seen(outputs)
+            inputs = 2 * volume - 2 * hull, 6 * change, hull, preconditioner
+            outputs, memory = network([*map(seen, inputs)], conditioning, slopes, memory)
+            shift, filled, step_size = seen(outputs)
             filled = (3 + 2 * filled).sigmoid() * hull
             volume = volume.add(shift, alpha=0.2) * filled * (1 + math.exp(-3))
-            freedom = (free.sigmoid() * filled).add(hull, alpha=_LEAST_FREEDOM)
-            change = fit(volume, freedom, _STEPS)
+            preconditioner = (step_size.sigmoid() * filled).add(hull, alpha=_LEAST_PRECONDITIONER)
+            change = fit(volume, preconditioner, _STEPS)
             volume = volume + change
-        return volume
+        return volume, preconditioner

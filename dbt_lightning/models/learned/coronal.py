@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 
-def active(x: Tensor) -> Tensor:
+def activated(x: Tensor) -> Tensor:
     return functional.leaky_relu(x, 0.1)
 
 
@@ -44,27 +44,27 @@ class AlongY(nn.Conv2d):
 class Level(nn.Module):
     """One level of a U-Net, with all below it. `widths` starts with that of the level above."""
 
-    def __init__(self, widths: Sequence[int], facts: int) -> None:
+    def __init__(self, widths: Sequence[int], embedding: int) -> None:
         super().__init__()
         above, width, *below = widths
         self.down, self.up = Coronal(above, width, halve=True), nn.ConvTranspose2d(width, above, 2, 2)
         self.before, self.after = (nn.ModuleList([Coronal(width, width), AlongY(width, width)]) for _ in range(2))
-        self.told = nn.Linear(facts, 2 * width)
-        self.below = Level([width, *below], facts) if below else None
+        self.condition_embedding = nn.Linear(embedding, 2 * width)
+        self.below = Level([width, *below], embedding) if below else None
 
-    def forward(self, above: Tensor, facts: Tensor, extra: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """`above` with what this level adds, and this level's own features. `facts` (z, fact) steer each slice."""
+    def forward(self, above: Tensor, conditioning: Tensor, extra: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`above` with what this level adds, and its own features. `conditioning` (z, feature) modulates the slices."""
         rows, slices, cols, _ = above.shape
         if rows % 2 or slices % 2 or cols % 2:
             above = functional.pad(above, (0, 0, 0, cols % 2, 0, slices % 2, 0, rows % 2))
-        pairs, facts = above.unflatten(0, (-1, 2)), functional.avg_pool1d(facts.T, 2, ceil_mode=True).T
-        gain, bias = self.told(facts)[:, None].chunk(2, -1)
+        pairs, conditioning = above.unflatten(0, (-1, 2)), functional.avg_pool1d(conditioning.T, 2, ceil_mode=True).T
+        gain, bias = self.condition_embedding(conditioning)[:, None].chunk(2, -1)
         x = torch.addcmul(bias if extra is None else bias + extra, self.down(pairs.sum(1)), 1 + gain)
         for layer in self.before:
-            x = x + layer(active(x))
+            x = x + layer(activated(x))
         if self.below is not None:
-            x = self.below(x, facts)[0]
+            x = self.below(x, conditioning)[0]
         for layer in reversed(self.after):
-            x = x + layer(active(x))
+            x = x + layer(activated(x))
         above = (pairs + self.up(x.movedim(-1, 1)).movedim(1, -1)[:, None]).flatten(0, 1)
         return above if above.shape[:3] == (rows, slices, cols) else above[:rows, :slices, :cols], x

@@ -70,7 +70,6 @@ class DBToR(Learned):
             )
 
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
-        self.check(projector.geometry)
         leading, shape = scan.projections.shape[:-3], projector.geometry.volume_shape
         data = scan.projections.reshape(-1, 1, *scan.projections.shape[-3:]) / (self.scale_per_mm * _PATH_MM)
         mask = scan.thickness_mask().reshape(-1, 1, shape[0], 1, 1)

@@ -1,12 +1,12 @@
 """DiscNet, our own network for a disc of one material with holes in it, scanned over a limited arc."""
 
-import logging
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models.base import counted, require_positive
@@ -15,14 +15,12 @@ from dbt_lightning.models.learned.execution import Learned, zeroed
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
-log = logging.getLogger(__name__)
-
 _DIAMETER_MM = 68.0, 71.5
 _MOST_OUTLINE_MISS_MM = 0.1
 _MOST_GAIN_ERROR = 0.2
 _MOST_MISFIT = 2.0  # standard deviations
 _LEAST_VARIANCE = 0.003  # so that the data can still overturn a voxel that the network is sure of
-_REMEMBERED = 64  # training batches
+_REMEMBERED = 32  # training batches, of which 24 take turns
 
 
 class _Block(nn.Module):
@@ -103,7 +101,8 @@ class DiscNet(Learned):
         self.iterations, self.data_steps, self.passes, self.outline_mm = iterations, data_steps, passes, outline_mm
         self.beam = Beam(scale_per_mm, hardening_per_mm, air, glare, glare_mm)
         self.network = _Network(7, filters)
-        self._unfinished: dict[float, tuple[DiscRays, Tensor, _Guess | None]] = {}
+        self._unfinished: dict[float, _Guess] = {}
+        self._prepared: dict[float, tuple[DiscRays, Tensor]] = {}
 
     def check(self, geometry: Geometry) -> None:
         if not geometry.is_2d or geometry.is_ct:
@@ -115,7 +114,8 @@ class DiscNet(Learned):
 
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
         geometry = scan.geometry
-        self.check(geometry)
+        if type(projector) is not Projector:
+            warn("DiscNet finds the holes with its own model of the rays. Your projector only sets the attenuation.")
         scans = scan.projections.cpu().reshape(-1, *geometry.projection_shape)
         rays = DiscRays(Scan(scans.repeat_interleave(self.passes, 0), geometry), self.beam)
         late, guess = [], None
@@ -150,17 +150,28 @@ class DiscNet(Learned):
         """
         device, inputs, target = target.device, inputs.to("cpu"), target.cpu()
         key = float(inputs.projections.double().sum())
-        if key in self._unfinished:
-            rays, holes, guess = self._unfinished.pop(key)
-        else:
+        if key not in self._prepared:
             with torch.autocast(target.device.type, enabled=False):
-                rays, guess = DiscRays(inputs, self.beam), None
+                rays = DiscRays(inputs, self.beam)
                 holes = 1 - rays.from_grid(target[:, :, 0] / target.amax((1, 2, 3))[:, None, None], inputs.geometry)
-        guess = self._improved(rays, guess)
-        self._unfinished[key] = rays, holes, _Guess(guess.logits.detach(), guess.memory)
+            self._prepared[key] = rays, holes
+        rays, holes = self._prepared[key]
+        guess = self._improved(rays, self._unfinished.pop(key, None))
+        self._unfinished[key] = _Guess(guess.logits.detach(), guess.memory)
         if len(self._unfinished) > _REMEMBERED:
-            del self._unfinished[next(iter(self._unfinished))]
+            oldest = next(iter(self._unfinished))
+            del self._unfinished[oldest]
+            self._prepared.pop(oldest, None)
         return functional.binary_cross_entropy_with_logits(guess.logits, holes.clamp(0, 1), rays.interior).to(device)
+
+    def training_state(self) -> Any:
+        return {key: tuple(guess) for key, guess in self._unfinished.items()}
+
+    def load_training_state(self, state: Any) -> None:
+        weight = next(self.network.parameters())
+        self._unfinished = {
+            key: _Guess(logits, [x.to(weight) for x in memory]) for key, (logits, memory) in state.items()
+        }
 
 
 def _warn_if_unlike_training(rays: DiscRays, holes: Tensor) -> None:
@@ -177,7 +188,7 @@ def _warn_if_unlike_training(rays: DiscRays, holes: Tensor) -> None:
         reason = f"its result misses this scan by {misfit:.1f} times the expected error"
     else:
         return
-    log.warning(
+    warn(
         f"DiscNet knows only acrylic discs 70 mm across under one beam, and {reason}. "
         "Do not trust the result: compare it with model=tv."
     )

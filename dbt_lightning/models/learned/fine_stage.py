@@ -15,8 +15,8 @@ from dbt_lightning.models.learned.weighted_fit import WeightedFit
 from dbt_lightning.models.noise import noise_level
 
 _STEPS, _STEPS_WITH_SPECKS = 4, 6
-_IN_AIR = 0.03  # the freedom where the coarse stage found no tissue, against 1 where it did
-_GATHERED = 2.0  # a speck's freedom, over that of a whole ray through the breast
+_IN_AIR = 0.03  # the preconditioner where the coarse stage found no tissue, against 1 where it did
+_GATHERED = 2.0  # a speck's preconditioner, over that of a whole ray through the breast
 _QUIET = 0.045  # the noise, as a share of fat's attenuation, whose highest peaks no longer look like calcifications
 _BLURS_MM = (0.06, 0.085, 0.11)  # standard deviations. A wider one would take the smallest specks with the noise.
 _APART_MM = 0.4  # samples that neither those nor a detector's blur join
@@ -24,12 +24,12 @@ _APART_MM = 0.4  # samples that neither those nor a detector's blur join
 
 def refined(fit: WeightedFit, start: Tensor) -> Tensor:
     """`start`, fitted to the data. Fat is about 1."""
-    freedom = start.clamp(0, 1).add_(_IN_AIR).mul_(fit.hull)
-    detail, geometry = fit(start, freedom, _STEPS), fit.projector.geometry
+    preconditioner = start.clamp(0, 1).add_(_IN_AIR).mul_(fit.hull)
+    detail, geometry = fit(start, preconditioner, _STEPS), fit.projector.geometry
     specks = speck_shares(detail, fit.hull, geometry)
     if specks is not None:
         del detail
-        detail = fit(start, freedom.addcmul(specks, freedom.sum(0), value=_GATHERED), _STEPS_WITH_SPECKS)
+        detail = fit(start, preconditioner.addcmul(specks, preconditioner.sum(0), value=_GATHERED), _STEPS_WITH_SPECKS)
         gathered = detail.where(specks > 0.01, 0)
         start, detail = start + gathered, detail.sub_(gathered)
         del specks, gathered

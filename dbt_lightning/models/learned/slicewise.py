@@ -31,7 +31,7 @@ class SliceWise(Learned):
     align = 1
     width = 64
     """The most channels that are alive at once."""
-    fits_the_data = False
+    fits_the_data, trains_on_patches = False, True
     volumes_held, scans_held = 4.0, 2.0
 
     def __init__(self, slices: int, scale_per_mm: float, bf16: bool, normalise: bool | None = None) -> None:
@@ -60,8 +60,13 @@ class SliceWise(Learned):
         """What it should learn to make of the classical reconstruction `start`."""
         return label
 
+    def training_volumes(self, scan: Scan, projector: Projector) -> tuple[Tensor, Tensor]:
+        """The input and the target that training cuts its patches from."""
+        assert scan.label is not None
+        start = self.prepare(scan, projector)
+        return start, self.target(scan.label, start, scan.geometry)
+
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
-        self.check(projector.geometry)
         with reported_to(None):
             volume = self.prepare(scan, projector)
         return self.refine(volume).mul_(scan.thickness_mask() > 0)

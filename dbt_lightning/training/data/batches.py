@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dbt_lightning.errors import InputError
 from dbt_lightning.scan import Scan
 
 _TRIES = 24  # of a random patch, before the fullest one so far will do
@@ -18,7 +19,8 @@ _TRIES = 24  # of a random patch, before the fullest one so far will do
 class Batch:
     inputs: Scan | Tensor
     """Scans, or for a slice-wise model, patches (batch, slices, height, width) of its classical input."""
-    target: Tensor
+    target: Tensor | None = None
+    """The labels, if the scans have any."""
     loss_mask: Tensor | None = None
     """Where the loss counts, if not everywhere. A band's outer voxels miss some of their rays."""
 
@@ -27,10 +29,24 @@ class Batch:
         """Another name for `loss_mask`, which subclasses written for 0.1 read."""
         return self.loss_mask
 
+    @property
+    def size(self) -> int:
+        return len(self.inputs.projections if isinstance(self.inputs, Scan) else self.inputs)
+
     def to(self, device: Any, **options: Any) -> "Batch":
-        target = self.target.to(device, **options)
-        mask = None if self.loss_mask is None else self.loss_mask.to(target.device, **options)
+        target = None if self.target is None else self.target.to(device, **options)
+        is_dtype = isinstance(device, torch.dtype)  # the mask stays boolean
+        mask = self.loss_mask if self.loss_mask is None or is_dtype else self.loss_mask.to(device, **options)
         return Batch(self.inputs.to(device, **options), target, mask)
+
+
+def scans_in(item: Any) -> list[Scan]:
+    """The single scans, with their labels, in what a validation or test loader gives."""
+    if isinstance(item, Batch) and isinstance(item.inputs, Scan):
+        item = item.inputs if item.target is None else replace(item.inputs, label=item.target)
+    if not isinstance(item, Scan):
+        raise InputError(f"Validation and test loaders must give Scans or Batches, not {type(item).__name__}.")
+    return item.singles()
 
 
 class PendingBatch:
@@ -44,24 +60,26 @@ class PendingBatch:
 
 
 def stack_scans(scans: Sequence[Scan], complete: np.ndarray | None) -> Batch:
-    """Labelled scans of one geometry."""
+    """Scans of one geometry as a batch. `complete` marks the voxels of a band that have all their rays."""
     first = scans[0]
     depth = first.geometry.grid.size_mm[0]
     blanks = [torch.as_tensor(scan.blank_counts).float() for scan in scans if scan.blank_counts is not None]
     blanks = [blank.view((1,) * (3 - blank.ndim) + blank.shape) for blank in blanks]
     masks = [scan.valid for scan in scans]
-    whole = torch.ones((), dtype=torch.bool).expand(first.projections.shape)
+    all_valid = torch.ones((), dtype=torch.bool).expand(first.projections.shape)
     batch = replace(
         first,
         projections=torch.stack([scan.projections for scan in scans]),
         blank_counts=torch.stack(torch.broadcast_tensors(*blanks)) if len(blanks) == len(scans) else None,
         thickness_mm=torch.tensor([float(scan.thickness_mm or depth) for scan in scans]),
-        valid=None if all(m is None for m in masks) else torch.stack([whole if m is None else m for m in masks]),
+        valid=None if all(m is None for m in masks) else torch.stack([all_valid if m is None else m for m in masks]),
         label=None,
         lesions=(),
+        whole=first.whole and stack_scans([scan.whole for scan in scans if scan.whole], None).inputs,  # type: ignore[arg-type]
     )
-    labels = torch.stack([scan.label for scan in scans if scan.label is not None])
-    return Batch(batch, labels, None if complete is None else torch.from_numpy(complete))
+    labels = [scan.label for scan in scans if scan.label is not None]
+    target = torch.stack(labels) if len(labels) == len(scans) else None
+    return Batch(batch, target, None if complete is None else torch.from_numpy(complete))
 
 
 def cut_patch(

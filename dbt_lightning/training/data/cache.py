@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import logging
+import os
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import suppress
@@ -66,7 +67,7 @@ def _digest(*more: Path) -> str:
     package = Path(__file__).parents[2]
     parts = "geometry projector physics simulation correction models analysis/comparison training/data"
     found = (path for part in parts.split() for path in (package / part).rglob("*") if path.suffix in (".py", ".npz"))
-    files = {package / "scan.py", package / "xray.py", *found}
+    files = {*package.glob("[a-z]*.py"), *found}
     return hashlib.sha256(
         b"".join(path.read_bytes() for path in sorted(files | set(more)) if path.is_file())
     ).hexdigest()
@@ -86,7 +87,7 @@ def on_disk(
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(path.with_suffix(".lock")):
             with suppress(Exception):
-                stored = tuple(torch.load(path, weights_only=True))
+                stored = tuple(torch.load(path, weights_only=True, mmap=os.name == "posix"))
                 path.touch()
                 return stored
             made = make()

@@ -10,7 +10,8 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid, Scanner
 from dbt_lightning.simulation import Phantom
 from dbt_lightning.simulation.breast import clinical_breast, clinical_size_mm
-from dbt_lightning.training.data.module import Draw, SimulatedScans
+from dbt_lightning.training.data.simulation import SimulatedScans
+from dbt_lightning.training.data.source import Draw
 
 _HEADROOM_MM = 3.0  # above the breast, for an overstated thickness
 _AIR_MM = 8.0  # of detector around the volume's shadow, where the correction finds the level of air

@@ -14,7 +14,8 @@ from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation.disc import Disc
 from dbt_lightning.training.data.batches import Batch
-from dbt_lightning.training.data.module import Draw, SimulatedScans
+from dbt_lightning.training.data.simulation import SimulatedScans
+from dbt_lightning.training.data.source import Draw
 
 _NINTHS = {3: 0.32, 4: 0.25, 5: 0.16, 6: 0.1, 7: 0.07, 8: 0.05, 9: 0.05}  # narrow arcs have the most to teach
 _LANES = 24

@@ -18,7 +18,9 @@ from dbt_lightning.io import ScanOptions, VolumeOptions, find_subjects, read_sca
 from dbt_lightning.models.ranges import Ranges, measure, spanning
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation import Phantom
-from dbt_lightning.training.data.module import Draw, SimulatedScans
+from dbt_lightning.training.data.module import ScanData
+from dbt_lightning.training.data.simulation import SIMULATION_KEYS, SimulatedScans
+from dbt_lightning.training.data.source import Draw
 from dbt_lightning.xray import XRay
 
 log = logging.getLogger(__name__)
@@ -40,7 +42,7 @@ def quietly() -> Iterator[None]:
         readers.setLevel(level)
 
 
-class _Folder(SimulatedScans):
+class _Folder(ScanData):
     holds_users_data = True
     files: list[list[Path]]
 
@@ -52,7 +54,7 @@ class _Folder(SimulatedScans):
         return subject, int(np.random.default_rng((*seed, 9)).integers(len(self.files[subject])))
 
 
-class PhantomFolder(_Folder):
+class PhantomFolder(_Folder, SimulatedScans):
     """Scans simulated from a folder of labelled phantoms or attenuation volumes. A subfolder is one subject.
 
     `voxel_mm`, `axes` and `labels` say what the files do not: see `VolumeOptions`.
@@ -86,11 +88,13 @@ class PhantomFolder(_Folder):
             phantom.table = self.tissues or ("ct" if self.geometry.is_ct else "dbt")
             return phantom.placed(self.geometry)
 
-        return self._memory.get(("phantom", seed), read)
+        return self.memory.get(("phantom", seed), read)
 
 
 class ScanFolder(_Folder):
-    """A folder of scan files with labels, as they are: no noise is added. A subfolder is one subject.
+    """A folder of scan files as they are: no noise is added. Those without labels need a loss that needs none.
+
+    A subfolder is one subject.
 
     The scans bring their own geometries, and are binned by `binning`. If those differ, a batch holds one scan.
     """
@@ -98,14 +102,17 @@ class ScanFolder(_Folder):
     def __init__(self, geometry: Geometry | None = None, *, folder: Path, binning: int = 1, **options: Any) -> None:
         if not options.get("xray", XRay()).is_ideal:
             raise InputError("data=scan_folder corrects each scan for the tube that its file records. Remove xray=.")
+        # Every DataModule is offered the settings of a simulation, which mean nothing for measured scans.
+        options = {key: value for key, value in options.items() if key not in SIMULATION_KEYS}
         self.files, self.binning = list(find_subjects(folder).values()), binning
         geometries: dict[Geometry, None] = {}
-        self._measured, unknown = [], []
+        self._measured, unknown, self.unlabelled = [], [], list[Path]()
         for subject, paths in enumerate(self.files):
             for scan in map(self._read, paths):
                 geometries[scan.geometry] = None
                 self._measured.append((subject, measure(scan)))
                 unknown += [scan.xray is None]
+                self.unlabelled += [paths[0]] * (scan.label is None)
         if any(unknown):
             log.warning(
                 f"{sum(unknown)} of the {len(unknown)} scans record no tube, so any scatter and beam hardening are "
@@ -124,17 +131,11 @@ class ScanFolder(_Folder):
     def _read(self, path: Path) -> Scan:
         with quietly():
             scan = correct(read_scan(path, None, ScanOptions()))
-        if scan.label is None:
-            raise InputError(f"{path} holds no /label, which training needs. Move it out of the folder.")
         return scan.binned(self.binning)
 
     def measured(self, draw: Draw, photons: float | None, rng: np.random.Generator, band: Band | None = None) -> Scan:
-        scan = self._memory.get(draw.subject, lambda: self._read(self.files[draw.subject[0]][draw.subject[1]]))
+        scan = self.memory.get(draw.subject, lambda: self._read(self.files[draw.subject[0]][draw.subject[1]]))
         return replace(scan.select_band(band) if band else scan, lesions=())
-
-    @property
-    def band_only(self) -> int | None:
-        return None
 
     def case_count(self, split: Any) -> int:
         assert self.subjects

@@ -54,6 +54,7 @@ def unpacked(stored: tuple[Tensor, ...], *geometries: Geometry) -> list[Scan]:
     tensors, scans = iter(stored[1:]), []
     for (fields, shapes), geometry in zip(json.loads(stored[0].numpy().tobytes()), geometries, strict=True):
         fields |= {name: kind(**_tuples(fields[name])) for name, kind in _KINDS.items() if fields[name]}
+        fields["warnings"] = tuple(fields["warnings"])
         fields["lesions"] = tuple(Lesion(**_tuples(lesion)) for lesion in fields["lesions"])
         fields |= {name: _expanded(next(tensors), next(tensors), shape) for name, shape in shapes.items()}
         scans.append(Scan(geometry=geometry, **fields))

@@ -14,8 +14,9 @@ from dbt_lightning.models import DBCN, DNGAN, FBP, FIRST, Reconstructor
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation import Phantom, random_breast
-from dbt_lightning.training.data.module import Draw, SimulatedScans
 from dbt_lightning.training.data.packing import packed, unpacked
+from dbt_lightning.training.data.simulation import SimulatedScans
+from dbt_lightning.training.data.source import Draw
 
 # Further converged than a low dose allows, so that a label is also sharper than its input.
 _LABEL = {"iterations": 12, "subsets": 9, "delta": 10}
@@ -59,7 +60,7 @@ class _Reconstructed(SimulatedScans):
         def load() -> Scan:
             return unpacked(self.stored(draw, photons, make), self.given_geometry(draw.geometry))[0]
 
-        scan = self._memory.get((draw, photons), load)
+        scan = self.memory.get((draw, photons), load)
         return scan.select_band(replace(band, geometry=self.given_geometry(band.geometry))) if band else scan
 
 

@@ -23,7 +23,10 @@ from dbt_lightning.config import methods, targets
 from dbt_lightning.errors import InputError, describe, is_out_of_memory
 from dbt_lightning.models import Method
 from dbt_lightning.models.checkpoint import Checkpoint, read_contents
-from dbt_lightning.training import SimulatedScans, transfer
+from dbt_lightning.projector import Projector
+from dbt_lightning.training import transfer
+from dbt_lightning.training.data.cases import cases_of
+from dbt_lightning.training.data.module import ScanData
 from dbt_lightning.training.optimization import last_step
 from dbt_lightning.training.saving import Saver, Stopped, resume_point
 from dbt_lightning.training.tracking import Monitor, Tracker
@@ -64,7 +67,9 @@ class Job:
             raise InputError("checkpoint_every_n_steps must be at least 1, and seed from 0 to 4294967295.")
         self.start_from = resume_point(self.folder.checkpoints) if plan.resume else None
         self.tracking = parts.tracking(job, plan)
-        self.saver = Saver(self.folder.checkpoints, job.checkpoint_every_n_steps, self.name)
+        self.saver = Saver(
+            self.folder.checkpoints, job.checkpoint_every_n_steps, self.name, job.monitor, job.monitor_mode
+        )
         self.notes: list[str] = []
         self.comparison: Comparison | None = None
         seed_everything(job.seed, verbose=False)
@@ -78,7 +83,7 @@ class Job:
         self.loggers = parts.loggers(job, plan, self.folder.path)
         is_users = getattr(self.data, "holds_users_data", True)
         ours = [Monitor(self.tracking.upload_user_images or not is_users), self.saver]
-        if isinstance(self.data, SimulatedScans):
+        if isinstance(self.data, ScanData):
             options = for_a_stream(options, lambda key: not plan.resume or f"trainer.{key}" in plan.keys)
         if not self.module.automatic_optimization and "trainer.gradient_clip_val" not in plan.keys:
             options["gradient_clip_val"] = None  # such a module clips for itself
@@ -174,7 +179,7 @@ class Job:
         steps, epochs = last_step(self.trainer), self.trainer.max_epochs or -1
         length = f"for {steps} steps" if steps > 0 else f"for {epochs} epochs" if epochs > 0 else "until it is stopped"
         log.info(f"Model {self.name} with {count:,} parameters, {length}, into {job.out}.")
-        if job.geometry and isinstance(self.data, SimulatedScans):
+        if job.geometry and isinstance(self.data, ScanData):
             binning = job.geometry.binning * job.already_binned
             log.info(f"Geometry {job.geometry.name} at binning {binning}: {self.data.geometry}.")
             log.info(f"Data {job.data['name']}, {self.data.batch_size} to a batch, under {config.xray(job.xray)}.")
@@ -203,7 +208,7 @@ class Job:
             if self.writes:
                 self._conclude(tracker)
             status = "finished"
-            return self.saver.best
+            return self.saver.best_psnr_db
         except Stopped:
             status = "interrupted"
             log.info(f"Stopped. To go on from the last save: dbt train resume={shlex.quote(str(self.folder.path))}")
@@ -217,7 +222,7 @@ class Job:
             if self.writes:
                 with suppress(OSError):  # a full disk has had its message
                     self.folder.record(
-                        status=status, error=error, val_psnr_db=self.saver.best, steps=self.trainer.global_step
+                        status=status, error=error, val_psnr_db=self.saver.best_psnr_db, steps=self.trainer.global_step
                     )
 
     def _fit(self) -> None:
@@ -258,13 +263,14 @@ class Job:
         if self.model is not None:
             self.model.float().load_state_dict(best.weights)  # whatever trainer.precision was
             self.model.trained_on, self.model.trained_ranges = best.geometry, best.ranges
-        if self.model is not None and isinstance(self.data, SimulatedScans):
+        if self.model is not None:
+            cases, projector = cases_of(self.data), getattr(self.module, "projector", Projector)
             trained = [*filter(None, [self.parent]), Method(self.name, self.model)]
             cache = self.config.data.get("cache") is not False
-            self.comparison = outcome.test(self.baselines, trained, self.data, self.trainer, cache)
-            self.folder.record(cases=outcome.validation_key(self.data, self.trainer))
-            notes[0] = f"{self.data.geometry}. {notes[0]}"
+            self.comparison = outcome.test(self.baselines, trained, cases, self.trainer, cache, projector)
+            self.folder.record(cases=outcome.validation_key(cases, self.trainer))
+            notes[0] = f"{self.data.geometry}. {notes[0]}" if isinstance(self.data, ScanData) else notes[0]
         title = f"{self.name} on {geometry.name}" if geometry else self.name
         means = outcome.write(self.folder.path, self.comparison, self.name, title, notes, self.saver.curves)
         if tracker:
-            tracker.log_results(means, self.name, self.saver.best, best.path)
+            tracker.log_results(means, self.name, self.saver.best_psnr_db, best.path)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_CODE = ("model", "module", "data", "optimizer", "callbacks", "logger")  # the rest are values, which a config holds
+_CODE = ("model", "module", "data", "optimizer", "loss", "projector", "callbacks", "logger")  # the rest are values
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Objects:
     module: "LightningModule | None" = None
     data: "LightningDataModule | None" = None
     optimizer: Callable[..., Any] | None = None
+    loss: Any = None
+    projector: Any = None
     callbacks: "Sequence[Callback]" = ()
     logger: "Sequence[Logger]" = ()
     geometry: Geometry | Scanner | None = None
@@ -51,8 +53,15 @@ class Objects:
         if self.model is not None or self.module is not None:
             name = getattr(self.module, "model_name", None) or name_of(self.model or self.module)  # type: ignore[arg-type]
             nodes["model"] = {**getattr(self.model, "settings", {}), "name": name}
+        if self.loss is not None:
+            nodes["loss"] = {"name": "custom"}
         if self.module is not None:
-            nodes |= {"module": None, "loss": {"name": "the module's"}, "optimizer": {"name": "the module's"}}
+            nodes |= {
+                "module": None,
+                "projector": None,
+                "loss": {"name": "the module's"},
+                "optimizer": {"name": "the module's"},
+            }
         if self.logger:
             nodes["logger"] = {"name": "none"}
         if self.data is not None:
@@ -70,7 +79,7 @@ class Objects:
     def check(self, keys: set[str]) -> None:
         """Refuse what an object would leave without effect."""
         given = keys | {name for name in ("geometry", "detector", "xray") if self.data and getattr(self, name)}
-        for key in sorted(given | ({"optimizer"} if self.optimizer and self.module else set())):
+        for key in sorted(given | ({"optimizer", "loss", "projector"} & set(self.code) if self.module else set())):
             if key.split(".")[0] in self.nodes and not (self.like and key == "geometry.binning"):
                 raise InputError(f"{key} has no effect beside an object that already decides it. Set it on the object.")
 

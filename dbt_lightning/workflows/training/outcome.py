@@ -13,13 +13,13 @@ from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.comparison.scoring import Case, compare
 from dbt_lightning.analysis.report import html_page, write_report
 from dbt_lightning.models import Method
-from dbt_lightning.training import SimulatedScans
+from dbt_lightning.projector import Projector
 from dbt_lightning.workflows.training.baselines import baseline
 
 log = logging.getLogger(__name__)
 
 _CURVES = {"loss": "Training loss", "val_psnr_db": "Validation PSNR (dB)"}
-_UNTESTED = "Nothing was tested. That takes test cases, a DataModule built on SimulatedScans, and a Reconstructor."
+_UNTESTED = "Nothing was tested. That takes test cases, and a Reconstructor."
 
 
 def _limited(count: int, limit: float) -> int:
@@ -27,13 +27,13 @@ def _limited(count: int, limit: float) -> int:
     return min(count, limit) if isinstance(limit, int) else max(int(count * limit), limit > 0)
 
 
-def validation_key(data: SimulatedScans, trainer: Trainer) -> str:
+def validation_key(data: Any, trainer: Trainer) -> str:
     """Equal for jobs whose validation scores can be compared."""
     return data.cases_key(_limited(data.case_count("val"), trainer.limit_val_batches))
 
 
 def test(
-    baselines: list[Method], trained: list[Method], data: SimulatedScans, trainer: Trainer, cache: bool
+    baselines: list[Method], trained: list[Method], data: Any, trainer: Trainer, cache: bool, projector: Any
 ) -> Comparison | None:
     """None if no test case was asked for."""
     validated = _limited(data.case_count("val"), trainer.limit_val_batches)
@@ -41,10 +41,15 @@ def test(
         return None
     log.info(f"Tuning the baselines on validation cases, and testing on {tested} unseen cases.")
     device = trainer.strategy.root_device
-    scans = [data.case("val", index) for index in range(max(validated, 1))] if baselines else []
-    folder = cache_folder() / "baselines" if cache else None
-    methods = [baseline(replace(method, device=device, warns=False), scans, folder) for method in baselines]
-    methods += [replace(method, device=device, trained_on=None, warns=False) for method in trained]
+    scans = (
+        [data.case("val", index) for index in range(max(validated, data.case_count("val") > 0))] if baselines else []
+    )
+    folder = cache_folder() / "baselines" if cache and projector is Projector else None
+    methods = [
+        baseline(replace(method, device=device, warns=False, projector=projector), scans, folder)
+        for method in baselines
+    ]
+    methods += [replace(method, device=device, trained_on=None, warns=False, projector=projector) for method in trained]
     cases = (Case(data.case("test", n), f"case {n + 1}", data.subject_of("test", n)) for n in range(tested))
     return compare(cases, methods, count=tested)
 

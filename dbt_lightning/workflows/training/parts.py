@@ -14,8 +14,9 @@ from dbt_lightning import config
 from dbt_lightning.config import methods, settings_in, targets
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Reconstructor
-from dbt_lightning.models.learned.slicewise import SliceWise
-from dbt_lightning.training import ReconstructionModule, ScanFolder, SimulatedScans
+from dbt_lightning.training import ReconstructionModule, ScanFolder
+from dbt_lightning.training.data.module import ScanData
+from dbt_lightning.training.losses import TERMS
 from dbt_lightning.training.optimization import Optimization
 from dbt_lightning.workflows.training.plan import Plan, Training
 
@@ -75,7 +76,7 @@ def data(job: Training, plan: Plan, model: Reconstructor | None) -> LightningDat
             if "'xray'" not in str(error):
                 raise
             raise InputError(f"{kind.__name__} takes no xray. Give it that argument, or use xray=ideal.") from None
-    if model is not None and isinstance(made, SimulatedScans):
+    if model is not None and isinstance(made, ScanData):
         model.check(made.geometry)
     return made
 
@@ -84,16 +85,36 @@ def module(job: Training, plan: Plan, model: Reconstructor | None) -> LightningM
     if plan.objects.module is not None:
         return plan.objects.module
     assert model is not None
-    offered = {"loss": settings_in(job.loss), "optimizer": _optimizer(job.optimizer, plan), "name": job.model["name"]}
+    offered = {"loss": _loss(job.loss, plan), "optimizer": _optimizer(job.optimizer, plan), "name": job.model["name"]}
+    if projector := plan.objects.projector or job.projector:
+        offered["projector"] = targets.projector_class(projector)
     if not job.module:
         return ReconstructionModule(model, **offered)
     make = targets.factory(job.module, "module", LightningModule)
     if not targets.takes(make, "model"):
         raise InputError(f"{job.module['_target_']} needs an argument `model`, in which it is given the model.")
-    for key in sorted(plan.keys):
-        if (group := key.split(".")[0]) in ("loss", "optimizer") and not targets.takes(make, group):
+    for key in sorted({*plan.keys, *plan.objects.code}):
+        if (group := key.split(".")[0]) in ("loss", "optimizer", "projector") and not targets.takes(make, group):
             raise InputError(f"{key} has no effect, since {job.module['_target_']} has no argument `{group}`.")
     return targets.instantiate(job.module, "module", LightningModule, model=model, **offered)
+
+
+def _loss(node: dict[str, Any], plan: Plan) -> Any:
+    """A config names one loss by `_target_`, or a sum in which each term is a weight, or a `_target_` with a weight."""
+
+    def term(given: Any, where: str) -> Any:
+        if not isinstance(given, dict):
+            return given
+        make = targets.factory({key: value for key, value in given.items() if key != "weight"}, where, object)
+        is_class = inspect.isclass(make.func)
+        return given.get("weight", 1.0), targets.instantiate(make, where, object) if is_class else make
+
+    if plan.objects.loss is not None:
+        return plan.objects.loss
+    if "_target_" not in node:
+        return {name: term(value, f"loss.{name}") for name, value in settings_in(node).items()}
+    own = {key: value for key, value in node.items() if key not in ("name", *TERMS)}
+    return {key: node[key] for key in TERMS if key in node} | {str(node["_target_"]).split(".")[-1]: term(own, "loss")}
 
 
 def _optimizer(node: dict[str, Any], plan: Plan) -> dict[str, Any]:
@@ -132,7 +153,7 @@ def tracking(job: Training, plan: Plan) -> Tracking:
 
 def warn_of_idle_keys(job: Training, plan: Plan, model: Reconstructor | None, data: LightningDataModule) -> None:
     """These keys matter to some jobs only. A sweep may give them to all, so they are not refused."""
-    slicewise, stepped = isinstance(model, SliceWise), job.optimizer.get("schedule") == "step"
+    slicewise, stepped = getattr(model, "trains_on_patches", False), job.optimizer.get("schedule") == "step"
     simulated = [*_OF_SIMULATION, *(k for k in plan.keys if k.split(".")[0] == "geometry" and k != "geometry.binning")]
     for idle, keys, reason in (
         (isinstance(data, ScanFolder), simulated, "the scans are used as they are"),

@@ -20,7 +20,7 @@ from dbt_lightning.workflows.training.objects import Objects
 
 log = logging.getLogger(__name__)
 
-WITH_TARGETS = ("callbacks", "logger", "module", "optimizer")
+WITH_TARGETS = ("callbacks", "logger", "module", "optimizer", "loss", "projector")
 """The groups whose `_target_`s a run's config keeps. It names its model and its data only by their configs."""
 
 _LAPTOP_VOXEL_MM = 1.25
@@ -44,6 +44,9 @@ class Training:
 
     model: dict[str, Any]
     module: dict[str, Any] | None = None
+    projector: dict[str, Any] | None = None
+    monitor: str | None = None
+    monitor_mode: str | None = None
     geometry: Scanner | None
     """None if a DataModule that was given as an object has none."""
     already_binned: int = 1
@@ -132,12 +135,16 @@ def with_implied(overrides: Sequence[str], config_dir: Path | None, objects: Obj
             name = open_checkpoint(str(init)).name
             model_class(name, config_dir)  # which says so if its config is missing
             implied.append(f"model={name}")
-    is_open = lambda o: o[0] not in "+~" and (o.startswith("trainer.") or key_of(o).endswith("._target_"))  # noqa: E731
-    return implied + [f"++{o}" if is_open(o) else o for o in overrides]
+    losses = [key.removesuffix("_target_") for key in keys if key.startswith("loss.") and key.endswith("._target_")]
+    open_keys = "trainer.", "projector.", *losses
+    return implied + [
+        f"++{o}" if o[0] not in "+~" and (o.startswith(open_keys) or key_of(o).endswith("._target_")) else o
+        for o in overrides
+    ]
 
 
 def resolve(overrides: Sequence[str], config_dir: Path | None = None, objects: Objects | None = None) -> dict[str, Any]:
-    """Hydra composes twice: first to learn the model and the geometry, and then with the hints that those give."""
+    """The config of a new run, with what its model, its data and its parent suggest for the keys that are not set."""
     objects = objects or Objects()
     if objects.like or value_of("like", overrides) not in (None, "", "null"):
         from dbt_lightning.workflows.training.like import like_a_scan
@@ -148,8 +155,7 @@ def resolve(overrides: Sequence[str], config_dir: Path | None = None, objects: O
     if reserved := [key for key in keys if key.split(".")[0] in ("hints", "objects", "already_binned")]:
         raise InputError(f"{reserved[0]} is set by `dbt train` itself. `--cfg job` shows the keys that you can set.")
     overrides = with_implied(overrides, config_dir, objects)
-    overrides += _hint_overrides(overrides, config_dir, objects)
-    composed = config.resolved("train", overrides, config_dir)
+    composed = _composed(overrides, config_dir, objects)
     values = composed | objects.nodes
     hints = values.pop("hints")
     if objects.like:
@@ -183,26 +189,26 @@ def resolve(overrides: Sequence[str], config_dir: Path | None = None, objects: O
     return values
 
 
-def _hint_overrides(overrides: list[str], config_dir: Path | None, objects: Objects) -> list[str]:
-    """The overrides that choose what was left on `auto`, and fill the config's `hints`."""
+def _composed(overrides: list[str], config_dir: Path | None, objects: Objects) -> dict[str, Any]:
+    """The config with its `hints` filled in. Hydra composes it again only if the model chooses a group's config."""
     keys = set(map(key_of, overrides))
     # Which keys the data has is known only once it is chosen.
     early = [o for o in overrides if not key_of(o).startswith("data.") or key_of(o).startswith("data.training")]
     first = config.compose("train", early, config_dir)
     with config.explained("train", overrides, config_dir):
-        model, data, known = (config.plain(first[key], complete=False) for key in ("model", "data", "hints"))
-        scanner, init = config.plain(first.geometry), first.init
+        model, data, known = (config.to_container(first[key], complete=False) for key in ("model", "data", "hints"))
+        scanner, init = config.to_container(first.geometry), first.init
     if "model" in objects.nodes:
         of_model = dict(getattr(objects.model, "training_hints", {}))
     else:
         of_model = dict(getattr(class_in(model, "model"), "training_hints", {})) | (model.get("training") or {})
     if of_model.get("geometry") and not {"geometry", "experiment"} & (keys | set(objects.nodes)):
-        chosen = [f"geometry={of_model['geometry']}"]
-        return chosen + _hint_overrides(overrides + chosen, config_dir, objects)
+        return _composed([*overrides, f"geometry={of_model['geometry']}"], config_dir, objects)
 
+    own_loss = "_target_" in first.loss
     scanner = objects.nodes.get("geometry", scanner)
     geometry = scanner and config.scanner(scanner, binning=1).build()
-    chosen = [f"loss={of_model.get('loss', 'mse')}"] if first.loss.get("name") == "auto" else []
+    chosen = [f"loss={of_model.get('loss', 'mse')}"] if first.loss.get("name") == "auto" and not own_loss else []
     if data["name"] == "auto" and "data" not in objects.nodes:
         name = of_model.get("data") or _data_for(geometry, objects.like is not None)
         chosen.append(f"data={name}")
@@ -219,7 +225,10 @@ def _hint_overrides(overrides: list[str], config_dir: Path | None, objects: Obje
         hints["binning"] = 1 if data["name"] == "scan_folder" else hints["binning"] or _laptop_binning(geometry)
     if isinstance(epochs := first.trainer.get("max_epochs"), int) and epochs > 0:
         hints["max_steps"] = -1
-    return chosen + config.as_overrides({"hints": hints})
+    final = config.compose("train", overrides + chosen, config_dir) if chosen or early != overrides else first
+    with config.explained("train", overrides, config_dir):
+        final.hints = hints
+        return config.to_container(final)
 
 
 def _undo_split(data: dict[str, Any], keys: set[str]) -> None:

@@ -1,10 +1,15 @@
 """`train`, and the `Run` that it returns."""
 
 import json
+import os
 import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from dbt_lightning import config
 from dbt_lightning.analysis.report import html_table
@@ -120,6 +125,7 @@ def train(
             takes a name, or a mapping of its keys with an optional "name": `loss="l1"`, `trainer={"devices": 1}`,
             `xray={"name": "w_al", "kvp": 30}`. `logger` also takes Lightning's loggers, `optimizer` a class or a
             function that is called as `(parameters, lr=...)`, `xray` and `detector` their objects, and `like` a `Scan`.
+            `loss` takes a function or a module, and `projector` your own subclass of `Projector`.
     """
     from pytorch_lightning import LightningDataModule
 
@@ -132,15 +138,31 @@ def train(
     values = {key: value for key, value in (named | {"callbacks": callbacks}).items() if value is not None} | keys
     given = dict(values)
     objects = _take_objects(values)
-    job = Job(plan.make(grouped_overrides(values), config_dir, objects))
     try:
-        job.run()
+        with _own_random_state():
+            job = Job(plan.make(grouped_overrides(values), config_dir, objects))
+            job.run()
     except Stopped as stop:
         raise KeyboardInterrupt if stop.code == 128 + signal.SIGINT else stop from None
     run = Run(job.folder.path, config_dir)
     run.model_class = type(objects.model) if objects.model is not None else None
     run._objects = {key: given[key] for key in ("model" if k == "module" else k for k in objects.code)}
     return run
+
+
+@contextmanager
+def _own_random_state() -> Iterator[None]:
+    """A run seeds every generator, and leaves its seed in the environment. The caller gets both back as they were."""
+    from pytorch_lightning.utilities.seed import isolate_rng
+
+    before = {name: os.environ.get(name) for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS")}
+    try:
+        with isolate_rng(include_cuda=torch.cuda.is_initialized()):
+            yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
 
 
 def _take_objects(values: dict[str, Any]) -> Objects:
@@ -159,6 +181,12 @@ def _take_objects(values: dict[str, Any]) -> Objects:
         found["model"] = held if isinstance(held, Reconstructor) else None
     if callable(values.get("optimizer")):
         found["optimizer"] = values.pop("optimizer")
+    loss = values.get("loss")
+    terms = [term[-1] if isinstance(term, tuple) else term for term in loss.values()] if isinstance(loss, dict) else []
+    if any(map(callable, [loss, *terms])):
+        found["loss"] = values.pop("loss")
+    if not isinstance(values.get("projector", {}), dict):
+        found["projector"] = values.pop("projector")
     if values.get("logger") is False:
         values["logger"] = "none"
     for key, kind in (("callbacks", Callback), ("logger", Logger)):

@@ -1,0 +1,27 @@
+"""Warnings about a scan or its result. Each is logged once, and kept for the page that shows the result."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Log a warning, unless the enclosing `collecting` block already has it."""
+    collected = _collected.get()
+    if message not in (collected or ()):
+        logging.getLogger("dbt_lightning").warning(message)
+        if collected is not None:
+            collected.append(message)
+
+
+@contextmanager
+def collecting(known: Iterable[str] = ()) -> Iterator[list[str]]:
+    """A list that starts with the `known` warnings, and gains each one that is raised within the block."""
+    token = _collected.set(collected := list(known))
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

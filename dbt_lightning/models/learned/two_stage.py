@@ -1,0 +1,183 @@
+"""What the universal models share: the whole breast in coarse voxels first, and then bands of the scan's own voxels."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbt_lightning.correction.detector_layout import with_columns
+from dbt_lightning.correction.truncation import lies_on_support, under_paddle
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Geometry, Grid
+from dbt_lightning.geometry.bands import Band, Bands
+from dbt_lightning.geometry.grid import resample
+from dbt_lightning.models import banding
+from dbt_lightning.models.base import counted, require_positive
+from dbt_lightning.models.learned.coarse_stage import CoarseStage, current_name
+from dbt_lightning.models.learned.execution import Learned
+from dbt_lightning.models.learned.weighted_fit import WeightedFit
+from dbt_lightning.projector import Projector
+from dbt_lightning.scan import Scan
+
+COARSE_MM = 1.2
+_MARGIN_MM = 2.5  # of air around the breast
+_GRID_SHIFTS = ((0.0, 0.0), (0.0, 0.5), (0.5, 1.0), (0.5, 1.5))
+"""The networks run on grids that are shifted by these voxels in y and x, and see every other one mirrored. Their mean
+has none of the steps that a single grid leaves along the skin."""
+_COARSE_VOLUMES = 80  # float32 arrays of the coarse volume's size that are held at once
+
+CoarseEstimates = list[tuple[Tensor, Grid]]
+"""Maps (map, z, y, x) on their grids. The first map is the volume, and the second the last fit's preconditioner."""
+
+
+class TwoStage(Learned):
+    """Networks find the whole breast's outline, depth and attenuation in voxels 1.2 mm wide, and `refine` adds detail.
+
+    In training mode only the coarse stage runs, and its result is resampled.
+
+    Args:
+        rounds: how often a network and a fit to the data take turns.
+        widths: the channels at each level of a network, which is a U-Net.
+    """
+
+    training_hints: ClassVar = {
+        "data": "clinical_breasts", "max_steps": 200, "lr": 0.003, "batch_size": 1, "reuse": 3,
+    }  # fmt: skip
+    takes_any_voxels = needs_whole_breast = True
+    volumes_held, scans_held = 2.0, 3.0
+    outputs: ClassVar[tuple[str, ...]] = ("volume",)
+    band_voxels, band_volumes_held = 2**24, 14
+    """The voxels that `refine` is given at once, apart from a band's margins, and how many such arrays it holds."""
+
+    def __init__(
+        self, rounds: int = 4, widths: Sequence[int] = (8, 24, 40, 48, 48), scale_per_mm: float = 0.05
+    ) -> None:
+        super().__init__(scale_per_mm, False, None)
+        require_positive(rounds=rounds, scale_per_mm=scale_per_mm)
+        if not 2 <= len(widths) <= 8 or min(widths) < 1:
+            raise InputError(f"model.widths must list 2 to 8 numbers of channels, not {list(widths)}.")
+        self.coarse = CoarseStage(rounds, widths)
+
+    def check(self, geometry: Geometry) -> None:
+        if geometry.is_2d or not lies_on_support(geometry):
+            raise InputError(
+                "The universal model is for a compressed breast in 3D, seen over a limited arc. For CT or a single "
+                "slice, use another model, such as mltr."
+            )
+
+    def scan_warnings(self, scan: Scan, name: str) -> list[str]:
+        warnings = super().scan_warnings(scan, name)
+        if scan.thickness_mm is None:
+            warnings.append(
+                f"The breast's thickness is unknown, so {name} takes it to fill the volume's "
+                f"{scan.geometry.grid.size_mm[0]:.0f} mm. If it is thinner, it comes out too thick and too fatty. "
+                "Give thickness_mm=."
+            )
+        return warnings
+
+    def needed_bytes(self, geometry: Geometry) -> float:
+        coarse = _slice_count(geometry.grid.size_mm[0]) * np.prod(geometry.grid.size_mm[1:]) / COARSE_MM**2
+        fine = min(geometry.grid.voxels, 1.6 * self.band_voxels if Bands.possible(geometry) else math.inf)
+        held = self.volumes_held * geometry.grid.voxels + self.scans_held * math.prod(geometry.projection_shape)
+        return 4 * (held + max(_COARSE_VOLUMES * float(coarse), self.band_volumes_held * fine))
+
+    def adapted(self, weights: dict[str, Tensor], settings: Mapping[str, Any]) -> dict[str, Tensor]:
+        return {current_name(key): value for key, value in weights.items()}
+
+    def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates) -> Tensor:
+        """The `outputs` (output, z, y, x) for a band of the scan, in units of `scale_per_mm`."""
+        raise NotImplementedError
+
+    def forward(self, scan: Scan, projector: Projector) -> Tensor | dict[str, Tensor]:
+        results = [self._reconstruct(replace(item, label=None), projector) for item in scan.singles()]
+        stacked = results[0] if len(results) == 1 else torch.stack(results, 1)
+        maps = stacked.view(len(stacked), *scan.projections.shape[:-3], *scan.geometry.volume_shape)
+        return maps[0] if len(maps) == 1 else dict(zip(self.outputs, maps, strict=True))
+
+    def data_fit(self, scan: Scan, projector: Projector) -> WeightedFit:
+        return WeightedFit(scan.projections, projector.for_geometry(scan.geometry), self.scale_per_mm)
+
+    def coarse_field(self, scan: Scan) -> Scan:
+        """The whole breast in pixels and voxels about 1.2 mm wide, in slices that end at the paddle."""
+        scan = replace(self.pad_and_inpaint(scan.whole).scan if scan.whole else scan, blank_counts=None)
+        geometry, grid = scan.geometry, scan.geometry.grid
+        depth = min(float(scan.thickness_mm or np.inf), grid.size_mm[0])
+        voxel_mm = [depth / _slice_count(depth), *map(_coarse_width_mm, grid.voxel_mm[1:])]
+        shape = _slice_count(depth), *np.ceil(grid.size_mm[1:] / voxel_mm[1:] - 1e-6)
+        scan = scan.with_binned_detector(max(round(COARSE_MM / geometry.pixel_mm[1]), 1))
+        geometry = scan.geometry.with_grid(Grid.from_corner(shape, voxel_mm, grid.low_mm))
+        return replace(scan, geometry=geometry, thickness_mm=None, label=None)
+
+    def coarse_scan(self, scan: Scan, projector: Projector) -> Scan:
+        """`coarse_field`, cropped to the breast."""
+        scan = self.coarse_field(scan)
+        grid = scan.geometry.grid
+        tissue = self.data_fit(replace(scan, projections=scan.projections.detach()), projector).hull.sum(0) > 1.5
+        for axis in (1, 2):
+            found = tissue.any(2 - axis).nonzero()[:, 0].tolist() or [0]
+            margin = round(_MARGIN_MM / grid.voxel_mm[axis])
+            start, stop = max(found[0] - margin, 0), min(found[-1] + 1 + margin, grid.shape[axis])
+            grid = grid.crop(axis, start, stop + (stop - start) % 2)
+        return _cropped_to(scan, grid)
+
+    def coarse_estimates(self, coarse: Scan, projector: Projector) -> CoarseEstimates:
+        grids = [_shifted(coarse.geometry.grid, shift) for shift in _GRID_SHIFTS]
+        fits = (self.data_fit(_cropped_to(coarse, grid), projector) for grid in grids)
+        return [(torch.stack(self.coarse(fit, n % 2 == 1)), grids[n]) for n, fit in enumerate(fits)]
+
+    def _reconstruct(self, scan: Scan, projector: Projector) -> Tensor:
+        """(output, z, y, x) for one scan."""
+        grid, coarse = scan.geometry.grid, self.coarse_scan(scan, projector)
+        box = coarse.geometry.grid
+        if self.training:
+            volume = self.coarse(self.data_fit(coarse, projector))[0] * self.scale_per_mm
+            return resample(volume, box, grid, "linear")[None] * scan.thickness_mask()
+        estimates = self.coarse_estimates(coarse, projector)
+        first = np.floor(grid.index_of(box.low_mm) + 0.501).astype(int).clip(0)
+        stop = np.minimum(np.ceil(grid.index_of(box.high_mm) + 0.499), under_paddle(scan).volume_shape).astype(int)
+        result = scan.projections.new_zeros(len(self.outputs), *grid.shape)
+        if (stop <= first).any():
+            return result
+        fine = _cropped_to(scan, Grid.from_corner(stop - first, grid.voxel_mm, grid.point_at(first - 0.5)))
+
+        @torch.no_grad()
+        def of_band(band: Band | None) -> dict[str, Tensor]:
+            part = fine.select_band(band) if band else fine
+            return {"all": self.refine(part, projector.for_geometry(part.geometry), estimates).mul_(self.scale_per_mm)}
+
+        count, shape = math.ceil(fine.geometry.grid.voxels / self.band_voxels), fine.geometry.volume_shape
+        breast = result[(slice(None), *map(slice, first, stop))]
+        if count > 1 and Bands.possible(fine.geometry):
+            bands = banding.cut(Bands(fine.geometry), min(count, max(shape[1] // 24, 1)))
+            banding.join(shape[1], (bands[index] for index in counted(len(bands))), of_band, {"all": breast})
+        else:
+            breast.copy_(of_band(None)["all"])
+        return result
+
+
+def _shifted(grid: Grid, shift: tuple[float, float]) -> Grid:
+    """The grid moved back by so many voxels in y and x, with two more, so that it still holds all that it did."""
+    offset = np.array([0, *shift])
+    return Grid.from_corner(grid.shape + 2 * (offset > 0), grid.voxel_mm, grid.low_mm - offset * grid.voxel_mm)
+
+
+def _slice_count(depth_mm: float) -> int:
+    """Thin breasts get thinner slices, since their skin counts for more."""
+    return 4 * round((16 + 0.38 * depth_mm) / 4)
+
+
+def _coarse_width_mm(width_mm: float) -> float:
+    """A whole number of the scan's voxels, if that comes near enough to 1.2 mm."""
+    joined = width_mm * max(round(COARSE_MM / width_mm), 1)
+    return joined if 1 / 1.21 < joined / COARSE_MM < 1.21 else COARSE_MM
+
+
+def _cropped_to(scan: Scan, grid: Grid) -> Scan:
+    """The scan on another grid, without the pixels that lie far from its shadow."""
+    scan = replace(scan, geometry=scan.geometry.with_grid(grid))
+    rows, cols = scan.geometry.shadow(_MARGIN_MM)
+    return with_columns(scan.select_rows(rows.start, rows.stop), cols.start, cols.stop)
