@@ -116,6 +116,6 @@ def corrected_scan(
 ) -> Scan:
     """What `simulate` gives, corrected. If `geometry` is a band, `field` is the whole."""
     check_photons(photons)
-    clean = project_phantom(phantom, geometry)
+    clean = project_phantom(phantom, geometry, detector)
     noiseless = Noiseless.of(phantom, clean, xray, seed, field=field, correct=correct, errors=errors)
     return noiseless.measured(photons, detector, noise_stream(seed))

@@ -10,6 +10,7 @@ from dbt_lightning._resources import require_memory
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Detector, Scan
+from dbt_lightning.simulation.blur import blur_slices, check_blur
 from dbt_lightning.simulation.breast import Seed
 from dbt_lightning.simulation.detection import check_photons, detect
 from dbt_lightning.simulation.exposure import Exposure, tube_for
@@ -35,7 +36,7 @@ def simulate(
     """
     check_photons(photons)
     xray = tube_for(phantom, geometry, xray, seed)
-    clean = replace(project_phantom(phantom, geometry), xray=xray)
+    clean = replace(project_phantom(phantom, geometry, detector), xray=xray)
     clean = clean if xray.is_ideal else Exposure(phantom, clean, xray, seed).whole
     return detect(clean, photons, detector, noise_stream(seed))
 
@@ -45,12 +46,14 @@ def noise_stream(seed: Seed) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
 
 
-def project_phantom(phantom: Phantom, geometry: Geometry) -> Scan:
+def project_phantom(phantom: Phantom, geometry: Geometry, detector: Detector = Detector()) -> Scan:
     """The noiseless scan and its label.
 
     The phantom is projected from voxels half as large along each axis, so that data and reconstruction do not share a
-    discretisation, and the label is the mean of those.
+    discretisation, and the label is the mean of those. The projections have the blurs of `detector` that come before
+    the noise. `detect` adds the rest.
     """
+    check_blur(detector, geometry)
     grid = geometry.grid
     needed = 4 * (grid.voxels + 2 * math.prod(geometry.projection_shape) + 4 * min(8 * grid.voxels, _SLAB_VOXELS))
     require_memory(needed, f"Simulating {geometry}", "Raise geometry.binning.")
@@ -62,7 +65,8 @@ def project_phantom(phantom: Phantom, geometry: Geometry) -> Scan:
         fine = np.ascontiguousarray(phantom.attenuation(slab), dtype=np.float32)
         if not fine.any():
             continue
-        projections += Projector(geometry.with_grid(slab))(torch.from_numpy(fine)).numpy()
+        sampled = geometry.with_grid(slab)
+        projections += Projector(sampled)(blur_slices(torch.from_numpy(fine), sampled, detector)).numpy()
         fine = fine[::2] + fine[1::2]
         fine = fine if geometry.is_2d else fine[:, ::2] + fine[:, 1::2]
         label[start : start + slices] = (fine[..., ::2] + fine[..., 1::2]) / math.prod(factors)
@@ -73,5 +77,6 @@ def project_phantom(phantom: Phantom, geometry: Geometry) -> Scan:
         geometry,
         thickness_mm=phantom.thickness_mm,
         label=torch.from_numpy(label),
-        lesions=phantom.lesions,
+        detector=detector,
+        lesions=tuple(lesion for lesion in phantom.lesions if lesion.is_measurable),
     )

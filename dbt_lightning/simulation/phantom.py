@@ -11,8 +11,10 @@ import torch
 
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.grid import resample
-from dbt_lightning.physics.tissues import Tissue, TissueTable, attenuation_per_mm
+from dbt_lightning.physics.tissues import TissueTable, attenuation_per_mm
 from dbt_lightning.scan import Lesion
+from dbt_lightning.simulation.shapes.drawing import filled_share, lesion_attenuation
+from dbt_lightning.simulation.variation import Variation
 
 
 class Phantom(ABC):
@@ -26,6 +28,7 @@ class Phantom(ABC):
     """From the chest wall to the tip, if a 2D geometry may cut the object anywhere in between."""
     extent_x_mm: tuple[float, float] | None = None
     """From side to side, if the object runs past the volume, so that the rays out there are to meet it too."""
+    variation: Variation | None = None
 
     @abstractmethod
     def background(self, grid: Grid) -> np.ndarray:
@@ -38,10 +41,11 @@ class Phantom(ABC):
     def attenuation(self, grid: Grid) -> np.ndarray:
         """The background with the lesions in it, each diluted by the share of a voxel that it fills."""
         volume = self.background(grid)
-        values = attenuation_per_mm(self.table)
+        if self.variation:
+            self.variation.apply(volume, grid)
         for lesion in self.lesions:
-            box, share = _filled_share(lesion, grid)
-            volume[box] += share * (values[Tissue[lesion.kind.upper()]] - volume[box])
+            box, share = filled_share(lesion, grid)
+            volume[box] += share * (lesion_attenuation(lesion, self.table) - volume[box])
         return volume
 
     def flanks(self, geometry: Geometry) -> list[Grid]:
@@ -67,26 +71,11 @@ class Phantom(ABC):
         other.lesions = tuple(lesions)
         return other
 
-
-def _filled_share(lesion: Lesion, grid: Grid) -> tuple[tuple[slice, ...], np.ndarray]:
-    """The box of voxels around a lesion, and how much of each it fills."""
-    box, terms, shares = [], [], []
-    for axis, (center, radius) in enumerate(zip(lesion.center_mm, lesion.radii_mm, strict=True)):
-        low, size = grid.low_mm[axis], grid.voxel_mm[axis]
-        start = min(max(math.floor((center - radius - low) / size), 0), grid.shape[axis])
-        stop = max(min(math.ceil((center + radius - low) / size), grid.shape[axis]), start)
-        # Sample only the part of each voxel that the lesion's bounding box covers, so that no speck slips through.
-        edges = np.clip(low + size * np.arange(start, stop + 1), center - radius, center + radius)
-        samples = int(np.clip(math.ceil(8 * size / radius), 2, 12))
-        points = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(samples) + 0.5) / samples
-        box.append(slice(start, stop))
-        terms.append((((points - center) / radius) ** 2).astype(np.float32))
-        shares.append(np.diff(edges) / size)
-    in_plane = terms[1][:, :, None, None] + terms[2]
-    inside = np.zeros([len(term) for term in terms], dtype=np.float32)
-    for index, heights in enumerate(terms[0]):
-        inside[index] = (in_plane <= 1 - heights[:, None, None, None, None]).mean(axis=(0, 2, 4))
-    return tuple(box), inside * np.einsum("i,j,k->ijk", *shares).astype(np.float32)
+    def with_variation(self, percent: float = 2.0, seed: int | Sequence[int] = 0) -> Self:
+        """The same object, with an attenuation that varies smoothly by this standard deviation. Lesions do not vary."""
+        other = copy.copy(self)
+        other.variation = Variation(percent, seed) if percent else None
+        return other
 
 
 class VoxelPhantom(Phantom):

@@ -1,7 +1,7 @@
 """Our own scan file: HDF5 with the projections and all that is known about them. docs/formats.md has the layout."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,18 @@ from dbt_lightning.xray import XRay
 
 FORMAT = "dbt-lightning scan"
 _ATTRIBUTES = ("format", "detector", "lesions", "xray", "corrected", "positioning")
-VERSION = 2
-"""Only a real beam or invalid pixels need it: a reader of version 1 would take either for an ideal measurement."""
+VERSION = 3
+"""A file gets the lowest version that holds its scan, so that earlier releases open all that they can. A real beam or
+invalid pixels need version 2, and these fields of a detector or a lesion need version 3."""
+_SINCE_VERSION_3 = {
+    "presampling_blur_mm", "focal_spot_mm", "travel_deg", "shape", "seed", "held_out", "attenuation_per_mm",
+}  # fmt: skip
+
+
+def _stored_fields(value: Detector | Lesion) -> dict[str, Any]:
+    """Its fields, without those of version 3 that have their default values."""
+    unused = {each.name for each in fields(value) if getattr(value, each.name) == each.default} & _SINCE_VERSION_3
+    return {name: item for name, item in asdict(value).items() if name not in unused}
 
 
 def write_scan(path: Path | str, scan: Scan) -> None:
@@ -31,13 +41,15 @@ def write_scan(path: Path | str, scan: Scan) -> None:
     if scan.projections.ndim != 3:
         raise InputError(f"A scan file holds one scan, but the projections have shape {tuple(scan.projections.shape)}.")
     is_real = scan.valid is not None or (scan.xray is not None and not scan.xray.is_ideal)
+    detector, lesions = _stored_fields(scan.detector), [_stored_fields(lesion) for lesion in scan.lesions]
+    version = 3 if _SINCE_VERSION_3 & set(detector).union(*lesions) else 2 if is_real else 1
     with atomic_write(Path(path)) as scratch, h5py.File(scratch, "w") as file:
-        file.attrs["format"], file.attrs["format_version"] = FORMAT, VERSION if is_real else 1
+        file.attrs["format"], file.attrs["format_version"] = FORMAT, version
         file.attrs["xray"] = json.dumps(scan.xray and scan.xray.to_dict(), default=float)
         file.attrs["positioning"] = json.dumps(scan.positioning and asdict(scan.positioning), default=float)
         file.attrs["corrected"] = scan.corrected
-        file.attrs["detector"] = json.dumps(asdict(scan.detector), default=float)
-        file.attrs["lesions"] = json.dumps([asdict(lesion) for lesion in scan.lesions], default=float)
+        file.attrs["detector"] = json.dumps(detector, default=float)
+        file.attrs["lesions"] = json.dumps(lesions, default=float)
         for name, value in scan.geometry.to_dict().items():
             file[f"geometry/{name}"] = value
         if scan.valid is not None:
@@ -103,7 +115,7 @@ def read_scan_file(contents: Contents) -> Scan:
             label=tensor("label") if "label" in arrays else None,
             detector=Detector(**detector, mtf=mtf and tuple(map(tuple, mtf))),
             lesions=tuple(
-                Lesion(each["kind"], tuple(each["center_mm"]), tuple(each["radii_mm"]))
+                Lesion(**each | {"center_mm": tuple(each["center_mm"]), "radii_mm": tuple(each["radii_mm"])})
                 for each in json.loads(texts["lesions"] or "[]")
             ),
             xray=None if tube is None else XRay(**tube),

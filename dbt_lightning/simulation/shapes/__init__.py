@@ -1,0 +1,1 @@
+"""The shapes of lesions, and how they are drawn on a grid."""
