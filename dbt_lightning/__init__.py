@@ -22,13 +22,14 @@ if TYPE_CHECKING:
     from dbt_lightning.workflows.scanner import scanner
     from dbt_lightning.workflows.simulate import simulate
     from dbt_lightning.workflows.training.run import Run, train
+    from dbt_lightning.workflows.trial import trial
     from dbt_lightning.xray import XRay
 
 __version__ = "0.1.0"
 __all__ = [
     "Geometry", "Projector", "Run", "Scan", "XRay",
     "benchmark", "calibrate", "check", "density", "dose", "evaluate", "inspect", "read_scan", "reconstruct", "scanner",
-    "simulate", "train",
+    "simulate", "train", "trial",
 ]  # fmt: skip
 
 _VALUES = ("Geometry", "Projector", "Scan", "XRay")

@@ -35,6 +35,7 @@ further measures:
   dose=true               mean glandular dose too, from dose_photons=500000 histories
   slice_mm=1              for a 2D geometry, the spacing of the coronal slices that are stacked for those two
 
+  names.sart=SART         what table.md and table.tex call a method
   out=evaluation  overwrite=false
 """
 

@@ -19,6 +19,7 @@ COMMANDS = {
     "calibrate": "fit the X-ray beam to scans of slabs or a disc",
     "evaluate": "compare methods on the same cases",
     "benchmark": "score methods on a fixed suite of scanners and breasts",
+    "trial": "run a virtual clinical trial of scanners, doses and methods",
     "density": "classify a volume's tissues and measure its glandularity",
     "dose": "compute the mean glandular dose by Monte Carlo",
     "check": "check this machine: versions, device, and the kernels' accuracy and speed",

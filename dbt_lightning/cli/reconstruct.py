@@ -1,9 +1,10 @@
-"""usage: dbt reconstruct scan=FILE [geometry=NAME] model=NAME|checkpoint=CKPT out=volume.npy
+"""usage: dbt reconstruct scan=FILE [geometry=NAME] [model=NAME|checkpoint=CKPT] out=volume.npy
 
 Corrects scans for their tube, reconstructs them, and writes each volume with a PNG preview beside it. A learned
-model warns if a scan's tube is unknown, or if the scan lies outside what it was trained on.
+model warns if a scan's tube is unknown, or if the scan lies outside what it was trained on. With no method
+named, a tomosynthesis scan gets pretrained:universal2, which also writes its uncertainty.
 
-  dbt reconstruct scan=scan.h5 checkpoint=pretrained:universal out=volume.nii.gz
+  dbt reconstruct scan=scan.h5 out=volume.nii.gz
   dbt reconstruct scan=proj_noi.mat geometry=fda_dbt model=mltr model.iterations=50 out=volume.npy
   dbt reconstruct scan=scan.h5 model=mltr init=pretrained:dir_dbtnet save_iterations=[1,10] out=volume.npy
   dbt reconstruct scan='scans/*.dcm' model=sart out=volumes/{name}.dcm

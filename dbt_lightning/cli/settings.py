@@ -9,21 +9,17 @@ from dbt_lightning import _devices, config
 from dbt_lightning.cli.arguments import Arguments, parse
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
-from dbt_lightning.workflows.settings import Choice
+from dbt_lightning.workflows.settings import Choice, recorded
 
 _GROUPS = ("geometry", "xray", "detector", "model")
-_OPEN = (
-    "xray.",
-    "detector.",
-    "model.",
-    "projector.",
-)  # their keys may be known only once a file is open, so they need no +
+_OPEN = ("xray.", "detector.", "model.", "projector.", "names.")  # their keys are known only later, and need no +
 
 
-def settings(command: str, arguments: Arguments) -> dict[str, Any]:
+def settings(command: str, arguments: Arguments, keys: Any = None) -> dict[str, Any]:
     """What was typed, or set by the user's own configs, and `out`. With `--cfg`, print the config and exit instead.
 
-    A config group comes as a `Choice`. All else is left to the workflow's defaults, which are those of `conf/`.
+    A config group comes as a `Choice`. All else is left to the workflow's defaults, which are those of `conf/`, or
+    of the dataclass `keys`.
     """
     if arguments.positional:
         raise InputError(
@@ -32,12 +28,24 @@ def settings(command: str, arguments: Arguments) -> dict[str, Any]:
         )
     if arguments.multirun:
         raise InputError(f"Only `dbt train` sweeps. Run `dbt {command}` without -m.")
-    overrides = [f"++{word}" if word.startswith(_OPEN) else word for word in arguments.overrides]
+    own = {field.name: field.default for field in fields(keys)} if keys else {}
+    own = {key: default for key, default in own.items() if key not in (*_GROUPS, "config_dir")}
+    launcher = {
+        word[9:].split("=")[0]: config.parsed_value(word)
+        for word in arguments.overrides
+        if word.startswith("launcher.")
+    }
+    open_keys = *_OPEN, *(f"{key}=" for key in own)
+    overrides = [
+        f"++{o}" if o.startswith(open_keys) else o for o in arguments.overrides if not o.startswith("launcher.")
+    ]
     values = config.resolved(command, overrides, arguments.config_dir)
+    if launcher:
+        values["launcher"] = {"name": values.get("launcher"), **launcher}
     if arguments.show_config:
-        print(config.to_yaml(values), end="")
+        print(config.to_yaml(recorded(own) | values), end="")
         sys.exit(0)
-    if "device" not in values:  # any other command says so once it has chosen
+    if "device" not in values | own:  # any other command says so once it has chosen
         _devices.announce("cpu")
     # Only an added config can set a key that was not typed.
     is_added = any(word.startswith("+") for word in arguments.overrides)
@@ -50,12 +58,12 @@ def settings(command: str, arguments: Arguments) -> dict[str, Any]:
     return given | {"config_dir": arguments.config_dir}
 
 
-def compared(command: str, words: list[str]) -> tuple[list[Any], dict[str, Any]]:
+def compared(command: str, words: list[str], keys_class: Any = None) -> tuple[list[Any], dict[str, Any]]:
     """The methods that a command is to compare, and its other settings."""
     arguments = parse(words)
     if arguments.value("model") is not None:
         raise InputError(f"`dbt {command}` takes a list of methods. Write models=[fbp,mltr], not model=.")
-    given = settings(command, arguments)
+    given = settings(command, arguments, keys_class)
     methods = [*dict.fromkeys(_listed(given.pop("models", None))), *map(Path, _listed(given.pop("checkpoints", None)))]
     keys = given["model"].changes if "model" in given else {}
     return methods, given | {"model": {key: value for key, value in keys.items() if value is not None}}

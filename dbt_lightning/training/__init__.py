@@ -2,8 +2,10 @@
 
 from dbt_lightning.training.data.clinical import ClinicalBreasts, ManyScanners
 from dbt_lightning.training.data.folders import PhantomFolder, ScanFolder
+from dbt_lightning.training.data.lesion_bands import LesionBands
 from dbt_lightning.training.data.simulated import BreastCT, CoronalSlices, DBTVolumes, DosePairs
 from dbt_lightning.training.data.simulation import SimulatedScans
+from dbt_lightning.training.data.varied import VariedBreasts
 from dbt_lightning.training.families import (
     ArcNetModule,
     DBToRModule,
@@ -18,7 +20,25 @@ from dbt_lightning.training.families import (
 from dbt_lightning.training.module import ReconstructionModule
 
 __all__ = [
-    "ArcNetModule", "BreastCT", "ClinicalBreasts", "CoronalSlices", "DBTVolumes", "DBToRModule", "DBToRXModule",
-    "DIRDBTnetModule", "DNGANModule", "DosePairs", "LPDModule", "MSRDNModule", "ManyScanners", "PhantomFolder",
-    "REDCNNModule", "ReconstructionModule", "ScanFolder", "SimulatedScans", "UNetModule",
+    "ArcNetModule",
+    "BreastCT",
+    "ClinicalBreasts",
+    "CoronalSlices",
+    "DBTVolumes",
+    "DBToRModule",
+    "DBToRXModule",
+    "DIRDBTnetModule",
+    "DNGANModule",
+    "DosePairs",
+    "LPDModule",
+    "LesionBands",
+    "MSRDNModule",
+    "ManyScanners",
+    "PhantomFolder",
+    "REDCNNModule",
+    "ReconstructionModule",
+    "ScanFolder",
+    "SimulatedScans",
+    "UNetModule",
+    "VariedBreasts",
 ]  # fmt: skip

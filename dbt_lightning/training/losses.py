@@ -15,6 +15,9 @@ from torch.nn import functional
 
 from dbt_lightning.analysis.measures.metrics import ssim_map
 from dbt_lightning.errors import InputError, suggest
+from dbt_lightning.models.learned.universal2 import compressed
+from dbt_lightning.projector import Projector
+from dbt_lightning.scan import Scan
 from dbt_lightning.training.adversarial import Adversary
 
 TERMS = ("mse", "l1", "ssim", "perceptual", "adversarial")
@@ -24,7 +27,7 @@ Loss = Callable[..., Tensor] | Mapping[str, Any]
 """One function, or a mapping from each term's name to a built-in term's weight, a function, or (weight, function)."""
 
 _ARGUMENTS = ("result", "label", "scan", "projector", "model", "maps", "mask", "step")
-_DATA_RANGE = 2.0
+_DATA_RANGE, _FAT_PER_MM = 2.0, 0.05
 _MOST_SLICES = 8  # that the perceptual network sees in a step
 
 
@@ -32,6 +35,13 @@ def ssim_loss(images: Tensor, targets: Tensor) -> Tensor:
     """1 - SSIM (Wang et al. 2004) in uniform windows of up to 7 x 7."""
     window = [min(7, side) for side in images.shape[-2:]]
     return 1 - ssim_map(images / _DATA_RANGE, targets / _DATA_RANGE, window, sample_covariance=False).mean()
+
+
+def log_mse(result: Tensor, label: Tensor, scan: Scan, projector: Projector, mask: Tensor | None) -> Tensor:
+    """A loss on volumes in which a decibel counts alike in every breast. Voxels that no ray meets are left out."""
+    seen = projector.adjoint(torch.ones_like(scan.projections)) > 0
+    error = compressed(masked(result, label, mask) / _FAT_PER_MM) - compressed(label / _FAT_PER_MM)
+    return ((error * seen).square().mean() + 0.004).log()
 
 
 @cache

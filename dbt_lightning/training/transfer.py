@@ -11,7 +11,7 @@ from dbt_lightning.models.checkpoint import Checkpoint
 
 def carry_weights(parent: Checkpoint, model: Reconstructor, name: str, geometry: Geometry) -> list[str]:
     """Load all of the parent's weights, or refuse. Returns sentences on what was loaded, rescaled and left fresh."""
-    if parent.name != name:
+    if parent.name not in (name, *getattr(model, "starts_from", ())):
         raise InputError(
             f"{parent.path} holds a {parent.name}, whose weights do not fit the architecture of {name}. "
             "Leave model= out: the checkpoint supplies it."
@@ -33,7 +33,7 @@ def carry_weights(parent: Checkpoint, model: Reconstructor, name: str, geometry:
     if parent.geometry and parent.geometry != geometry:
         rescaled.append(f"the projector's own scaling, which follows the geometry (it was {parent.geometry})")
     return [
-        f"Loaded all {len(weights)} tensors of {name} from step {parent.step} of {parent.path}.",
+        f"Loaded all {len(parent.weights)} tensors of {parent.name} from step {parent.step} of {parent.path}.",
         f"Rescaled: {'; '.join(rescaled) or 'nothing'}.",
         "Fresh: the optimiser, its schedule and any critic.",
     ]

@@ -24,12 +24,14 @@ from dbt_lightning.analysis.measures.statistics import Interval
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.analysis.report.viewer import shown
 from dbt_lightning.config import Folder
+from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
 from dbt_lightning.workflows.benchmark_cases import MASS_RADIUS_MM, SUITES, VERSION, Site, Suite, System
 from dbt_lightning.workflows.methods import named_methods, placed
-from dbt_lightning.workflows.settings import checked
-from dbt_lightning.workflows.tables import write_csv
+from dbt_lightning.workflows.settings import checked, refuse
+from dbt_lightning.workflows.tables import check_names, write_csv, write_for_papers
+from dbt_lightning.workflows.trial import trial
 
 log = logging.getLogger(__name__)
 
@@ -59,13 +61,9 @@ class Scores(dict[str, dict[str, float | None]]):
 
     def rows(self) -> list[dict[str, str]]:
         """The table, with each mean's interval."""
-
-        def cell(measure: Measure, found: Interval) -> str:
-            limits = f" ({measure.text(found.low)} to {measure.text(found.high)})"
-            return measure.text(found.mean) + limits * bool(np.isfinite(found.low))
-
         return [
-            {"Method": name} | {measure.heading: cell(measure, found[key]) for key, measure in _COLUMNS.items()}
+            {"Method": name}
+            | {measure.heading: measure.with_interval(*found[key][:3]) for key, measure in _COLUMNS.items()}
             for name, found in self.intervals.items()
         ]
 
@@ -78,39 +76,56 @@ def benchmark(
     methods: Any,
     *,
     size: Literal["quick", "full"] = "quick",
+    suite: Literal[1, 2] = 1,
     model: Mapping[str, Any] | None = None,
+    names: dict[str, str] | None = None,
+    resume: str | None = None,
+    launcher: Any = None,
     device: Any = None,
     out: Path | None = None,
     overwrite: bool = False,
     config_dir: Folder = None,
-) -> Scores:
+) -> Any:
     """Score methods on a fixed suite of scanners, breasts and real beams: `benchmark(["sart", run])`.
 
     Args:
         methods: A list of what `reconstruct` takes as its `model`. Classical ones are tuned for each scanner.
         size: "quick" takes minutes on a laptop. "full" takes hours, and needs the extra `dose`.
+        suite: 1 scores whole volumes. 2 is a fixed `trial`, with realistic lesions and blur, and returns its results.
+        names: What the tables for papers call each method.
+        resume: With `launcher`, as in `trial`, for suite 2.
         model: Keys of the methods, as in `evaluate`.
         device: By default CUDA, where there is one.
         out: A folder for the report and the tables. One that holds files needs `overwrite`.
     """
+    given = list(methods) if isinstance(methods, list | tuple) else [methods]
+    if suite == 2:
+        if not given:
+            raise InputError("There is nothing to score. Give models=[fbp,sart], checkpoints=[RUN], or both.")
+        keys: dict[str, Any] = {"model": model, "names": names, "device": device, "config_dir": config_dir}
+        return trial(
+            given, experiment=f"suite_2_{size}", resume=resume, launcher=launcher, out=out, overwrite=overwrite, **keys
+        )
+    refuse("suite 1 runs in one process. Add suite=2", resume=resume, launcher=launcher)
     if out:
         check_output(out, overwrite, folder=True)
-    suite, given = SUITES[size], list(methods) if isinstance(methods, list | tuple) else [methods]
     chosen, fixed = named_methods(given, dict(model or {}), config_dir)
     chosen = [placed(method, False, device) for method in chosen]
-    suite.check(chosen)
+    check_names(names or {}, [method.name for method in chosen])
+    SUITES[size].check(chosen)
     for used in dict.fromkeys(str(method.device) for method in chosen):
         _devices.announce(used)
-    run = _Run(suite, chosen, fixed)
-    for system in suite.systems:
+    run = _Run(SUITES[size], chosen, fixed)
+    for system in run.suite.systems:
         run.whole_breasts(system)
-    for system in suite.speck_systems:
+    for system in run.suite.speck_systems:
         run.calcifications(system)
     title = f"Benchmark suite {VERSION}, {size}"
     size_note = f"{title}: {run.breasts.size()} of whole breasts, and {run.bands.size()} with calcifications."
     scores = Scores({method.name: run.intervals(method.name) for method in chosen}, [size_note, *run.notes])
     if out:
         _write(out, title, size, scores, run)
+        write_for_papers(out / "table", scores.rows(), names)
     return scores
 
 

@@ -2,12 +2,11 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-import torch
 from tqdm import tqdm
 
 from dbt_lightning import __version__, _devices, config
@@ -21,14 +20,13 @@ from dbt_lightning.analysis.measures.catalog import GROUPS
 from dbt_lightning.analysis.report import viewer
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.errors import InputError
-from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import Method
 from dbt_lightning.workflows.evaluate_cases import Scans, Simulated, Source
 from dbt_lightning.workflows.evaluate_keys import Evaluation
 from dbt_lightning.workflows.methods import named_methods, placed
 from dbt_lightning.workflows.read_scan import READING_KEYS, Reader
-from dbt_lightning.workflows.settings import Choice, checked, choice
-from dbt_lightning.workflows.tables import write_csv
+from dbt_lightning.workflows.settings import checked, choice, recorded
+from dbt_lightning.workflows.tables import check_names, comparison_rows, write_csv, write_for_papers
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +90,7 @@ def evaluate(
             raise InputError(f"The results would replace {job.lesions}. Choose another out=, or rename that file.")
     given = list(methods) if isinstance(methods, list | tuple) else [methods]
     chosen, fixed = named_methods(given, dict(model or {}), job.config_dir)
+    check_names(job.names or {}, [method.name for method in chosen])
     source: Source
     if scans is not None:
         reading = {key: value for key, value in settings.items() if key in READING_KEYS}
@@ -144,29 +143,13 @@ def _tuned(methods: list[Method], fixed: dict[str, set[str]], source: Source) ->
 def _write(out: Path, comparison: Comparison, used: dict[str, Any], notes: list[str]) -> None:
     write_json(out / "metrics.json", comparison.means())
     write_csv(out / "cases.csv", comparison.case_rows())
+    write_for_papers(out / "table", comparison_rows(comparison), used["names"])
     write_csv(out / "statistics.csv", statistics_rows(comparison))
     if lesions := comparison.lesion_rows():
         write_csv(out / "lesions.csv", lesions)
     else:
         (out / "lesions.csv").unlink(missing_ok=True)  # an earlier run's would pass for this one's
     settings = {"format_version": 2, "dbt_lightning": __version__, "notes": notes, **used}
-    write_text(out / "settings.yaml", config.to_yaml(_recorded(settings)))
+    write_text(out / "settings.yaml", config.to_yaml(recorded(settings)))
     title = f"Evaluation of {', '.join(comparison.methods)}"
     report.write_report(out / "report.html", comparison, title=title, notes=notes)
-
-
-def _recorded(value: Any) -> Any:
-    """A setting as YAML can hold it."""
-    if isinstance(value, Choice):
-        value = {"name": value.base, **value.changes} if value.changes else value.base
-    if isinstance(value, Mapping):
-        return {key: _recorded(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_recorded(item) for item in value]
-    if isinstance(value, PathLike | Geometry):
-        return fspath(value) if isinstance(value, PathLike) else value.to_dict()
-    if is_dataclass(value) and not isinstance(value, Method):
-        return _recorded(vars(value))
-    if isinstance(value, torch.device):
-        return str(value)
-    return value if isinstance(value, str | int | float | None) else type(value).__name__

@@ -31,6 +31,7 @@ class Evaluation:
     native: bool = False
     device: Device | None = None
     projector: Any = None
+    names: dict[str, str] | None = None
     phantom: Any = None
     geometry: Any = None
     xray: Any = None

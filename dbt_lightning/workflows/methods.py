@@ -1,7 +1,10 @@
 """From whatever stands for a method to one that is ready to run."""
 
+import hashlib
 import inspect
+import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,11 +12,17 @@ from typing import Any
 
 from dbt_lightning import _devices, config
 from dbt_lightning.config import Folder, methods, targets
+from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError, suggest
-from dbt_lightning.models import Method, Reconstructor
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.models import FBP, Method, Reconstructor
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.models.checkpoint import name_of
-from dbt_lightning.workflows.settings import choice
+from dbt_lightning.workflows.settings import choice, recorded
+
+log = logging.getLogger(__name__)
+
+_FEWEST_VIEWS, _ARCS_DEG = 7, (10, 66)  # a little beyond what the universal models were trained on
 
 
 def is_name(given: Any, config_dir: Folder) -> bool:
@@ -24,6 +33,18 @@ def is_name(given: Any, config_dir: Folder) -> bool:
         given.startswith(("pretrained:", "wandb:")) or "/" in given or given.endswith(".ckpt") or Path(given).exists()
     )
     return not is_path or given.removesuffix(".yaml") in config.choices("model", config_dir)
+
+
+def default_method(geometry: Geometry) -> str:
+    """The newest shipped model that suits this geometry, or else a classical method. It logs its choice."""
+    is_dbt = lies_on_support(geometry) and not geometry.is_2d and geometry.views >= _FEWEST_VIEWS
+    name = "pretrained:universal" if is_dbt and _ARCS_DEG[0] <= geometry.arc_deg <= _ARCS_DEG[1] else "mltr"
+    if geometry.is_ct:
+        with suppress(InputError):
+            FBP().check(geometry)
+            name = "fbp"
+    log.info(f"No method is named, so this uses {name}. Choose another with model= or checkpoint=.")
+    return name
 
 
 def method_of(given: Any, changes: Mapping[str, Any], config_dir: Folder) -> Method:
@@ -60,6 +81,13 @@ def placed(
     changes |= {"projector": targets.projector_class(projector)} if projector else {}
     method = replace(method, device=_devices.usable(device) if device else method.device, start=start, **changes)
     return replace(method, trained_on=None) if native else method
+
+
+def fingerprint(method: Method) -> list[Any]:
+    """Equal for two methods that give the same results, as far as their names, settings and weights show."""
+    weights = b"".join(value.float().numpy(force=True).tobytes() for value in method.model.state_dict().values())
+    projector = getattr(method.projector, "func", method.projector).__qualname__
+    return [method.name, recorded(method.model.settings), hashlib.sha256(weights).hexdigest(), projector]
 
 
 def _keys_of(method: Method) -> set[str]:

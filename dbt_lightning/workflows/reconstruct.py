@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,10 @@ from dbt_lightning.correction.geometry_checks import check_geometry
 from dbt_lightning.correction.residual import fit_of
 from dbt_lightning.errors import InputError, describe, is_expected
 from dbt_lightning.io import write_volume
-from dbt_lightning.models import Method
+from dbt_lightning.models import FBP, Method
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.scan import Scan
-from dbt_lightning.workflows.methods import method_of, placed
+from dbt_lightning.workflows.methods import default_method, method_of, placed
 from dbt_lightning.workflows.read_scan import READING_KEYS, Reader, corrected, sources
 from dbt_lightning.workflows.results import Volume
 from dbt_lightning.workflows.settings import checked, choice, detector_of, refuse
@@ -57,7 +58,7 @@ def reconstruct(
     Args:
         scan: A `Scan`, a file or a folder; or a list or a pattern for several.
         model: A classical model's name, a checkpoint file, a run folder, "pretrained:NAME", a `Run`, a
-            `Reconstructor` or a `Method`.
+            `Reconstructor` or a `Method`. Left out, the newest shipped model that suits the scan, or a classical one.
         checkpoint: A checkpoint, in place of `model`.
         init: A method, given as `model` is, from whose result an iterative model starts.
         correct: False leaves the data as measured.
@@ -81,23 +82,28 @@ def reconstruct(
         raise InputError(f"memory_gb must be above 0, not {memory_gb}.")
     reader = Reader(config_dir, **{key: value for key, value in keys.items() if key in READING_KEYS})
     detector_of(detector, config_dir)
-    method = _method(model, checkpoint, {k: v for k, v in keys.items() if k not in READING_KEYS}, config_dir)
-    if (init is not None or save_iterations is not None) and not isinstance(method.model, Iterative):
-        raise InputError(
-            f"init= and save_iterations= are for iterative methods, such as model=mltr, and {method.name} is not one."
-        )
-    if isinstance(last := method.model, Iterative) and not all(
-        1 <= n <= last.iterations for n in save_iterations or ()
-    ):
-        raise InputError(f"save_iterations must lie from 1 to model.iterations, which is {last.iterations}.")
-    if init is not None:
-        method = replace(method, start=method_of(Path(init) if isinstance(init, str) else init, {}, config_dir))
-    method = placed(method, native, device, projector, show_progress=True)
-    _devices.announce(method.device)
+    changes = choice(model).changes | {key: value for key, value in keys.items() if key not in READING_KEYS}
+
+    @cache
+    def method_for(default: str | None) -> Method:
+        method = _method(default or choice(model).base, checkpoint, changes, config_dir)
+        _check_iterations(method, init, save_iterations)
+        if init is not None:
+            method = replace(method, start=method_of(Path(init) if isinstance(init, str) else init, {}, config_dir))
+        method = placed(method, native, device, projector, show_progress=True)
+        _devices.announce(method.device)
+        return method
+
+    is_named = checkpoint is not None or choice(model).base is not None
+    if is_named:
+        method_for(None)  # so that a mistake is reported before any scan is read
+    elif changes or init is not None or save_iterations is not None:
+        raise InputError("Choose a method for those settings: model=mltr, say, or checkpoint= with a run folder.")
 
     def volume_of(source: Any, path: Path | None) -> Volume:
         files = VolumeFiles(path, source, save_iterations, init is not None, overwrite) if path else None
         read = reader(source)
+        method = method_for(None if is_named else default_method(read.geometry))
         read = corrected(replace(read, detector=detector_of(detector, config_dir, read.detector)), correct)
         with collecting(read.warnings) as warnings:
             return _run(_within_budget(method, memory_gb), read, files, pictures, warnings)
@@ -125,19 +131,26 @@ def reconstruct(
     return results
 
 
-def _method(model: Any, checkpoint: Any, keys: dict[str, Any], config_dir: Folder) -> Method:
-    given, changes = choice(model)
+def _method(given: Any, checkpoint: Any, changes: dict[str, Any], config_dir: Folder) -> Method:
     if checkpoint is None:
-        if given is None:
-            raise InputError("Choose a method: model=mltr, say, or checkpoint= with a run folder of `dbt train`.")
-        return method_of(given, changes | keys, config_dir)
-    method = method_of(Path(checkpoint) if isinstance(checkpoint, str) else checkpoint, changes | keys, config_dir)
+        return method_of(given, changes, config_dir)
+    method = method_of(Path(checkpoint) if isinstance(checkpoint, str) else checkpoint, changes, config_dir)
     if given not in (None, method.name):
         raise InputError(
             f"Give model= or checkpoint=, not both: the checkpoint holds a {method.name}. "
             f"To start {given} from its result, write init= for checkpoint=."
         )
     return method
+
+
+def _check_iterations(method: Method, init: Any, saved: list[int] | None) -> None:
+    if isinstance(model := method.model, Iterative):
+        if not all(1 <= number <= model.iterations for number in saved or ()):
+            raise InputError(f"save_iterations must lie from 1 to model.iterations, which is {model.iterations}.")
+    elif init is not None or saved is not None:
+        raise InputError(
+            f"init= and save_iterations= are for iterative methods, such as model=mltr, and {method.name} is not one."
+        )
 
 
 def _within_budget(method: Method, memory_gb: float | None) -> Method:
@@ -185,8 +198,17 @@ def _run(method: Method, scan: Scan, files: VolumeFiles | None, pictures: bool, 
     if files and pictures:
         notes = [f"Warning: {warning}" for warning in warnings]
         title, absolute = f"{files.volume.name}, by {method.name}", method.has_absolute_scale(scan.geometry)
-        files.write_for_reading(title, volume, scan.geometry, absolute, notes)
+        classical = _classical(method, scan) if method.model.is_learned and not scan.geometry.is_2d else None
+        files.write_for_reading(title, volume, scan.geometry, absolute, notes, maps.get("uncertainty"), classical)
     return Volume.on(grid, volume, maps, warnings)
+
+
+def _classical(method: Method, scan: Scan) -> torch.Tensor | None:
+    """FBP, against which a reader can check what a network shows. None if it does not suit the scan or the memory."""
+    try:
+        return Method("fbp", FBP(), memory_bytes=method.memory_bytes, device=method.device)(scan)
+    except InputError:
+        return None
 
 
 def _describe(method: Method, scan: Scan, volume: torch.Tensor) -> None:

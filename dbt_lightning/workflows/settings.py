@@ -2,22 +2,39 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from functools import wraps
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import torch
 
 from dbt_lightning import config
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Geometry
 from dbt_lightning.io.interpretation.tube import changed
+from dbt_lightning.models import Method
 from dbt_lightning.scan import Detector
 from dbt_lightning.xray import XRay
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_OBJECTS = {"geometry", "xray", "detector", "model", "checkpoint", "init", "phantom", "tube", "projector"}
+_OBJECTS = {
+    "geometry",
+    "xray",
+    "detector",
+    "model",
+    "checkpoint",
+    "init",
+    "phantom",
+    "tube",
+    "projector",
+    "launcher",
+    "checkpoints",
+}
 
 
 class Choice(NamedTuple):
@@ -85,3 +102,20 @@ def detector_of(given: Any, config_dir: Folder, recorded: Detector = Detector())
 def label_of(base: Any, otherwise: str) -> str:
     """What to call a config in a message."""
     return Path(base).stem if isinstance(base, str | Path) else otherwise
+
+
+def recorded(value: Any) -> Any:
+    """A setting as YAML can hold it."""
+    if isinstance(value, Choice):
+        value = {"name": value.base, **value.changes} if value.changes else value.base
+    if isinstance(value, Mapping):
+        return {key: recorded(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [recorded(item) for item in value]
+    if isinstance(value, PathLike | Geometry):
+        return fspath(value) if isinstance(value, PathLike) else value.to_dict()
+    if is_dataclass(value) and not isinstance(value, Method):
+        return recorded(vars(value))
+    if isinstance(value, torch.device):
+        return str(value)
+    return value if isinstance(value, str | int | float | None) else type(value).__name__

@@ -7,19 +7,29 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 from rich import box
 from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dbt_lightning._files import atomic_write
+from dbt_lightning._files import atomic_write, write_text
 from dbt_lightning.analysis.measures.catalog import GROUPS, MEASURES
+from dbt_lightning.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from dbt_lightning.analysis.comparison.results import Comparison
 
 Rows = Sequence[Mapping[str, object]]
+
+BY_MEDIAN = ("calcification_cnr", "calcification_d_prime")
+"""A few specks on a flat background would rule their means."""
+_LATEX = str.maketrans(
+    {mark: f"\\{mark}" for mark in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "′": "$'$", "‖": r"$\|$", "−": "$-$"}
+)
 
 
 def _columns(rows: Rows) -> list[str]:
@@ -110,3 +120,39 @@ def write_csv(path: Path, rows: Rows) -> None:
         writer = csv.writer(file)
         writer.writerow(map(_inert, columns))
         writer.writerows([_inert(row.get(key)) for key in columns] for row in rows)
+
+
+def check_names(names: Mapping[str, str], known: Sequence[str]) -> None:
+    for name in set(names) - set(known):
+        raise InputError(f"names.{name} renames nothing. {suggest(name, set(known))}")
+
+
+def comparison_rows(comparison: "Comparison") -> list[dict[str, str]]:
+    """Each method's means, with their 95% intervals, and for CNR and d′ their medians over all lesions."""
+
+    def cell(key: str, method: str) -> str:
+        if key not in BY_MEDIAN:
+            return MEASURES[key].with_interval(*comparison.interval(key, method)[:3])
+        values = comparison.table(key, [method], by_lesion=True)
+        return MEASURES[key].text(float(np.median(values)) if len(values) else math.nan)
+
+    headings = {
+        key: f"Median {MEASURES[key].heading}" if key in BY_MEDIAN else MEASURES[key].heading
+        for key in comparison.measures
+    }
+    return [
+        {"Method": m} | {heading: cell(key, m) for key, heading in headings.items()} for m in comparison.ranking()[1]
+    ]
+
+
+def write_for_papers(stem: Path, rows: Rows, names: Mapping[str, str] | None = None) -> None:
+    """Write the table as Markdown and as LaTeX, for booktabs. `names` replace those in the first column."""
+    columns = _columns(rows)
+    lines = [columns, *([_text(row.get(key, "")) for key in columns] for row in rows)]
+    lines[1:] = [[_text((names or {}).get(first, first)), *others] for first, *others in lines[1:]]
+    markdown = [[re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", cell) for cell in line] for line in lines]
+    markdown.insert(1, ["---", *["---:"] * (len(columns) - 1)])
+    write_text(stem.with_suffix(".md"), "".join(f"| {' | '.join(line)} |\n" for line in markdown))
+    head, *body = (" & ".join(cell.translate(_LATEX) for cell in line) + " \\\\\n" for line in lines)
+    begin = f"\\begin{{tabular}}{{l{'r' * (len(columns) - 1)}}}\n\\toprule\n{head}\\midrule\n"
+    write_text(stem.with_suffix(".tex"), begin + "".join(body) + "\\bottomrule\n\\end{tabular}\n")

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from dbt_lightning._files import atomic_write, check_output
@@ -88,15 +89,25 @@ class VolumeFiles:
         log.info(f"Wrote {self.volume}, {' x '.join(map(str, grid.shape))} voxels (z, y, x), and {self.preview}.")
 
     def write_for_reading(
-        self, title: str, volume: Tensor, geometry: Geometry, absolute: bool, notes: list[str]
+        self,
+        title: str,
+        volume: Tensor,
+        geometry: Geometry,
+        absolute: bool,
+        notes: list[str],
+        uncertainty: Tensor | None = None,
+        classical: Tensor | None = None,
     ) -> None:
         """The page of slices and, for a compressed breast, the synthetic mammogram."""
         if geometry.volume_shape[1] == 1:
             return
         volume, grid = reading.around_tissue(volume, geometry.grid)
+        first = np.round(geometry.grid.index_of(grid.point_at((0, 0, 0)))).astype(int)
+        box = tuple(map(slice, first, first + grid.shape))
+        others = [None if each is None else each[box] for each in (uncertainty, classical)]
         flat = reading.synthetic_mammogram(volume, grid, geometry, absolute) if lies_on_support(geometry) else None
         made: dict[str, Callable[[], bytes]] = {
-            "_slices.html": lambda: reading.slices_page(title, volume, grid, flat, notes).encode(),
+            "_slices.html": lambda: reading.slices_page(title, volume, grid, flat, notes, *others).encode(),
             **({} if flat is None else {"_mammogram.png": partial(reading.encoded, flat, "png")}),
         }
         for ending, make in made.items():

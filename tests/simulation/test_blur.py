@@ -46,7 +46,7 @@ def test_the_focal_spot_is_magnified_and_the_presampling_blur_is_not():
 
 @pytest.mark.parametrize(("name", "correlation"), [("hologic", 0.03), ("ge", 0.44)])
 def test_presets_correlate_noise_as_real_detectors_do(name, correlation):
-    """GE's kernel of 0.82 with neighbours of 0.2, taken as separable, gives 2 * 0.82 * 0.2 / (0.82² + 2 * 0.2²) = 0.44."""
+    """GE's kernel, 0.82 with neighbours of 0.2, if separable gives 2 * 0.82 * 0.2 / (0.82² + 2 * 0.2²) = 0.44."""
     geometry = replace(SCANNER, detector_shape=(300, 300)).build(2)
     flat = Scan(torch.zeros(geometry.projection_shape), geometry)
     noise = detect(flat, 20000, config.detector(name), np.random.default_rng(0)).projections

@@ -35,7 +35,9 @@ def with_and_without_lesions(
     A second draw with the same seed would not do: Poisson samplers fall out of step at the first count that differs.
     If `geometry` is a band, `field` is the whole.
     """
-    clean = Noiseless.of(phantom, project_phantom(phantom, geometry), xray, seed, field=field, correct=correct)
+    clean = Noiseless.of(
+        phantom, project_phantom(phantom, geometry, detector), xray, seed, field=field, correct=correct
+    )
     rng = noise_stream(seed)
     scan = clean.measured(photons, detector, rng)
     if field is not None and field.detector_shape != geometry.detector_shape:
@@ -44,7 +46,7 @@ def with_and_without_lesions(
         scan = replace(scan, whole=replace(whole_scan, label=None))
     if not phantom.lesions:
         return scan, None
-    background_scan = clean.with_projections_of(project_phantom(phantom.with_lesions(()), geometry)).measured(
+    background_scan = clean.with_projections_of(project_phantom(phantom.with_lesions(()), geometry, detector)).measured(
         None, detector, rng
     )
     noiseless = clean.measured(None, detector, rng)

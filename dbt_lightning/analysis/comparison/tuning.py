@@ -1,24 +1,28 @@
 """Giving baselines their due: what each says can be tuned is tuned, on validation cases."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dbt_lightning.analysis.measures import speck_search
 from dbt_lightning.analysis.measures.catalog import MEASURES
 from dbt_lightning.analysis.measures.lesions import Site
 from dbt_lightning.analysis.measures.metrics import Truth, mean_of_defined
 from dbt_lightning.errors import InputError
+from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.models import Method, Reconstructor
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.scan import Scan
 
-Goal = Literal["psnr_db", "interior_psnr_db", "mass_sdnr", "calcification_cnr", "calcification_d_prime"]
+Goal = Literal["psnr_db", "interior_psnr_db", "mass_sdnr", "calcification_cnr", "calcification_d_prime", "specks"]
 
 _STEP = 3.0  # the factor between a setting's trial values
 _LEVEL_DB = 0.05  # a gain that counts as none: over twice the iterations, or from one trial value to the next
@@ -167,6 +171,8 @@ def _scorer(scan: Scan, goal: Goal) -> Callable[[Tensor], float]:
     truth = Truth(scan.label.cpu(), scan.geometry.grid)
     if goal.endswith("psnr_db"):
         return getattr(truth, goal)  # type: ignore[no-any-return]
+    if goal == "specks":
+        return partial(_speck_margin_db, scan, truth.interior)
     kind, measure = goal.split("_", 1)
     breast = truth.breast.numpy()
     sites = [Site(each, scan.geometry.grid, scan.lesions, breast) for each in scan.lesions if each.kind == kind]
@@ -180,6 +186,21 @@ def _scorer(scan: Scan, goal: Goal) -> Callable[[Tensor], float]:
         return 20 * math.log10(max(found, 1e-3)) if math.isfinite(found) else found
 
     return score
+
+
+def _speck_margin_db(scan: Scan, interior: Tensor, volume: Tensor) -> float:
+    """The fixed reader's median score for the specks, over its strongest false marks."""
+    grid, searched = scan.geometry.grid, interior & torch.from_numpy(Bands(scan.geometry).complete_mask())[..., None]
+    specks = grid.index_of(
+        np.reshape([each.center_mm for each in scan.lesions if each.kind == "calcification"], (-1, 3))
+    )
+    if not len(specks):
+        raise InputError("Tuning for specks needs some in each validation case. Choose another tune_for=.")
+    for at, reach in zip(specks, itertools.repeat(np.divide((8, 1, 1), grid.voxel_mm))):
+        searched[tuple(map(slice, (at - reach).clip(0).astype(int), (at + reach + 1).astype(int)))] = False
+    response = speck_search.spot_response(volume, grid.voxel_mm)
+    false = speck_search.marks(response, searched, grid.voxel_mm, 10)[0].mean()
+    return 20 * math.log10(max(np.median(speck_search.speck_scores(response, grid.voxel_mm, specks)) / false, 1e-3))
 
 
 def _scale(scans: list[Scan], volumes: Iterable[Tensor]) -> tuple[float, float]:
@@ -200,7 +221,7 @@ def _note(settings: dict[str, Any], edges: list[str], goal: Goal, cases: int, ga
         for k, v in settings.items()
     )
     where = f"on {cases} validation case{'s' * (cases > 1)}"
-    parts = [f"Tuned for {MEASURES[goal].title} {where}: {said}."] if said else []
+    parts = [f"Tuned for {MEASURES[goal].title if goal in MEASURES else goal} {where}: {said}."] if said else []
     if edges:
         parts.append(f"The best {' and '.join(edges)} lay at the edge of the search, so it may do better beyond.")
     if (gain, offset) != (1, 0):

@@ -43,6 +43,9 @@ class Measure(NamedTuple):
     def text(self, value: float) -> str:
         return format(value, self.style) if math.isfinite(value) else "undefined"
 
+    def with_interval(self, value: float, low: float, high: float) -> str:
+        return self.text(value) + f" ({self.text(low)} to {self.text(high)})" * math.isfinite(low)
+
 
 FIDELITY = {
     "psnr_db": Measure("PSNR", "dB", better="higher"),

@@ -18,6 +18,13 @@ class Universal(TwoStage):
         widths: the channels at each level of a network, which is a U-Net.
     """
 
+    def scan_warnings(self, scan: Scan, name: str) -> list[str]:
+        distorts = (
+            f"{name} can distort calcifications: it may draw solid ones as rings, and dim those in a cluster. "
+            "pretrained:universal2 shows them more truly."
+        )
+        return [*super().scan_warnings(scan, name), distorts]
+
     def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates) -> Tensor:
         fit = self.data_fit(band, projector)
         fit.hull.mul_(band.thickness_mask())

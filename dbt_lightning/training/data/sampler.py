@@ -19,7 +19,7 @@ from dbt_lightning.training.data.cache import source_digest
 from dbt_lightning.training.data.source import Draw, Source, random_band, require_counts
 from dbt_lightning.training.data.stream import pool_entry
 
-_PATCHES_PER_REUSE, _POOL_BYTES = 32, 3e8  # limits on the patches that are kept of a large case
+_PATCHES_PER_REUSE, _MOST_OWN_PATCHES, _POOL_BYTES = 32, 512, 3e8  # limits on the patches that are kept of a large case
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -70,14 +70,16 @@ class Sampler:
 
     def patches(self, source: Source, step: int, rank: int, model: Any, projector: Callable[..., Projector]) -> Batch:
         """Patches of what the model's networks are given, with their targets."""
-        kind = type(model).prepare.__qualname__, source_digest(model), repr(projector)
+        cuts_its_own = hasattr(model, "patches")
+        made_by = model.patches_key if cuts_its_own else type(model).prepare.__qualname__
+        kind = made_by, source_digest(model), repr(projector)
         entry, samples = pool_entry(step, self.reuse, np.random.default_rng((self.seed, step, 5))), []
         for slot, rng in self._slots(step, rank):
             if source.band_only:  # large cases are few, so that their patches stay cached, and the slots share them
                 entry, slot = pool_entry(step, self.reuse, rng), 0
             draw = self._draw(source, (*entry, slot), *self._field(source, entry))
-            if source.band_only:
-                what = *kind, self.patch, self.tissue_patches, self.reuse, model.slices
+            if source.band_only or cuts_its_own:
+                what = *kind, self.patch, self.tissue_patches, self.reuse, getattr(model, "slices", 1)
                 inputs, targets = source.remembered(draw, what, partial(self._pool, source, draw, model, projector))
                 samples.append((inputs[index := int(rng.integers(len(inputs)))].float(), targets[index].float()))
             else:
@@ -87,7 +89,11 @@ class Sampler:
 
     def _pool(self, source: Source, draw: Draw, model: Any, projector: Any) -> tuple[Tensor, ...]:
         """Many patches of one case, which take less room than its volumes."""
-        rng, volumes = np.random.default_rng((*draw.variant, 11)), _volumes(source, draw, model, projector)
+        rng = np.random.default_rng((*draw.variant, 11))
+        if hasattr(model, "patches"):
+            scan, count = _labelled(source, draw), min(self.reuse * _PATCHES_PER_REUSE, _MOST_OWN_PATCHES)
+            return tuple(model.patches(scan, projector(scan.geometry), count, self.patch, rng))
+        volumes = _volumes(source, draw, model, projector)
         cut = partial(cut_patch, volumes, model.axis, model.slices, self.patch, self.tissue_patches, rng)
         first = cut()
         count = min(self.reuse * _PATCHES_PER_REUSE, int(_POOL_BYTES / sum(part.nbytes for part in first)))
@@ -117,10 +123,15 @@ class Sampler:
         return replace(scan, whole=replace(whole, thickness_mm=scan.thickness_mm)) if whole else scan
 
 
-@torch.no_grad()
-def _volumes(source: Source, draw: Draw, model: Any, projector: Callable[..., Projector]) -> tuple[Tensor, ...]:
+def _labelled(source: Source, draw: Draw) -> Scan:
     scan = source.fixed_scan(draw, source.levels[np.random.default_rng(draw.variant).integers(len(source.levels))])
     if scan.label is None:
         raise InputError("A model that trains on patches needs labels, and these scans have none.")
+    return scan
+
+
+@torch.no_grad()
+def _volumes(source: Source, draw: Draw, model: Any, projector: Callable[..., Projector]) -> tuple[Tensor, ...]:
+    scan = _labelled(source, draw)
     rows = Bands(scan.geometry).complete_voxels() if source.band_only else slice(None)  # those that have all their rays
     return tuple(volume[:, rows].contiguous() for volume in model.training_volumes(scan, projector(scan.geometry)))

@@ -114,7 +114,7 @@ class SimulatedScans(ScanData):
 
     def clean(self, draw: Draw) -> Scan:
         """The labelled scan at one energy, before noise."""
-        return replace(project_phantom(*self._placed(draw)), geometry=draw.geometry)
+        return replace(project_phantom(*self._placed(draw), self.detector), geometry=draw.geometry)
 
     def noiseless(self, draw: Draw, *, cached: bool = False) -> Noiseless:
         """`clean` under the beam, with the correction that it will get."""

@@ -14,6 +14,7 @@ from dbt_lightning.analysis.comparison.scoring import Case, compare
 from dbt_lightning.analysis.report import html_page, write_report
 from dbt_lightning.models import Method
 from dbt_lightning.projector import Projector
+from dbt_lightning.workflows.tables import comparison_rows, write_for_papers
 from dbt_lightning.workflows.training.baselines import baseline
 
 log = logging.getLogger(__name__)
@@ -79,6 +80,7 @@ def write(
         log.info(margins)
     if comparison:
         drawn = {_CURVES[key]: {name: tuple(zip(*points, strict=True))} for key, points in curves.items() if points}
+        write_for_papers(folder / "table", comparison_rows(comparison))
         write_report(folder / "report.html", comparison, title=title, notes=notes, curves=drawn)  # type: ignore[arg-type]
     else:
         write_text(folder / "report.html", html_page(title, {}, notes=[*notes, _UNTESTED]))

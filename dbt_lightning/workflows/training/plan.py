@@ -246,13 +246,13 @@ def _set_length(trainer: dict[str, Any]) -> None:
 
 
 def _adopt_parent(values: dict[str, Any], keys: set[str]) -> None:
-    """The checkpoint's settings stand, except where an override, or an experiment's number of slices, differs.
+    """The checkpoint's settings stand, except where an override, or an experiment's slices or stage, differs.
 
     They do not go through Hydra, which would resolve any interpolation in them.
     """
     parent = open_checkpoint(values["init"])
     if parent.name == values["model"]["name"]:
-        kept = keys | ({"model.slices"} if "experiment" in keys else set())
+        kept = keys | ({"model.slices", "model.trains"} if "experiment" in keys else set())
         values["model"] |= {k: v for k, v in config.settings_in(parent.settings).items() if f"model.{k}" not in kept}
 
 

@@ -1,0 +1,5 @@
+# Benchmark suite 2. Whatever changes one of its cases makes a new suite.
+geometry: [hologic_dimensions, ge_senoclaire, siemens_inspiration]
+breasts: 40
+seed: 2
+tune_for: specks

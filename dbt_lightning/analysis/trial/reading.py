@@ -1,0 +1,128 @@
+"""What the model readers take from one arm's images of one breast: channel responses, scores and crops."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from dbt_lightning.analysis.measures import speck_search
+from dbt_lightning.analysis.trial.breasts import MASS_WINDOW, TrialBreast
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.lesion import Lesion
+
+_MASS_CHANNELS, _SPECK_CHANNELS = 4, 3
+_SPECK_CHANNEL_MM = 0.55  # the width of a speck's channels
+_MARKS = 60  # false ones that are kept of each breast
+_CROP_PIXELS, _SPECK_CROP_MM, _FALSE_CROPS = 32, 4.0, 3
+
+Reading = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How a breast lies in an image (z, y, x), which is a volume or a mammogram's single slice."""
+
+    voxel_mm: tuple[float, ...]
+    index_of: Callable[[np.ndarray], np.ndarray]
+    searched: Tensor
+    """The band's interior."""
+
+    @classmethod
+    def of(cls, breast: TrialBreast, geometry: Geometry) -> "Layout":
+        if geometry.views > 1:
+            z, y, x = (geometry.grid.axis_mm(axis) for axis in range(3))
+            return cls(geometry.voxel_mm, geometry.grid.index_of, _searched(breast, z, y, x))
+        origin, direction = (each[0] for each in geometry.rays(*map(np.arange, geometry.detector_shape)))
+        middle = breast.box.center_mm[0]
+        points = origin + direction * (middle - origin[..., :1]) / direction[..., :1]
+        y, x = points[:, 0, 1], points[0, :, 2]
+
+        def index_of(at: np.ndarray) -> np.ndarray:
+            return np.pad(geometry.pixel_of(at)[0], ((0, 0), (1, 0)))
+
+        return cls(
+            (math.inf, abs(y[1] - y[0]), abs(x[1] - x[0])), index_of, _searched(breast, np.array([middle]), y, x)
+        )
+
+    def indices(self, lesions: list[Lesion]) -> np.ndarray:
+        return (
+            self.index_of(np.reshape([lesion.center_mm for lesion in lesions], (-1, 3)))
+            if lesions
+            else np.zeros((0, 3))
+        )
+
+
+def _searched(breast: TrialBreast, *axes_mm: np.ndarray) -> Tensor:
+    box, mask = breast.box, torch.from_numpy(np.pad(breast.interior, 1))
+    for axis, places in enumerate(axes_mm):
+        index = np.floor((places - box.low_mm[axis]) / box.voxel_mm[axis]).clip(-1, box.shape[axis]).astype(int) + 1
+        if axis == 1:
+            index[(places < breast.band_mm[0]) | (places > breast.band_mm[1])] = 0
+        mask = mask.index_select(axis, torch.from_numpy(index))
+    return mask
+
+
+def channels(image: Tensor, layout: Layout, at: np.ndarray, width_mm: float, count: int, step_mm: float) -> np.ndarray:
+    """The responses of Laguerre–Gauss channels (Gallas and Barrett 2003) around a point, and the local mean.
+
+    In a volume they are taken thrice: in the slices at the point, and in those one and two steps above and below it.
+    """
+    sizes = layout.voxel_mm
+    y, x = ((np.arange(image.shape[axis]) - at[axis]) * sizes[axis] for axis in (1, 2))
+    rows, cols = (np.flatnonzero(np.abs(offsets) <= width_mm) for offsets in (y, x))
+    squared = 2 * math.pi * (y[rows, None] ** 2 + x[cols] ** 2) / width_mm**2
+    disc = (squared <= 2 * math.pi) / (squared <= 2 * math.pi).sum()
+    shapes = scipy.special.eval_laguerre(np.arange(count)[:, None, None], squared) * np.exp(-squared / 2) * disc
+    # Each channel's sum depends on how the voxels fall, so the level of the region is taken apart from its shape.
+    shapes = np.concatenate([shapes - shapes.sum((1, 2), keepdims=True) * disc, disc[None]])
+    region = image[:, rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1].numpy().astype(float)
+    by_slice = np.einsum("zyx,cyx->zc", region, shapes)
+    if len(image) == 1:
+        return np.asarray(by_slice[0])
+    steps = np.abs(np.arange(len(image)) - at[0]) / max(step_mm / sizes[0], 1)
+    slabs = (1 - np.abs(steps - np.arange(3)[:, None])).clip(0)
+    return np.asarray(slabs @ by_slice / slabs.sum(1, keepdims=True).clip(1e-9)).ravel()
+
+
+def read(image: Tensor, layout: Layout, breast: TrialBreast, has_lesions: bool) -> Reading:
+    """The observers know where each mass, and each speck of a cluster, would be. The search for specks does not."""
+    masses, width_mm = layout.indices(breast.masses), max(_SPECK_CHANNEL_MM, 2.5 * layout.voxel_mm[2])
+    radii = [math.prod(mass.radii_mm) ** (1 / 3) for mass in breast.masses]
+    found = {
+        "mass": [
+            channels(image, layout, at, MASS_WINDOW * r, _MASS_CHANNELS, r) for at, r in zip(masses, radii, strict=True)
+        ],
+        "cluster": [
+            np.mean([channels(image, layout, at, width_mm, _SPECK_CHANNELS, 1.0) for at in layout.indices(cluster)], 0)
+            for cluster in breast.clusters
+        ],
+        "mass_crops": [_crop(image, layout, at, 2 * MASS_WINDOW * r) for at, r in zip(masses, radii, strict=True)],
+    }
+    return {name: np.array(values) for name, values in found.items()} | search(image, layout, breast, has_lesions)
+
+
+def search(image: Tensor, layout: Layout, breast: TrialBreast, has_lesions: bool) -> Reading:
+    """The specks' scores in an image with lesions, or the strongest false marks in one without."""
+    if not breast.specks:
+        return {}
+    sizes = np.minimum(layout.voxel_mm, 1e3).tolist()
+    response = speck_search.spot_response(image, sizes)
+    if has_lesions:
+        places = layout.indices(breast.specks)
+        scores = speck_search.speck_scores(response, sizes, places)
+    else:
+        scores, places = speck_search.marks(response, layout.searched, sizes, _MARKS)
+        places = places[:_FALSE_CROPS]
+    return {"spots": scores, "spot_crops": np.array([_crop(image, layout, at, _SPECK_CROP_MM) for at in places])}
+
+
+def _crop(image: Tensor, layout: Layout, at: np.ndarray, side_mm: float) -> np.ndarray:
+    z = int(np.clip(round(at[0]), 0, len(image) - 1))
+    reach = [max(round(side_mm / 2 / size), 1) for size in layout.voxel_mm[1:]]
+    rows, cols = ((torch.arange(-n, n + 1) + round(at[a])).clamp(0, image.shape[a] - 1) for a, n in enumerate(reach, 1))
+    return functional.adaptive_avg_pool2d(image[z, rows][:, cols][None], _CROP_PIXELS)[0].numpy()

@@ -1,0 +1,173 @@
+"""One model for any DBT scanner, whose fine stage is learned too, and which says where it guesses."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Grid
+from dbt_lightning.geometry.bands import Bands
+from dbt_lightning.geometry.grid import resample
+from dbt_lightning.models.learned import detail_network, evidence
+from dbt_lightning.models.learned.detail_network import ALIGNMENT, CHANNELS, HALO, DetailNetwork, slice_inputs
+from dbt_lightning.models.learned.informative_patches import informative_places
+from dbt_lightning.models.learned.two_stage import CoarseEstimates, TwoStage
+from dbt_lightning.projector import Projector
+from dbt_lightning.scan import Scan
+
+_EXTENSION_MM = 12.0  # by which a breast is continued past the detector's edge
+_CUT_TISSUE = 0.3  # the line integral above which an outermost row cuts through the breast
+_TILE_VOXELS = 2**17  # that the network works on at once, which keeps its layers in a CPU's cache
+_PATCH_BORDER = 3  # voxels at a patch's edges, which lack context and so do not count in the loss
+_COVERAGE, _COVERING_DEVIATIONS = 0.9, 1.645
+
+
+class Universal2(TwoStage):
+    """The coarse stage of `Universal`, and a network that adds what the data show in the scan's own voxels.
+
+    It returns the `volume` and its `uncertainty`, a standard deviation for each voxel.
+
+    Args:
+        fine_widths: the channels at the three levels of the fine stage's U-Net.
+        trains: the stage that training changes. The coarse one learns from breasts, and the fine one from patches.
+    """
+
+    training_hints: ClassVar = TwoStage.training_hints | {"loss": "log_mse"}
+    starts_from = ("universal",)
+    outputs = ("volume", "uncertainty")
+    volumes_held, band_volumes_held = 3.0, 16
+
+    def __init__(
+        self,
+        rounds: int = 4,
+        widths: Sequence[int] = (8, 24, 40, 48, 48),
+        scale_per_mm: float = 0.05,
+        fine_widths: Sequence[int] = (16, 32, 48),
+        trains: Literal["coarse", "fine"] = "coarse",
+    ) -> None:
+        super().__init__(rounds, widths, scale_per_mm)
+        if len(fine_widths) != 3 or min(fine_widths) < 1 or trains not in ("coarse", "fine"):
+            raise InputError("model.fine_widths must list 3 numbers of channels, and model.trains be coarse or fine.")
+        self.fine, self.trains_on_patches = DetailNetwork(list(fine_widths)), trains == "fine"
+        (self.coarse if self.trains_on_patches else self.fine).requires_grad_(False)
+
+    def adapted(self, weights: dict[str, Tensor], settings: Mapping[str, Any]) -> dict[str, Tensor]:
+        """The first universal model has no fine stage, so that one keeps its random start."""
+        return self.fine.state_dict(prefix="fine.") | super().adapted(weights, settings)
+
+    def coarse_field(self, scan: Scan) -> Scan:
+        return _extended_past_detector(super().coarse_field(scan))
+
+    def coarse_estimates(self, coarse: Scan, projector: Projector) -> CoarseEstimates:
+        """Their mean, on a grid of half voxels that has a centre wherever any of them has one."""
+        estimates, box = super().coarse_estimates(coarse, projector), coarse.geometry.grid
+        grid = Grid(
+            np.multiply(box.shape, (1, 2, 2)) + np.array([0, 1, 1]), np.divide(box.voxel_mm, (1, 2, 2)), box.center_mm
+        )
+        padded = [(functional.pad(maps, (1, 1, 1, 1), "replicate"), _one_voxel_wider(its)) for maps, its in estimates]
+        return [(torch.stack([resample(maps, its, grid, "linear") for maps, its in padded]).mean(0), grid)]
+
+    def evidence(self, band: Scan, projector: Projector, estimates: CoarseEstimates) -> tuple[list[Tensor], Tensor]:
+        """The fine stage's maps, and the voxels that any ray meets."""
+        fit, mask = self.data_fit(band, projector), band.thickness_mask()
+        fit.hull.mul_(mask)
+        coarse, preconditioner = resample(*estimates[0], band.geometry.grid, "linear").clone()
+        maps = evidence.evidence_maps(band, fit, coarse.mul_(mask), preconditioner, self.scale_per_mm)
+        return maps, fit.per_coverage > 0
+
+    def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates) -> Tensor:
+        maps, seen = self.evidence(band, projector, estimates)
+        conditions, (slices, rows, cols) = detail_network.conditions(band), band.geometry.volume_shape
+        width = ALIGNMENT * max(_TILE_VOXELS // rows // ALIGNMENT, 2 * HALO) if maps[0].is_cpu else cols
+        result = maps[0].new_zeros(2, slices, rows, cols)
+        for z in range(slices):
+            for start in range(0, cols, width):
+                first = max(start - HALO, 0)
+                inputs = slice_inputs(maps, z, (slice(None), slice(first, start + width + HALO)))
+                tile = self.fine(inputs[None], conditions[z, None])[0]
+                result[:, z, :, start : start + width] = tile[..., start - first : start - first + width]
+        return result.clamp_(min=0).mul_(seen)
+
+    @cached_property
+    def patches_key(self) -> str:
+        """What `patches` depends on: the coarse stage, which does not change while the fine one trains."""
+        return hashlib.sha256(b"".join(p.numpy(force=True).tobytes() for p in self.coarse.parameters())).hexdigest()
+
+    @torch.no_grad()
+    def patches(
+        self, scan: Scan, projector: Projector, count: int, size: int | None, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Inputs and labels to train the fine stage on. The last channel holds the conditions in its first row."""
+        assert scan.label is not None
+        estimates = self.coarse_estimates(self.coarse_scan(scan, projector), projector)
+        maps, _ = self.evidence(scan, projector, estimates)
+        conditions, side = detail_network.conditions(scan), size or 48
+        inputs = torch.zeros(count, len(CHANNELS) + 1, side, side, dtype=torch.float16)
+        labels = torch.zeros(count, 1, side, side, dtype=torch.float16)
+        inputs[:, evidence.NOISE] = 1
+        for index, (z, rows, cols) in enumerate(informative_places(scan, maps, count, side, rng)):
+            patch = slice_inputs(maps, z, (rows, cols))
+            filled: Any = slice(patch.shape[1]), slice(patch.shape[2])  # a small volume is padded with air
+            inputs[index, :-1, *filled], labels[index, 0, *filled] = patch, scan.label[z, rows, cols]
+            inputs[index, -1, 0, : conditions.shape[1]] = conditions[z]
+        return inputs, labels
+
+    def own_loss(self, inputs: Any, target: Tensor) -> Tensor | None:
+        """The fine stage's loss on patches. Its uncertainty learns the 90th percentile of the error."""
+        if isinstance(inputs, Scan):
+            return None
+        target = compressed(target / self.scale_per_mm)
+        maps, conditions = inputs[:, :-1], inputs[:, -1, 0, : detail_network.CONDITIONS]
+        if self.training:
+            maps, conditions, target = _mirrored(maps, conditions, target)
+        volume, deviation = self.fine(maps, conditions).split(1, 1)
+        error = compressed(volume) - target
+        fine_error = error - functional.avg_pool2d(error, 5, 1, 2)
+        excess = error.detach().abs() - _COVERING_DEVIATIONS * deviation
+        pinball = torch.maximum(_COVERAGE * excess, (_COVERAGE - 1) * excess)
+        inner: Any = ..., slice(_PATCH_BORDER, -_PATCH_BORDER), slice(_PATCH_BORDER, -_PATCH_BORDER)
+        # Fine detail counts more, and the root keeps a large calcification from outweighing many faint ones.
+        squared = (error.square() + 5 * fine_error.square())[inner].mean((1, 2, 3))
+        return (squared + 0.003).sqrt().mean() + 0.3 * pinball[inner].mean()
+
+
+def compressed(values: Tensor) -> Tensor:
+    """Tissue stays as it is, and a calcification's attenuation grows only as a logarithm."""
+    return values.clamp(max=2) + (values - 2).clamp(min=0).log1p()
+
+
+def _mirrored(maps: Tensor, conditions: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The patches mirrored at random along z, y and x. Along z or x, that also reverses the order of the views."""
+    along_z, along_y, along_x = (torch.rand(3) < 0.5).tolist()
+    dims = [-2] * along_y + [-1] * along_x
+    order = [CHANNELS.index((name, -offset if along_z else offset)) for name, offset in CHANNELS]
+    maps = maps[:, order].flip(dims)
+    maps[:, evidence.DISPARITY] *= -1 if along_z != along_x else 1
+    return maps, conditions[:, [1, 0, *range(2, conditions.shape[1])]] if along_z else conditions, target.flip(dims)
+
+
+def _one_voxel_wider(grid: Grid) -> Grid:
+    return Grid(np.add(grid.shape, (0, 2, 2)), grid.voxel_mm, grid.center_mm)
+
+
+def _extended_past_detector(scan: Scan) -> Scan:
+    """Where the breast runs off the detector's far edge, the last row repeats, so that no skin is drawn there."""
+    geometry, grid = scan.geometry, scan.geometry.grid
+    rows, is_rising = geometry.detector_shape[0], geometry.row_step_mm[0, 1] > 0
+    if not Bands.possible(geometry) or scan.projections[:, -1 if is_rising else 0].mean(0).max() < _CUT_TISSUE:
+        return scan
+    more = math.ceil(_EXTENSION_MM / geometry.pixel_mm[0])
+    start, stop = (0, rows + more) if is_rising else (-more, rows)
+    grid = grid.crop(1, 0, grid.shape[1] + math.ceil(_EXTENSION_MM / grid.voxel_mm[1]))
+    projections = scan.projections[:, torch.arange(start, stop).clamp(0, rows - 1)]
+    return replace(
+        scan, projections=projections, geometry=geometry.select_rows(start, stop).with_grid(grid), valid=None
+    )
