@@ -29,5 +29,7 @@ dose: false
 dose_photons: 500000
 slice_mm: 1.0
 seed: 0
+resume: null
+launcher: null
 out: evaluation
 overwrite: false

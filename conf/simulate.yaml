@@ -13,6 +13,7 @@ axes: null
 labels: null
 variable: null
 recipe: lobular
+lesions: simple
 tissues: null
 photons: 16000
 seed: 0

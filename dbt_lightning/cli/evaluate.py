@@ -36,6 +36,7 @@ further measures:
   slice_mm=1              for a 2D geometry, the spacing of the coronal slices that are stacked for those two
 
   names.sart=SART         what table.md and table.tex call a method
+  resume=auto  launcher=joblib|slurm   keep each case as a file, and spread the cases, as in `dbt trial`
   out=evaluation  overwrite=false
 """
 

@@ -1,5 +1,6 @@
 """From a command line to the keyword arguments of its workflow."""
 
+import re
 import sys
 from dataclasses import fields
 from pathlib import Path
@@ -30,18 +31,17 @@ def settings(command: str, arguments: Arguments, keys: Any = None) -> dict[str, 
         raise InputError(f"Only `dbt train` sweeps. Run `dbt {command}` without -m.")
     own = {field.name: field.default for field in fields(keys)} if keys else {}
     own = {key: default for key, default in own.items() if key not in (*_GROUPS, "config_dir")}
-    launcher = {
-        word[9:].split("=")[0]: config.parsed_value(word)
-        for word in arguments.overrides
-        if word.startswith("launcher.")
-    }
+    # These two are config groups of `dbt train`, which Hydra would look for. Here they are plain values.
+    taken = [o for o in arguments.overrides if re.match(r"launcher[.=]|experiment=", o)]
     open_keys = *_OPEN, *(f"{key}=" for key in own)
-    overrides = [
-        f"++{o}" if o.startswith(open_keys) else o for o in arguments.overrides if not o.startswith("launcher.")
-    ]
+    overrides = [f"++{o}" if o.startswith(open_keys) else o for o in arguments.overrides if o not in taken]
     values = config.resolved(command, overrides, arguments.config_dir)
-    if launcher:
-        values["launcher"] = {"name": values.get("launcher"), **launcher}
+    for override in sorted(taken, key=config.key_of):
+        key, _, part = config.key_of(override).partition(".")
+        if key not in values:
+            raise InputError(f"`dbt {command}` takes no {key}=. Remove it.")
+        value, known = config.parsed_value(override), values[key]
+        values[key] = (known if isinstance(known, dict) else {"name": known}) | {part: value} if part else value
     if arguments.show_config:
         print(config.to_yaml(recorded(own) | values), end="")
         sys.exit(0)

@@ -15,6 +15,7 @@ keys:
   correct=false           true writes the scan with its scatter and beam hardening taken out
   photons=16000           per unbinned pixel in air; null for no noise
   detector=ideal          or indirect, with detector.blur_sigma_pixels, detector.mtf and detector.readout_photons
+  lesions=simple          or realistic, held_out, none: ellipsoids, or masses and calcifications of real shapes
   recipe=lobular          or varied, swirled: the random breast's texture
   tissues=null            the attenuation values: dbt, dir_dbtnet_paper or ct; by default as the geometry suggests
   voxel_mm, axes, labels  what a phantom file does not say of itself

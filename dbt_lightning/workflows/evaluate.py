@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import fields
+from functools import partial
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from tqdm import tqdm
 from dbt_lightning import __version__, _devices, config
 from dbt_lightning._files import check_output, write_json, write_text
 from dbt_lightning.analysis import report
-from dbt_lightning.analysis.comparison import compare
+from dbt_lightning.analysis.comparison import compare, stored
 from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.comparison.summaries import statistics_rows
 from dbt_lightning.analysis.comparison.tuning import tuned
@@ -21,9 +22,10 @@ from dbt_lightning.analysis.report import viewer
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method
+from dbt_lightning.workflows.case_files import Arrays, CaseFiles
 from dbt_lightning.workflows.evaluate_cases import Scans, Simulated, Source
 from dbt_lightning.workflows.evaluate_keys import Evaluation
-from dbt_lightning.workflows.methods import named_methods, placed
+from dbt_lightning.workflows.methods import fingerprint, named_methods, placed
 from dbt_lightning.workflows.read_scan import READING_KEYS, Reader
 from dbt_lightning.workflows.settings import checked, choice, recorded
 from dbt_lightning.workflows.tables import check_names, comparison_rows, write_csv, write_for_papers
@@ -67,6 +69,8 @@ def evaluate(
     model: Mapping[str, Any] | None = None,
     out: Path | None = None,
     overwrite: bool = False,
+    resume: str | None = None,
+    launcher: Any = None,
     **settings: Any,
 ) -> Results:
     """Run methods on the same cases, with the baselines tuned on other ones: `evaluate(["fbp", run], [scan])`.
@@ -78,6 +82,8 @@ def evaluate(
         model: Keys for every method that has them, as in `{"iterations": 20}`, or for one: `{"tv": {"weight": 0.01}}`.
             What is set is not tuned, and a method whose `iterations` are set is not tuned at all.
         out: A folder for the report and the tables. One that holds files needs `overwrite`.
+        resume: "auto" keeps each case's result as a file in `out`, and skips those that are there.
+        launcher: "joblib" or "slurm" spreads the cases, as in `trial`.
         settings: The other keys of `dbt evaluate`, such as `geometry`, `xray`, `device`, `projector` and `phantom`,
             those of `read_scan`, and `config_dir`.
     """
@@ -85,7 +91,7 @@ def evaluate(
     job = config.build(Evaluation, {key: value for key, value in settings.items() if key in own})
     job.check(settings, scans is not None)
     if out:
-        check_output(out, overwrite, folder=True)
+        check_output(out, overwrite or bool(resume), folder=True)
         if job.lesions and job.lesions.resolve() in {(out / name).resolve() for name in _TABLES}:
             raise InputError(f"The results would replace {job.lesions}. Choose another out=, or rename that file.")
     given = list(methods) if isinstance(methods, list | tuple) else [methods]
@@ -110,7 +116,22 @@ def evaluate(
             method.model.check(geometry)
     for note in source.notes:
         log.info(note)
-    comparison = compare(source.cases(), _tuned(chosen, fixed, source), detailed=True, count=len(source.names))
+    used = {"methods": given, "model": model, "scan": scans and source.names, **settings, **vars(job)}
+    count = len(source.names)
+    if resume or launcher:
+        sizes = [Path(name).stat().st_size for name in source.names if Path(name).is_file()]
+        identity = recorded(
+            used | {"methods": list(map(fingerprint, chosen)), "files": sizes, "names": None, "device": None}
+        )
+        files = CaseFiles(out, identity, resume, overwrite, launcher)
+        chosen = _tuned(chosen, fixed, source)
+        comparison = Comparison({method.name: method.note for method in chosen}, detailed=True)
+        for arrays in files.run(
+            {f"case_{n + 1}": partial(_one_case, source, n, chosen) for n in range(count)}
+        ).values():
+            stored.extend(comparison, arrays)
+    else:
+        comparison = compare(map(source.case, range(count)), _tuned(chosen, fixed, source), detailed=True, count=count)
     source.notes += [f"Warning, {warning}" for warning in comparison.warnings]
     width = max(geometry.voxel_mm[2] for geometry in source.geometries)
     if "calcification_cnr" in comparison.measures and width > _COARSE_MM:
@@ -119,9 +140,12 @@ def evaluate(
             "a geometry with geometry.binning=1 or, in 3D, with band_mm=[20,30]."
         )
     if out:
-        used = {"methods": given, "model": model, "scan": scans and source.names, **settings, **vars(job)}
         _write(out, comparison, used, source.notes)
     return Results(comparison, source.notes)
+
+
+def _one_case(source: Source, index: int, methods: list[Method]) -> Arrays:
+    return stored.to_arrays(compare([source.case(index)], methods, detailed=True), with_example=index < 2)
 
 
 def _tuned(methods: list[Method], fixed: dict[str, set[str]], source: Source) -> list[Method]:

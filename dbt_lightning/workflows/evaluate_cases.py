@@ -2,10 +2,9 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -57,9 +56,8 @@ class Source(ABC):
         self.notes.append(note)
         log.info(note)
 
-    def cases(self) -> Iterator[Case]:
-        for index, subject in enumerate(self.subjects):
-            yield replace(self._case(index), subject=subject)
+    def case(self, index: int) -> Case:
+        return replace(self._case(index), subject=self.subjects[index])
 
     @abstractmethod
     def _case(self, index: int) -> Case: ...
@@ -131,7 +129,7 @@ class Simulated(Source):
         band = self._band(self.geometry)
         self.used = band[0].geometry if band else self.geometry
         self.rows = band[1] if band else None
-        self._phantom = lru_cache(maxsize=1)(self._made)
+        self._phantom = _Latest(self._made)
         for index in range(len(self.names)) if self.given or config.calcifications or self.marks else ():
             self._phantom(index)
             self._warn_of_marks_outside(index, self.geometry.grid)
@@ -199,7 +197,7 @@ class Scans(Source):
     def __init__(self, config: Evaluation, scans: Any, reader: Reader) -> None:
         paths = sources(scans)
         super().__init__(config, _names(paths))
-        self._scan = lru_cache(maxsize=1)(lambda index: reader(paths[index]))
+        self._scan = _Latest(lambda index: reader(paths[index]))
         self._labelled: list[tuple[Geometry, float | None, Detector, XRay, bool]] = []
         self.first_validation_case = config.seed * _CASES_A_SEED  # all that there is to draw
         uncorrected = 0
@@ -235,6 +233,22 @@ class Scans(Source):
 
     def validation(self) -> list[Scan]:
         return self._validation(*self._labelled[0]) if self._labelled else []
+
+
+class _Latest:
+    """A function of an index that remembers its last result, but not on its way to another process."""
+
+    def __init__(self, make: Callable[[int], Any]) -> None:
+        self.make, self.last = make, dict[int, Any]()
+
+    def __call__(self, index: int) -> Any:
+        if index not in self.last:
+            self.last.clear()
+            self.last[index] = self.make(index)
+        return self.last[index]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Latest, (None,), {"make": self.make}
 
 
 def _names(given: list[Any]) -> list[str]:

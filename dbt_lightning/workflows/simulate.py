@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from dbt_lightning import correction, simulation
 from dbt_lightning._files import check_output
@@ -37,6 +37,7 @@ def simulate(
     angles: str | Path | list[float] | None = None,
     angle_column: int | None = None,
     recipe: Recipe = "lobular",
+    lesions: Literal["simple", "realistic", "held_out", "none"] = "simple",
     tissues: TissueTable | None = None,
     voxel_mm: list[float] | float | None = None,
     axes: str | None = None,
@@ -52,12 +53,14 @@ def simulate(
         geometry: A `Geometry`, a name, a YAML file, or a mapping such as `{"name": "ge_gen2", "binning": 4}`.
         phantom: A file, or a `Phantom` that is already in place. Left out, `seed` draws a random breast.
         xray: An `XRay`, or a name, a file or a mapping, such as `{"name": "w_al", "kvp": 30}`.
-        detector: A `Detector`, "ideal", "indirect" or a mapping.
+        detector: A `Detector`, a name such as "indirect" or "hologic", or a mapping.
         photons: Per unbinned pixel in air. None gives no noise.
         seed: Determines the breast and the noise.
         correct: Whether to take scatter and beam hardening out at once, as `reconstruct` otherwise does.
         angles: The views' angles in degrees, or a file that lists them, in `angle_column` if it has several.
         recipe: The random breast's texture: "lobular", "varied" or "swirled".
+        lesions: "simple" keeps a random breast's ellipsoids. "realistic" draws masses, clusters and lines into any
+            phantom, and lets its fat and gland vary. "held_out" does so with the generator that is kept for tests.
         tissues: The attenuation values: "dbt", "dir_dbtnet_paper" or "ct". By default as the geometry suggests.
         voxel_mm: With `axes`, `labels` and `variable`, what a phantom file does not say of itself.
         out: A scan file (.h5) to write. One that exists needs `overwrite`.
@@ -84,12 +87,20 @@ def simulate(
     if phantom is None:
         breast: Phantom = simulation.random_breast(field, seed, recipe=recipe, table=tissues)
         thickness = f", {breast.thickness_mm:.1f} mm thick," if breast.thickness_mm else ""
-        log.info(f"A random breast{thickness} with {len(breast.lesions)} lesions (seed={seed}).")
+        count = {"simple": len(breast.lesions), "none": "no"}.get(lesions, "realistic")
+        log.info(f"A random breast{thickness} with {count} lesions (seed={seed}).")
     else:
         breast = placed_phantom(phantom, field, VolumeOptions(voxel_mm, axes, labels, variable), tissues)
     field = built(scanner, geometry, breast.thickness_mm)
     if isinstance(phantom, str | Path):
         warn_if_cut(breast, field, "The phantom")
+    if lesions == "none":
+        breast = breast.with_lesions(())
+    elif lesions != "simple":
+        generator = (simulation.LesionGenerator if lesions == "realistic" else simulation.HeldOutLesionGenerator)(
+            (seed, 26)
+        )
+        breast = breast.with_lesions(generator.findings(breast, field.grid)).with_variation(seed=seed)
     log.info(f"Geometry {scanner.name}: {field}.")
     scan = simulation.simulate(breast, field, photons, detector, seed, xray=beam)
     if not beam.is_ideal:

@@ -20,6 +20,7 @@ from dbt_lightning.projector import Projector
 MOST_PIXELS = 120_000_000
 """In a page's slices together, which makes up to about 30 MB. A larger volume is averaged in plane."""
 _MARGIN_MM = 5.0
+_FULL_DOUBT_PER_MM = 0.02  # about two thirds of the step from fat to gland
 _EQUALISED = 0.85  # the share of the fat's attenuation that is taken off, so that the thin rim shows with the rest
 _SPECK_GAIN = 1.5  # more weight for what is denser than any soft tissue
 
@@ -84,9 +85,16 @@ def encoded(image: Tensor, kind: str) -> bytes:
     return buffer.getvalue()
 
 
-def slices_page(title: str, volume: Tensor, grid: Grid, mammogram: Tensor | None, notes: Sequence[str]) -> Html:
-    black, white = display_window(volume)
-    white += 0.25 * (white - black)  # room for a calcification to outshine the gland
+def slices_page(
+    title: str,
+    volume: Tensor,
+    grid: Grid,
+    mammogram: Tensor | None,
+    notes: Sequence[str],
+    uncertainty: Tensor | None = None,
+    classical: Tensor | None = None,
+) -> Html:
+    """`uncertainty` can be laid over the slices, and `classical` is another method's volume to flip to."""
     factor = math.ceil(math.sqrt(grid.voxels / MOST_PIXELS))
 
     def picture(image: Tensor, label: str, **more: object) -> Html:
@@ -94,34 +102,56 @@ def slices_page(title: str, volume: Tensor, grid: Grid, mammogram: Tensor | None
         shape = f"aspect-ratio: {image.shape[1] * grid.voxel_mm[2]:.4g} / {image.shape[0] * grid.voxel_mm[1]:.4g}"
         return tag("img", src=source, alt=label, style=shape, **more)
 
-    slices = [
-        picture(
-            (functional.avg_pool2d(plane[None], factor, ceil_mode=True)[0] - black) / (white - black),
-            f"Slice {number} of {len(volume)}, {z - grid.low_mm[0]:.1f} mm above the lowest face (z = {z:.1f} mm)",
-            **({} if number == len(volume) // 2 + 1 else {"hidden": ""}),
-        )
-        for number, (plane, z) in enumerate(zip(volume, grid.axis_mm(0), strict=True), 1)
-    ]
-    flat = [] if mammogram is None else [picture(mammogram, "Synthetic 2D mammogram", id="flat", hidden="")]
+    def window(values: Tensor) -> tuple[float, float]:
+        low, high = display_window(values)
+        return low, high + 0.25 * (high - low)  # room for a calcification to outshine the gland
+
+    def stack(
+        name: str, values: Tensor | None, low: float = 0, high: float = 1, by: int = factor, of: str = ""
+    ) -> Html:
+        slices = [
+            picture(
+                (functional.avg_pool2d(plane[None], by, ceil_mode=True)[0] - low) / (high - low),
+                f"Slice {number} of {len(volume)}{of}, {z - grid.low_mm[0]:.1f} mm above the lowest face "
+                f"(z = {z:.1f} mm)",
+                **({} if name == "stack" and number == len(volume) // 2 + 1 else {"hidden": ""}),
+            )
+            for number, (plane, z) in enumerate(zip(() if values is None else values, grid.axis_mm(0), strict=False), 1)
+        ]
+        return tag("div", *slices, id=name)
+
+    black, white = window(volume)
+    layers = [stack("stack", volume, black, white)]
+    switches = {"depth": "View in depth"}
+    about = (
+        "Scroll over the picture, or press the arrow keys, to move through the slices. Drag to pan, and click to move "
+        f"the view in depth. x runs across and y upward, over {grid.size_mm[2]:.0f} × {grid.size_mm[1]:.0f} mm. "
+        f"Black is {black:.3g} and white {white:.3g}. The pictures are compressed, so measure in the volume file."
+    )
+    about += f" They are averaged over {factor} × {factor} voxels." * (factor > 1)
+    if classical is not None:
+        layers.append(stack("classical", classical, *window(classical), of=" by FBP"))
+        switches["classical"] = "FBP, which learns nothing (key C)"
+    if uncertainty is not None:
+        layers.append(stack("doubts", uncertainty, 0, _FULL_DOUBT_PER_MM, max(round(0.4 / grid.voxel_mm[2]), factor)))
+        switches["doubt"] = "Uncertainty"
+        about += f" The uncertainty is fully orange at a standard deviation of {_FULL_DOUBT_PER_MM}/mm."
+    if mammogram is not None:
+        layers.append(picture(mammogram, "Synthetic 2D mammogram", id="flat", hidden=""))
+        switches["flat"] = "Synthetic 2D"
     controls = Html(
         f'<label>Slice <input type="range" id="slice" min="0" max="{len(volume) - 1}" value="{len(volume) // 2}">'
         '</label><label>Zoom <input type="range" id="zoom" min="0" max="3" step="0.1" value="0"></label>'
         '<label>Brightness <input type="range" id="brightness" min="-1" max="1" step="0.02" value="0"></label>'
         '<label>Contrast <input type="range" id="contrast" min="-1" max="2" step="0.02" value="0"></label>'
-        + '<label><input type="checkbox" id="show-flat"> Synthetic 2D</label>'
-        * bool(flat)
+        + "".join(f'<label><input type="checkbox" id="show-{key}"> {text}</label>' for key, text in switches.items())
     )
-    about = (
-        "Scroll over the picture, or press the arrow keys, to move through the slices. Drag to pan. x runs across and "
-        f"y upward, over {grid.size_mm[2]:.0f} × {grid.size_mm[1]:.0f} mm. Black is {black:.3g} and white {white:.3g}. "
-        "The pictures are compressed, so measure in the volume file."
-        + f" They are averaged over {factor} × {factor} voxels."
-        * (factor > 1)
-    )
+    marks = (tag("div", id=name, hidden="") for name in ("overlay", "cut"))
     viewer = [
         tag("div", controls, class_="controls"),
         tag("p", "", id="place"),
-        tag("div", tag("div", *slices, id="stack"), *flat, id="light-box"),
+        tag("div", tag("div", *layers, *marks, id="frame"), id="light-box"),
+        tag("canvas", id="depth", hidden="", style=f"aspect-ratio: {grid.size_mm[2]:.4g} / {grid.size_mm[0]:.4g}"),
         tag("p", about, class_="muted"),
     ]
     return html_page(title, {"Slices": viewer}, notes=notes, script=asset("slices.js"))

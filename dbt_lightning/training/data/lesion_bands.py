@@ -23,7 +23,7 @@ from dbt_lightning.xray import XRay
 
 _VOXEL_RANGES_MM = {(0.07, 0.11): 0.24, (0.11, 0.16): 0.3, (0.16, 0.4): 0.2, (0.4, 1.3): 0.22, (1.3, 4.5): 0.04}
 """Each range of voxel widths, with its share of the cases."""
-_PHOTONS_PER_MM2 = (8e5, 2e7)  # in air, over all views
+_PHOTONS_PER_MM2 = (1.5e6, 4e7)  # in air, over all views
 _BAND_ROWS = 60
 
 
@@ -138,5 +138,5 @@ def _lesions(phantom: Phantom, geometry: Geometry, rng: np.random.Generator) -> 
         lesions += make.line(at, apart_mm=rng.uniform(0.2, 0.8), branching=rng.random() < 0.3)
     if not is_faint:
         makers = [make.cast, make.cast, lambda at: make.cast(at, branching=True), make.coarse, make.vascular]
-        lesions += [makers[rng.integers(5)](at) for at in places(rng.integers(6))]
+        lesions += [makers[rng.integers(5)](at) for at in places(rng.integers(8))]
     return lesions

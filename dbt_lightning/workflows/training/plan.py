@@ -136,7 +136,7 @@ def with_implied(overrides: Sequence[str], config_dir: Path | None, objects: Obj
             model_class(name, config_dir)  # which says so if its config is missing
             implied.append(f"model={name}")
     losses = [key.removesuffix("_target_") for key in keys if key.startswith("loss.") and key.endswith("._target_")]
-    open_keys = "trainer.", "projector.", *losses
+    open_keys = "trainer.", "projector.", "detector.", *losses
     return implied + [
         f"++{o}" if o[0] not in "+~" and (o.startswith(open_keys) or key_of(o).endswith("._target_")) else o
         for o in overrides
