@@ -61,6 +61,11 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
     ):
         raise InputError(f"raw_shape= has no effect, since {path} is {contents.kind}, with a header. Remove it.")
 
+    if contents.is_for_display:
+        log.warning(
+            f"{path} has 8 bits and a display's gamma curve, so its values may not be proportional to the intensity, "
+            "and the attenuation may be wrong. Use the detector's own images if you have them."
+        )
     if header := options.header or contents.header_file:
         if not Path(header).is_file() or format_of(Path(header)) != "DICOM":
             raise InputError(f"header={header} is no DICOM file. Give the one that the views were extracted from.")

@@ -8,6 +8,7 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.detect import format_by_name, format_of, visible
 from dbt_lightning.io.formats.dicom import series_of
 from dbt_lightning.io.formats.metaimage import data_file
+from dbt_lightning.io.formats.png import looks_like_preview
 from dbt_lightning.io.formats.tiff import open_tiff
 
 log = logging.getLogger(__name__)
@@ -78,4 +79,7 @@ def _items(folder: Path, top: bool) -> list[tuple[Path, str | None]]:
     if not top and len(slices) > 1 and len(open_tiff(slices[0]).arrays[""].long_axes) <= 2:
         items.append((folder, None))
         kinds = {path: kind for path, kind in kinds.items() if kind != "TIFF"}
-    return items + [(path, None) for path, kind in kinds.items() if kind not in (None, "DICOM")]
+    elif not top and sum(kind == "PNG" and not looks_like_preview(path) for path, kind in kinds.items()) > 1:
+        items.append((folder, None))
+    # Any other PNG file is a picture, such as the preview that is written beside a volume.
+    return items + [(path, None) for path, kind in kinds.items() if kind not in (None, "DICOM", "PNG")]

@@ -22,6 +22,9 @@ VOLUME_DESCRIPTION = f"{VOLUME_MARK} 1; research use only"
 TO_PATIENT = np.array([-1.0, -1.0, 1.0])
 """Turns our (x, y, z) into the (left, posterior, superior) of DICOM and ITK, for a craniocaudal view, and back."""
 
+EXIF_ORIENTATION = 274
+"""The number of the tag, in TIFF and in Exif, that says from which corner an image is stored."""
+
 
 def sizes(shape: Any) -> str:
     return " x ".join(f"{n:g}" if isinstance(n, float) else str(n) for n in shape)
@@ -86,6 +89,21 @@ class Stored:
             return np.asarray(self.read()).reshape(self.shape)
 
 
+def upright(stored: Stored, orientation: int) -> Stored:
+    """Images that are stored as this value of the Orientation tag says, with their first pixel at the top left."""
+    if orientation not in range(2, 9):
+        return stored
+    transposed = orientation > 4
+    flipped = [axis for axis, values in ((-2, (3, 4, 7, 8)), (-1, (2, 3, 6, 7))) if orientation in values]
+
+    def read() -> np.ndarray:
+        values = np.reshape(stored.read(), stored.shape)
+        return np.flip(values.swapaxes(-2, -1) if transposed else values, tuple(flipped))
+
+    shape = (*stored.shape[:-2], *stored.shape[:-3:-1]) if transposed else stored.shape
+    return Stored(stored.path, stored.kind, shape, stored.dtype, read)
+
+
 @dataclass
 class Mammogram:
     """What a DICOM header says of how its views hang and what they hold, which the pixels have yet to confirm."""
@@ -131,6 +149,8 @@ class Contents:
     """Keys of `Scanner`."""
     thickness_mm: float | None = None
     quantity: Quantity | None = None
+    is_for_display: bool = False
+    """Whether the file says that its values follow a display's curve, so that they may not be linear."""
     mammogram: Mammogram | None = None
     header_file: Path | None = None
     """Hologic's private file, where it lies among the views that were extracted from it."""

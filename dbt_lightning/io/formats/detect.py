@@ -15,6 +15,7 @@ import numpy as np
 
 from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
+from dbt_lightning.io.formats import png
 from dbt_lightning.io.formats.contents import Contents, Stored, cut_off, sizes
 from dbt_lightning.io.formats.dicom import open_dicom
 from dbt_lightning.io.formats.hdf5 import open_hdf5
@@ -37,6 +38,7 @@ _OPENERS: dict[str, Callable[[Path], Contents]] = {
     "NumPy": open_npy,
     "NumPy .npz": open_npz,
     "TIFF": open_tiff,
+    "PNG": png.open_png,
     "MetaImage": open_metaimage,
     "NIfTI": partial(open_itk, kind="NIfTI"),
     "NRRD": partial(open_itk, kind="NRRD"),
@@ -44,7 +46,7 @@ _OPENERS: dict[str, Callable[[Path], Contents]] = {
 _EXTENSIONS = {
     ".dcm": "DICOM", ".ima": "DICOM", ".mat": "MATLAB", ".h5": "HDF5", ".hdf5": "HDF5", ".npy": "NumPy",
     ".npz": "NumPy .npz", ".tif": "TIFF", ".tiff": "TIFF", ".mha": "MetaImage", ".mhd": "MetaImage", ".nii": "NIfTI",
-    ".nrrd": "NRRD",
+    ".nrrd": "NRRD", ".png": "PNG",
 }  # fmt: skip
 _RAW_HINT = " For raw binary, give raw_shape=[views,rows,cols] and raw_dtype=uint16 or the like."
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -70,6 +72,7 @@ def format_of(path: Path) -> str | None:
         "NumPy": head.startswith(b"\x93NUMPY"),
         "NumPy .npz": head.startswith(b"PK\x03\x04") and (b".npy" in head[:400] or path.suffix.lower() == ".zip"),
         "TIFF": head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+        "PNG": head.startswith(png.SIGNATURE),
         "NRRD": head.startswith(b"NRRD000"),
         "NIfTI": head[344:348] == b"n+1\0",
         "MetaImage": re.search(rb"^(\xef\xbb\xbf)?\s*NDims\s*=", head, re.MULTILINE),
@@ -99,7 +102,8 @@ def open_path(path: Path, raw: ScanOptions | None = None, *, calibration: bool =
         raise cut_off(path, kind, "it does not start as such a file does")
     hint = _RAW_HINT if raw else ""
     raise InputError(
-        f"{path} is in no format that can be read: DICOM, MATLAB, HDF5, NumPy, TIFF, MetaImage, NIfTI or NRRD.{hint}"
+        f"{path} is in no format that can be read: DICOM, MATLAB, HDF5, NumPy, TIFF, PNG, MetaImage, NIfTI or NRRD."
+        f"{hint}"
     )
 
 
@@ -120,6 +124,7 @@ def _open_folder(folder: Path, raw: ScanOptions | None, calibration: bool) -> Co
     kinds = {path: format_of(path) or format_by_name(path) for path in files}
     if raw is not None and raw.raw_shape is not None:
         kinds = {path: kind or ("raw binary" if _is_raw(path, raw) else None) for path, kind in kinds.items()}
+    kinds |= dict.fromkeys(_previews(kinds))
     counts = Counter(kind for kind in kinds.values() if kind)
     if not counts:
         inner = [path for path in entries if path.is_dir()]
@@ -130,7 +135,8 @@ def _open_folder(folder: Path, raw: ScanOptions | None, calibration: bool) -> Co
         raise InputError(f"The folder {folder} holds no DICOM, TIFF or other image files.{hint}")
     dicoms = [path for path in files if kinds[path] == "DICOM"]
     header_file = dicoms[0] if len(dicoms) == 1 < len(counts) and is_private_file(dicoms[0]) else None
-    kind = next(kind for kind, _ in counts.most_common() if kind != "DICOM" or not header_file)
+    ranked = sorted(counts, key=lambda kind: (-counts[kind], kind == "PNG"))
+    kind = next(kind for kind in ranked if kind != "DICOM" or not header_file)
     chosen = [path for path in files if kinds[path] == kind]
     if kind != "DICOM" and not calibration:
         given = {Path(p).resolve() for p in (raw.flat, raw.dark) if isinstance(p, Path | str)} if raw else set()
@@ -145,6 +151,14 @@ def _open_folder(folder: Path, raw: ScanOptions | None, calibration: bool) -> Co
         return open_dicom(folder, chosen)
     contents = _stack(folder, [open_path(path, raw, calibration=kind == "raw binary") for path in chosen])
     return replace(contents, header_file=header_file)
+
+
+def _previews(kinds: dict[Path, str | None]) -> list[Path]:
+    """The PNG files that are only pictures of the data: those of 8 bits or in colour, if there is anything else."""
+    pictures = [p for p, kind in kinds.items() if kind == "PNG" and png.looks_like_preview(p)]
+    data = [p for p in kinds.keys() - set(pictures) if kinds[p] and not _CALIBRATION.search(p.stem)]
+    has_inner_folder = len(pictures) < 3 and any(p.is_dir() for first in pictures[:1] for p in visible(first.parent))
+    return pictures if data or has_inner_folder else []
 
 
 def _is_raw(path: Path, raw: ScanOptions) -> bool:
@@ -163,8 +177,23 @@ def _one_sequence(files: list[Path]) -> list[Path]:
     # Files named by their angles (p_-7.5, p_0, p_7.5) go by value. If every name has the minus, it is a hyphen.
     numbers = [re.findall(r"[-+]?\d+(?:\.\d+)?", path.stem) for path in files]
     if all(len(found) == 1 for found in numbers) and not all(found[0].startswith("-") for found in numbers):
-        return [path for _, path in sorted(zip((float(found[0]) for found in numbers), files, strict=True))]
+        files = [path for _, path in sorted(zip((float(found[0]) for found in numbers), files, strict=True))]
+    _question_numbering(files)
     return files
+
+
+def _question_numbering(files: list[Path]) -> None:
+    """Warn if the files count in even steps but for a few gaps, as they do when some were lost in copying."""
+    found = [re.search(r"(?<![\d.])(\d{1,9})\D*$", path.stem) for path in files]
+    steps = np.diff([int(number[1]) for number in found if number])
+    if not all(found) or len(steps) < 4 or steps.min() <= 0:
+        return
+    gaps = np.flatnonzero(steps != steps.min())
+    if 0 < len(gaps) <= len(steps) / 4 and not (steps % steps.min()).any():
+        log.warning(
+            f"The numbers of the files in {files[0].parent} have {len(gaps)} gap(s), the first after "
+            f"{files[gaps[0]].name}. If images are missing, those after them are misplaced: copy the folder again."
+        )
 
 
 def _stack(folder: Path, parts: list[Contents]) -> Contents:
@@ -191,4 +220,5 @@ def _stack(folder: Path, parts: list[Contents]) -> Contents:
         return stack
 
     log.info(f"Stacked {len(images)} files, from {images[0].path.name} to {images[-1].path.name}.")
-    return Contents.single(Stored(folder, f"a folder of {parts[0].kind} files", shape, dtype, read), images=True)
+    stored = Stored(folder, f"a folder of {parts[0].kind} files", shape, dtype, read)
+    return Contents.single(stored, images=True, is_for_display=parts[0].is_for_display)
