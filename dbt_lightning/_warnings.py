@@ -1,6 +1,7 @@
 """Warnings about a scan or its result. Each is logged once, and kept for the page that shows the result."""
 
 import logging
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,10 +10,10 @@ _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 def warn(message: str) -> None:
-    """Log a warning, unless the enclosing `collecting` block already has it."""
+    """Log a warning as the calling module's, unless the enclosing `collecting` block already has it."""
     collected = _collected.get()
     if message not in (collected or ()):
-        logging.getLogger("dbt_lightning").warning(message)
+        logging.getLogger(sys._getframe(1).f_globals["__name__"]).warning(message, stacklevel=2)
         if collected is not None:
             collected.append(message)
 

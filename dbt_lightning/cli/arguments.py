@@ -83,6 +83,8 @@ def _exists(text: str) -> bool:
 
 def _protect(override: str, multirun: bool) -> str:
     key, _, value = override.partition("=")
+    if key == "geometry" and re.search(r"\.(xml|xtekct|npy|vec)['\"]?$", value, re.IGNORECASE):
+        return f"header={_path(value)}"  # another program's geometry file, which is no config
     name = key_of(override).rpartition(".")[2]
     if name in _TEXT_KEYS and value not in ("", "null") and not value.startswith("["):
         return f"{key}={quote(unquoted(value))}"

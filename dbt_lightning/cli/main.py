@@ -1,12 +1,16 @@
 """The entry point: picks a command, and turns a user's mistake into one message."""
 
+import codecs
 import gc
+import io
 import logging
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 from dbt_lightning import __version__
 from dbt_lightning.errors import InputError, describe, is_expected, suggest
@@ -25,6 +29,10 @@ COMMANDS = {
     "check": "check this machine: versions, device, and the kernels' accuracy and speed",
 }
 
+_SPELLINGS = str.maketrans(
+    {"‖": "||", "−": "-", "′": "'", "×": "x", "²": "^2", "³": "^3", "°": " deg", "…": "...", "µ": "u"}
+)
+
 HELP = """usage: dbt COMMAND [key=value ...] [--config-dir DIR]
 
 Reconstruction for digital breast tomosynthesis. Research software, not a medical device.
@@ -42,6 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     A module in this package named after it offers `main(arguments)`, and its docstring is its help.
     """
     is_program, arguments = arguments is None, list(sys.argv[1:] if arguments is None else arguments)
+    if is_program:
+        _suit_the_process()
     if not arguments or arguments[0] in ("-h", "--help", "help"):
         print(HELP.format(commands="\n".join(f"  {name:<13}{text}" for name, text in COMMANDS.items())))
         return
@@ -69,6 +79,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)
+
+
+def _suit_the_process() -> None:
+    """Spell out what the output's encoding lacks, and let a signal end the command through its clean-up."""
+
+    def spelled(error: Any) -> tuple[str, int]:
+        lacking = error.object[error.start : error.end].translate(_SPELLINGS)
+        return lacking.encode("ascii", "backslashreplace").decode(), error.end
+
+    codecs.register_error("dbt_lightning", spelled)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="dbt_lightning")
+    for number in (getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)):
+        if signal.getsignal(number) == signal.SIG_DFL:  # under nohup it stays ignored
+            signal.signal(number, lambda received, _: sys.exit(128 + received))
 
 
 def _imported(name: str, freeze: bool) -> ModuleType:

@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 """Of such a file, which need not state it."""
 
 _SCHEME = "userfile"
+_MOST_BYTES = 2_000_000  # which holds the vectors of 5,000 views
 
 
 class _UserFiles(ConfigSource):
@@ -33,7 +34,7 @@ class _UserFiles(ConfigSource):
 
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
-        text = read_text(path, "a config")
+        text = read_text(path, "a config", _MOST_BYTES)
         config = _parse(path, text, numeric=config_path.split("/")[0] in FILE_GROUPS)
         return ConfigResult(self.provider, self.full_path(), config, self._get_header_dict(text))
 
@@ -60,7 +61,7 @@ def search_path(folder: Path) -> str:
 
 
 def read(group: str, path: Path) -> DictConfig:
-    return _parse(path, read_text(path, FILE_GROUPS[group]), numeric=True)
+    return _parse(path, read_text(path, FILE_GROUPS[group], _MOST_BYTES), numeric=True)
 
 
 def store(group: str, path: Path, defaults: dict[str, Any]) -> str:

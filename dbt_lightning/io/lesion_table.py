@@ -108,7 +108,7 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 def _table(path: Path) -> list[tuple[int, list[str]]]:
     """The header, found by its names under any title and with any delimiter, and the rows below it."""
-    text = read_text(path, "the lesions")
+    text = read_text(path, "the lesions", 2_000_000)
     for delimiter in ",;\t| ":
         try:
             rows = list(_rows(text, delimiter))

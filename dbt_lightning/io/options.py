@@ -36,7 +36,7 @@ class ScanOptions:
     log_scale: float | None = None
     """For logarithms of the intensity: the stored values to a factor of ten. Negative if they fall as it rises."""
     header: Path | str | None = None
-    """A DICOM file, such as Hologic's private one, that describes views which were extracted from it."""
+    """A file that describes the views: DICOM such as Hologic's private one, .xtekct, RTK's XML or ASTRA's vectors."""
     gantry_deg: float | None = None
     """The C-arm's angle, where the header's angles include it and do not say how much."""
     axes: str | Sequence[str] | None = None

@@ -18,6 +18,7 @@ from dbt_lightning.io.formats.detect import format_of, open_path, visible
 from dbt_lightning.io.formats.dicom import open_dicom, series_of
 from dbt_lightning.io.formats.scan_file import is_scan_file, read_scan_file
 from dbt_lightning.io.interpretation.layout import choose_variable
+from dbt_lightning.io.interpretation.orientation import stored_axes
 from dbt_lightning.io.options import VolumeOptions
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
 from dbt_lightning.simulation.phantom import VoxelPhantom
@@ -73,8 +74,10 @@ def read_volume(path: Path | str, options: VolumeOptions = _INFER) -> VoxelPhant
         values, spacing = values[:, None], (spacing[0], spacing[1], spacing[1])
 
     raw = values
-    values, meaning = _interpret(contents, raw, options.labels)
-    axes = options.axes or (_victre_axes(values) if meaning.startswith("VICTRE") and not contents.is_volume else "zyx")
+    values, meaning = _interpret(contents, raw, options.labels or _named_labels(contents))
+    axes = options.axes or stored_axes(contents, values) or "zyx"
+    if not options.axes and axes in ("zyx", "z-y-x") and meaning.startswith("VICTRE") and not contents.is_volume:
+        axes = _victre_axes(values)  # VICTRE's headers have no directions of their own
     order, flipped = _parse_axes(axes)
     raw, values = (np.flip(array.transpose(order), tuple(flipped)) for array in (raw, values))
     values = np.require(values, requirements=["C", "W"])
@@ -98,6 +101,24 @@ def read_volume(path: Path | str, options: VolumeOptions = _INFER) -> VoxelPhant
         free = np.flatnonzero([not (part == _VICTRE_PADDLE).any() for part in raw])
         phantom.between_plates = slice(free[0], free[-1] + 1) if len(free) else slice(None)
     return phantom
+
+
+def _named_labels(contents: Contents) -> dict[int, str] | None:
+    """The tissues that the header's names for its labels stand for."""
+    labels = {}
+    for value, name in contents.label_names.items():
+        words = re.findall(r"[a-z]+", name.lower().replace("fibro-", "fibro").replace("fatty", "fat"))
+        words = [
+            word if word in _TISSUES else word.removesuffix("s") for word in words if word not in ("tissue", "breast")
+        ]
+        if len(words) != 1 or words[0] not in _TISSUES:
+            listed = ", ".join(f"{value} is {name!r}" for value, name in list(contents.label_names.items())[:12])
+            raise InputError(
+                f"{contents.path} names its labels ({listed}), and {name!r} is no tissue that is known. Say what each "
+                f"is, as in labels={{{value}:adipose}}. The tissues are {', '.join(t.name.lower() for t in Tissue)}."
+            )
+        labels[value] = words[0]
+    return labels or None
 
 
 def _open(path: Path) -> Contents:

@@ -12,6 +12,7 @@ from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.correction.counts import require_finite
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
+from dbt_lightning.io.formats import geometry_files, nikon
 from dbt_lightning.io.formats.contents import Contents, Stored, check_claim, sizes
 from dbt_lightning.io.formats.detect import format_of, open_path
 from dbt_lightning.io.formats.dicom_scan import MAKERS
@@ -51,7 +52,7 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
         scan = read_scan_file(contents)
         log.info(f"Read {path} (a scan file{', with a label' * (scan.label is not None)}).")
         return revised(scan, scanner, options, contents.path)
-    if options.variable and list(contents.arrays) == [""]:
+    if options.variable and "" in contents.arrays:
         raise InputError(f"variable= has no effect, since {path} holds a single array. Remove it.")
     if (
         options.raw_shape
@@ -62,14 +63,15 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
         raise InputError(f"raw_shape= has no effect, since {path} is {contents.kind}, with a header. Remove it.")
 
     if contents.is_for_display:
-        log.warning(
+        warn(
             f"{path} has 8 bits and a display's gamma curve, so its values may not be proportional to the intensity, "
             "and the attenuation may be wrong. Use the detector's own images if you have them."
         )
-    if header := options.header or contents.header_file:
-        if not Path(header).is_file() or format_of(Path(header)) != "DICOM":
-            raise InputError(f"header={header} is no DICOM file. Give the one that the views were extracted from.")
-        contents = with_header(contents, Path(header))
+    header = Path(given) if (given := options.header or contents.header_file) else None
+    if header and not header.is_file():
+        raise InputError(f"There is no file {header} for header=. Check the path: it starts at {Path.cwd()}.")
+    if header and format_of(header) == "DICOM":
+        contents, header = with_header(contents, header), None
     if contents.mammogram and contents.mammogram.maker == "VICTRE" and scanner is None:
         log.info(
             "The header is VICTRE's, so what it lacks is that of geometry=victre. That was tried only on imitations."
@@ -80,7 +82,12 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
     variable = layout.choose_variable(contents, options.variable, known)
     stored = contents.arrays[variable]
     check_claim(contents.path, stored.shape)
-    _read_companions(contents, variable, scanner, explicit)
+    if header:
+        if scanner is not None:
+            raise InputError(f"header={header} holds the whole geometry. Remove geometry=NAME, and keep single keys.")
+        contents.scanner, contents.mammogram = _foreign_geometry(header, contents, stored, options, explicit), None
+    else:
+        _read_companions(contents, variable, scanner, explicit)
     keys = scan_geometry.merged_keys(contents.scanner, scanner, explicit)
     scan_geometry.require_keys(contents, stored, keys)
     from_header = scan_geometry.uses_header_angles(contents.scanner, scanner, explicit)
@@ -165,18 +172,37 @@ def _with_geometry(scan: Scan, scanner: Scanner | None, options: ScanOptions, pa
     return _told(scan_geometry.reduced(scan, None if chosen else scanner.keep_views, binning))
 
 
+def _foreign_geometry(
+    path: Path, contents: Contents, stored: Stored, options: ScanOptions, explicit: dict[str, Any]
+) -> dict[str, Any]:
+    """The keys of `Scanner` from Nikon's settings, RTK's XML or ASTRA's vectors."""
+    if format_of(path) == nikon.KIND:
+        return nikon.Settings(path).scanner()
+    is_rtk, shape = path.suffix.lower() == ".xml", layout.padded_shape(stored)
+    views = geometry_files.read_rtk(path) if is_rtk else geometry_files.read_astra(path)
+    if len(views) not in shape:
+        raise InputError(f"{path} has {len(views)} views, but {contents.path} holds {sizes(shape)} values.")
+    others = [axis for axis in range(3) if axis != shape.index(len(views))]
+    row, col = others if options.axes is None else layout.parse_axes(options.axes, stored)[1:]
+    if is_rtk:
+        return geometry_files.rtk_scanner(views, contents, (shape[row], shape[col]), explicit.get("pixel_mm"))
+    return geometry_files.astra_scanner(views, (shape[row], shape[col]), explicit.get("beam"))
+
+
 def _read_companions(contents: Contents, variable: str, scanner: Scanner | None, explicit: dict[str, Any]) -> None:
     """Add what the arrays beside the data say to what the header does."""
     if helsinki := helsinki_scanner(contents, variable):
         contents.scanner |= helsinki
         contents.quantity = "line_integrals"
-    name = contents.named("angles_deg", "angles", "theta", "angles_rad", near=variable)
+    name = contents.named("angles_deg", "angles", "theta", "angles_rad", "rotation_angle", near=variable)
     wanted = scan_geometry.uses_header_angles({"angles_deg": None}, scanner, explicit)
     if name is not None and wanted and len(contents.arrays[name].long_axes) <= 1:
         angles = contents.arrays[name].load().ravel().astype(float)
-        contents.scanner["angles_deg"] = in_degrees(
-            angles, "deg" if helsinki else name.lower(), f"'{name}' of {contents.path}"
-        )
+        unit = "deg" if helsinki else (contents.arrays[name].unit or name).lower()
+        contents.scanner["angles_deg"] = in_degrees(angles, unit, f"'{name}' of {contents.path}")
+    for keys in (contents.scanner, explicit) if (is_view := contents.views_among_frames) is not None else ():
+        if len(keys.get("angles_deg") or ()) == len(is_view):  # the flats and the darks have angles too
+            keys["angles_deg"] = np.array(keys["angles_deg"])[is_view].tolist()
     contents.thickness_mm = contents.thickness_mm or contents.number("thickness_mm", near=variable)
 
 

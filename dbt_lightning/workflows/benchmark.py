@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from dbt_lightning import __version__, _devices
-from dbt_lightning._files import check_output, write_json, write_text
+from dbt_lightning._files import check_output, together, write_json, write_text
 from dbt_lightning.analysis import report
 from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.comparison.scoring import Case, compare
@@ -124,8 +124,9 @@ def benchmark(
     size_note = f"{title}: {run.breasts.size()} of whole breasts, and {run.bands.size()} with calcifications."
     scores = Scores({method.name: run.intervals(method.name) for method in chosen}, [size_note, *run.notes])
     if out:
-        _write(out, title, size, scores, run)
-        write_for_papers(out / "table", scores.rows(), names)
+        with together(overwrite):
+            _write(out, title, size, scores, run)
+            write_for_papers(out / "table", scores.rows(), names)
     return scores
 
 

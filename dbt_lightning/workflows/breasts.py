@@ -11,7 +11,8 @@ import torch
 import yaml
 
 from dbt_lightning import config
-from dbt_lightning._files import atomic_write, check_output, write_json
+from dbt_lightning._files import atomic_write, check_output, together, write_json
+from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.analysis.density import classify
 from dbt_lightning.analysis.density.outline import sample
 from dbt_lightning.errors import InputError
@@ -23,6 +24,7 @@ from dbt_lightning.simulation.phantom import VoxelPhantom
 from dbt_lightning.workflows.results import Result, Volume
 from dbt_lightning.workflows.scanner import is_described, whole_scanner
 from dbt_lightning.workflows.settings import choice, refuse
+from dbt_lightning.workflows.volume_files import warnings_beside
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +45,8 @@ class Breast:
     scanner_name: str | None
     """Of the geometry whose volume this is, if one fits."""
     warnings: list[str]
+    inherited: list[str]
+    """The warnings of the volume's reconstruction, and of reading it."""
 
 
 @dataclass(kw_only=True)
@@ -80,19 +84,25 @@ class BreastReader:
                     f"{name} has no voxel size, so its voxels are taken as cubes and its longest side as "
                     f"{_ASSUMED_WIDTH_MM:g} mm. That affects how skin is found. Give voxel_mm=[dz,dy,dx]."
                 )
-        phantom = self._phantom(volume, voxel_mm)
+        earlier = (
+            warnings_beside(Path(volume)) if isinstance(volume, str | PathLike) else getattr(volume, "warnings", ())
+        )
+        with collecting() as inherited:
+            for warning in earlier:
+                warn(f"When this volume was reconstructed: {warning}")
+            phantom = self._phantom(volume, voxel_mm)
         values, grid = phantom.values, phantom.grid
         fit = _fitting_scanner(named, grid.shape)
         fitting = fit[0] if fit and np.allclose(fit[1][::2], grid.voxel_mm[::2], rtol=1e-3) else None
         if phantom.is_labelled:
             refuse("the labels' voxel size is known", geometry=bool(named) and shape is None and not for_dose)
             refuse("the volume holds labels", levels_per_mm=self.levels_per_mm, clustering=self.clustering == "paper")
-            return Breast(values, grid, None, has_size, fitting.name if fitting else None, [])
+            return Breast(values, grid, None, has_size, fitting.name if fitting else None, [], inherited)
         labels = classify(values, grid, levels_per_mm=self.levels_per_mm, clustering=self.clustering)
         warnings = self._too_dark(values, labels, named or fitting)
         for warning in warnings:
             log.warning(warning)
-        return Breast(labels, grid, values, has_size, fitting.name if fitting else None, warnings)
+        return Breast(labels, grid, values, has_size, fitting.name if fitting else None, warnings, inherited)
 
     def _shape_without_size(self, volume: Any) -> tuple[int, ...] | None:
         if self.voxel_mm is not None or self.axes or isinstance(volume, Volume | VoxelPhantom):
@@ -167,7 +177,7 @@ class Outputs:
     """A JSON file, and beside it a volume and a picture. Making one checks that all three can be written."""
 
     def __init__(self, out: Path | None, volume_name: str, format: str, overwrite: bool, source: Any) -> None:
-        self.json, self.name = out, None
+        self.json, self.name, self.overwrite = out, None, overwrite
         self.source = str(source) if isinstance(source, str | PathLike) else None
         if out is None:
             return
@@ -182,11 +192,11 @@ class Outputs:
         check_volume_path(self.volume, overwrite)
 
     def written(self, result: Result, volume: np.ndarray, grid: Grid) -> Result:
-        """The JSON file comes last, so that it stands for a whole result."""
         if self.json:
-            write_volume(self.volume, volume, grid)
-            with atomic_write(self.picture) as scratch:
-                result.figure().savefig(scratch)
-            write_json(self.json, {**result, "format_version": FORMAT_VERSION})
+            with together(self.overwrite):
+                write_volume(self.volume, volume, grid)
+                with atomic_write(self.picture) as scratch:
+                    result.figure().savefig(scratch)
+                write_json(self.json, {**result, "format_version": FORMAT_VERSION})
             log.info(f"Wrote {self.json}, {self.volume} and {self.picture}.")
         return result

@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 from matplotlib.figure import Figure
 
-from dbt_lightning._files import atomic_write, check_output
+from dbt_lightning._files import atomic_write, check_output, together
 from dbt_lightning.config import Folder
 from dbt_lightning.config.files import FORMAT_VERSION
 from dbt_lightning.correction.calibration import Calibration, calibrate_beam
@@ -68,7 +68,7 @@ def calibrate(
     result = Result(figures, partial(_figure, found, material), xray=found.xray)
     if out:
         keys = {"format_version": FORMAT_VERSION, **found.xray.to_dict()}
-        with atomic_write(out) as scratch, atomic_write(out.with_suffix(".png")) as picture:
+        with together(overwrite), atomic_write(out) as scratch, atomic_write(out.with_suffix(".png")) as picture:
             scratch.write_text(yaml.safe_dump(keys, default_flow_style=None, sort_keys=False))
             result.figure().savefig(picture, format="png")
         log.info(f"Wrote {out} and its picture. Give it to other commands as xray={out}")

@@ -16,7 +16,7 @@ import torch
 from tqdm import tqdm
 
 from dbt_lightning import config
-from dbt_lightning._files import atomic_write, check_output, write_json
+from dbt_lightning._files import atomic_write, check_output, together, write_json
 from dbt_lightning.errors import InputError, describe, suggest
 from dbt_lightning.workflows.settings import choice
 
@@ -68,7 +68,8 @@ class CaseFiles:
                 (self.folder.parent / name).unlink(missing_ok=True)
             if (self.folder / "about.json").is_file():
                 shutil.rmtree(self.folder)
-            write_json(self.folder / "about.json", self.about)
+            with together(overwrite=False):
+                write_json(self.folder / "about.json", self.about)
             self.goes_on = True
 
     def run(self, work: Mapping[str, Callable[[], Arrays]], unit: str = "case") -> dict[str, Arrays]:

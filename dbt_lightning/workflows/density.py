@@ -49,6 +49,7 @@ def density(
         "voxel_mm": list(breast.grid.voxel_mm) if breast.has_size else None,
         "undefined": {} if breast.has_size else {"volume_cm3": "the voxel size is unknown"},
         "warnings": breast.warnings,
+        "volume_warnings": breast.inherited,
         "classified": breast.attenuation is not None,
         "volume": outputs.source,
         "labels": outputs.name,

@@ -11,7 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 from dbt_lightning import __version__, _devices, config
-from dbt_lightning._files import check_output, write_json, write_text
+from dbt_lightning._files import check_output, remove_outdated, together, write_json, write_text
 from dbt_lightning.analysis import report
 from dbt_lightning.analysis.comparison import compare, stored
 from dbt_lightning.analysis.comparison.results import Comparison
@@ -140,7 +140,8 @@ def evaluate(
             "a geometry with geometry.binning=1 or, in 3D, with band_mm=[20,30]."
         )
     if out:
-        _write(out, comparison, used, source.notes)
+        with together(overwrite or bool(resume)):
+            _write(out, comparison, used, source.notes)
     return Results(comparison, source.notes)
 
 
@@ -172,7 +173,7 @@ def _write(out: Path, comparison: Comparison, used: dict[str, Any], notes: list[
     if lesions := comparison.lesion_rows():
         write_csv(out / "lesions.csv", lesions)
     else:
-        (out / "lesions.csv").unlink(missing_ok=True)  # an earlier run's would pass for this one's
+        remove_outdated(out / "lesions.csv")
     settings = {"format_version": 2, "dbt_lightning": __version__, "notes": notes, **used}
     write_text(out / "settings.yaml", config.to_yaml(recorded(settings)))
     title = f"Evaluation of {', '.join(comparison.methods)}"

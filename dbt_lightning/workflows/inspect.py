@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dbt_lightning._files import atomic_write, check_output
+from dbt_lightning._files import atomic_write, check_output, together
 from dbt_lightning.config import Folder
 from dbt_lightning.correction.geometry_checks import check_geometry
 from dbt_lightning.errors import InputError
@@ -63,7 +63,7 @@ def inspect(
         log.info("The data shows no sign of a wrong geometry.")
     result = Result({"problems": problems}, partial(draw_scan, read, recorded), scan=read)
     if out:
-        with atomic_write(out) as scratch:
+        with together(overwrite), atomic_write(out) as scratch:
             result.figure().savefig(scratch, format="png")
         log.info(f"Wrote {out}")
     return result

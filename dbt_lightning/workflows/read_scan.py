@@ -22,6 +22,8 @@ from dbt_lightning.workflows.settings import choice, tube_of, without_arrays
 log = logging.getLogger(__name__)
 
 Source = Scan | str | Path
+FOREIGN_GEOMETRIES = (".xml", ".xtekct", ".npy", ".vec")
+"""The endings of other programs' geometry files, which `geometry=` hands on to `header=`."""
 READING_KEYS = frozenset(field.name for field in fields(io.ScanOptions))
 
 
@@ -44,6 +46,8 @@ class Reader:
     """The keys that say how to read scans, checked once for any number of them. They apply to a `Scan` too."""
 
     def __init__(self, config_dir: Folder, geometry: Any = None, xray: Any = None, **reading: Any) -> None:
+        if str(choice(geometry).base).lower().endswith(FOREIGN_GEOMETRIES):
+            reading, geometry = reading | {"header": choice(geometry).base}, choice(geometry)._replace(base=None)
         self.scanner, explicit = scanner_of(geometry, config_dir)
         self._given = choice(geometry).base
         tube = tube_of(xray, config_dir)

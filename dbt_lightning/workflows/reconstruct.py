@@ -12,6 +12,7 @@ import psutil
 import torch
 
 from dbt_lightning import _devices
+from dbt_lightning._files import together
 from dbt_lightning._resources import GB
 from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
@@ -105,7 +106,7 @@ def reconstruct(
         read = reader(source)
         method = method_for(None if is_named else default_method(read.geometry))
         read = corrected(replace(read, detector=detector_of(detector, config_dir, read.detector)), correct)
-        with collecting(read.warnings) as warnings:
+        with collecting(read.warnings) as warnings, together(overwrite):
             return _run(_within_budget(method, memory_gb), read, files, pictures, warnings)
 
     paths = output_paths(found, out) if out else [None] * len(found)
@@ -200,6 +201,8 @@ def _run(method: Method, scan: Scan, files: VolumeFiles | None, pictures: bool, 
         title, absolute = f"{files.volume.name}, by {method.name}", method.has_absolute_scale(scan.geometry)
         classical = _classical(method, scan) if method.model.is_learned and not scan.geometry.is_2d else None
         files.write_for_reading(title, volume, scan.geometry, absolute, notes, maps.get("uncertainty"), classical)
+    if files:
+        files.finish(warnings)
     return Volume.on(grid, volume, maps, warnings)
 
 

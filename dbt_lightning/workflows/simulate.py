@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from dbt_lightning import correction, simulation
-from dbt_lightning._files import check_output
+from dbt_lightning._files import check_output, together
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
@@ -107,7 +107,8 @@ def simulate(
         log.info(f"X-rays: {scan.xray}, {'with' if beam.scatter else 'without'} scatter.")
     scan = correction.correct(scan) if correct else scan
     if out:
-        write_scan(out, scan)
+        with together(overwrite):
+            write_scan(out, scan)
         log.info(f"Wrote {out}.")
     return scan
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dbt_lightning import __version__, _devices, config
-from dbt_lightning._files import write_json, write_text
+from dbt_lightning._files import together, write_json, write_text
 from dbt_lightning.analysis.comparison.tuning import Tuning, tuning
 from dbt_lightning.analysis.report import html_table
 from dbt_lightning.analysis.trial import report
@@ -128,13 +128,16 @@ def trial(
     ][:10]
     found = TrialResults(results, notes)
     if out:
-        write_csv(out / "differences.csv", found.differences or [dict.fromkeys(("measure", "group", "arm", "versus"))])
-        write_csv(out / "groups.csv", results.group_rows())
-        write_for_papers(out / "table", found.table)
-        about = {"format_version": 1, "dbt_lightning": __version__, "notes": notes + set_up}
-        write_json(out / "trial.json", about | recorded({"models": listed, "model": model, **vars(design)}))
-        write_text(out / "report.html", report.page(results, notes, set_up))
-        write_json(out / "metrics.json", found)
+        with together(overwrite=True):
+            write_csv(
+                out / "differences.csv", found.differences or [dict.fromkeys(("measure", "group", "arm", "versus"))]
+            )
+            write_csv(out / "groups.csv", results.group_rows())
+            write_for_papers(out / "table", found.table)
+            about = {"format_version": 1, "dbt_lightning": __version__, "notes": notes + set_up}
+            write_json(out / "trial.json", about | recorded({"models": listed, "model": model, **vars(design)}))
+            write_text(out / "report.html", report.page(results, notes, set_up))
+            write_json(out / "metrics.json", found)
     return found
 
 

@@ -1,6 +1,7 @@
 """The files that a reconstruction writes: the volume, its pictures, and its iterations."""
 
 import logging
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dbt_lightning._files import atomic_write, check_output
+from dbt_lightning._files import atomic_write, check_output, remove_outdated, write_text
 from dbt_lightning.analysis.report import reading
 from dbt_lightning.analysis.report.convergence import Convergence
 from dbt_lightning.analysis.report.pictures import slices_figure
@@ -17,6 +18,8 @@ from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.io import check_volume_path, write_volume
+from dbt_lightning.io.formats.metaimage import sidecar
+from dbt_lightning.io.formats.text import read_text
 from dbt_lightning.workflows.tables import write_csv
 
 log = logging.getLogger(__name__)
@@ -25,6 +28,13 @@ log = logging.getLogger(__name__)
 def _stem(path: Path) -> str:
     name = path.resolve().name
     return name if path.is_dir() else Path(name.removesuffix(".gz")).stem
+
+
+def warnings_beside(volume: Path) -> list[str]:
+    """The warnings that `reconstruct` left with a volume file."""
+    stem = volume.name if volume.with_name(f"{volume.name}.png").exists() else _stem(volume)
+    path = volume.with_name(f"{stem}_warnings.txt")
+    return read_text(path, "the warnings").splitlines() if path.is_file() else []
 
 
 def output_paths(scans: list[Any], out: Path) -> list[Path]:
@@ -57,8 +67,14 @@ class VolumeFiles:
             check_volume_path(path, overwrite)
         # The preview keeps the volume's whole name where the short one is taken, as by the volume in another format.
         short = self._beside(".png")
-        self.preview = volume.with_name(f"{volume.name}.png") if short.exists() and not volume.exists() else short
-        for path in (self.preview, *(self._beside(f"_iterations.{end}") for end in ("png", "csv") if self.has_curves)):
+        long = volume.with_name(f"{volume.name}.png")
+        self.preview = long if long.exists() or (short.exists() and not volume.exists()) else short
+        self.warnings = self.preview.with_name(f"{self.preview.stem}_warnings.txt")
+        for path in (
+            self.preview,
+            self.warnings,
+            *(self._beside(f"_iterations.{end}") for end in ("png", "csv") if self.has_curves),
+        ):
             check_output(path, overwrite)
 
     def _beside(self, ending: str) -> Path:
@@ -77,6 +93,21 @@ class VolumeFiles:
         for name, values in maps.items():
             write_volume(self.map(name), values, grid, positioning)
             log.info(f"Wrote {self.map(name)}.")
+
+    def finish(self, warnings: list[str]) -> None:
+        """Keep the warnings beside the volume, and remove what belongs to the volume that it replaces."""
+        if warnings:
+            write_text(self.warnings, "".join(f"{warning}\n" for warning in warnings))
+        if self.overwrite and self.volume.exists():
+            pages = (self.preview.with_name(self.preview.stem + end) for end in ("_slices.html", "_mammogram.png"))
+            curves = (
+                self._beside(f"_iterations.{end}") for end in ("png", "csv") if self.preview == self._beside(".png")
+            )
+            numbered = (re.search(r"_iteration_(\d+)\.", path.name) for path in self.volume.parent.iterdir())
+            volumes = [self.map("uncertainty"), *(self.iteration(int(found[1])) for found in numbered if found)]
+            data = [sidecar(path) for path in volumes if path.suffix.lower() == ".mhd"]
+            for path in (self.warnings, *pages, *curves, *volumes, *data):
+                remove_outdated(path)
 
     def write_pictures(self, shown: Mapping[str, Tensor], grid: Grid, convergence: Convergence) -> None:
         with atomic_write(self.preview) as scratch:

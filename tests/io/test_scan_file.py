@@ -73,8 +73,8 @@ def test_a_file_from_before_tubes_has_an_unknown_one_unless_it_has_a_label(path)
 
 def test_a_newer_version_is_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(InputError, match=r"version 3.*Upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(InputError, match=r"version 4.*Upgrade"):
         read_scan(path)
 
 

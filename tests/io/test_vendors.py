@@ -246,12 +246,21 @@ def test_a_makers_values_are_its_configs(maker, name):
     assert keys == {key: getattr(config.scanner(name), key) for key in keys}
 
 
-@pytest.mark.parametrize("pattern", ["{angle:.2f} ", "{angle:.2f}\\", "{index}: {angle:+.3f} deg; "])
+def hologics_matrices(angles):
+    """The layout of (0019,1060), as OpenREM's test files have it."""
+    lines = ["Version 1", "15 12", "Data (is im theta Matrix)", "Fit (c1 c2 c3 c4 chisq)"]
+    for element in range(12):
+        lines += [f"{view} {element} {angle:f} {-4940 + view:.6f}e+000" for view, angle in enumerate(angles)]
+        lines.append(f"{element} 1.000000e+000 2.000000e-003 3.0 4.0 5.0")
+    return "\r\n".join(lines)
+
+
+@pytest.mark.parametrize("pattern", [None, "{angle:.2f} "])
 def test_hologics_file_describes_the_views_that_were_extracted_from_it(tmp_path, pattern):
     series = Series(LOPSIDED, 45, view="MLO", offset=50, tag=None)
     keys = series.header() | {"Manufacturer": "HOLOGIC, Inc.", "PositionerPrimaryAngle": 45}
     image = dicom(np.ones((4, 4), np.uint16), uid.SecondaryCaptureImageStorage, **keys)
-    text = "".join(pattern.format(index=index, angle=angle) for index, angle in enumerate(LOPSIDED))
+    text = "".join(pattern.format(angle=angle) for angle in LOPSIDED) if pattern else hologics_matrices(LOPSIDED)
     image.private_block(0x0019, "HOLOGIC, Inc.", create=True).add_new(0x60, "LT", text)
     image.private_block(0x7E01, "HOLOGIC, Inc.", create=True).add_new(0x12, "OB", b"\0" * 64)
     image.save_as(tmp_path / "private", enforce_file_format=True)

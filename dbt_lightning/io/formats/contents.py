@@ -1,9 +1,10 @@
 """What a file holds, in one form for every format: arrays that are not yet loaded, and what the header says."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,6 +22,9 @@ VOLUME_DESCRIPTION = f"{VOLUME_MARK} 1; research use only"
 
 TO_PATIENT = np.array([-1.0, -1.0, 1.0])
 """Turns our (x, y, z) into the (left, posterior, superior) of DICOM and ITK, for a craniocaudal view, and back."""
+
+CALIBRATION = re.compile(r"(?<![a-z])(flats?|darks?|blank|white|gain|air)(field)?(?![a-z])", re.IGNORECASE)
+"""What flats and darks are called."""
 
 EXIF_ORIENTATION = 274
 """The number of the tag, in TIFF and in Exif, that says from which corner an image is stored."""
@@ -63,7 +67,9 @@ class Stored:
     kind: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[[], Any]
+    read: Callable[..., Any]
+    unit: str = ""
+    """As the file states it."""
 
     @classmethod
     def of(cls, path: Path, kind: str, array: np.ndarray) -> "Stored":
@@ -87,6 +93,17 @@ class Stored:
         require_memory(needed, f"Reading {self.path} ({sizes(self.shape)})", "Crop or bin the data first.")
         with parsing(self.path, self.kind, detail=self.kind != "DICOM"):
             return np.asarray(self.read()).reshape(self.shape)
+
+
+def rescaled(stored: Stored, slope: float, intercept: float) -> Stored:
+    """With the straight line applied that a header gives from stored values to real ones."""
+    if (slope, intercept) == (1, 0):
+        return stored
+
+    def read(*frames: Any) -> np.ndarray:
+        return np.asarray(np.asarray(stored.read(*frames), np.float32) * np.float32(slope) + np.float32(intercept))
+
+    return replace(stored, dtype=np.dtype(np.float32), read=read)
 
 
 def upright(stored: Stored, orientation: int) -> Stored:
@@ -154,6 +171,8 @@ class Contents:
     mammogram: Mammogram | None = None
     header_file: Path | None = None
     """Hologic's private file, where it lies among the views that were extracted from it."""
+    views_among_frames: np.ndarray | None = None
+    """Which of the file's frames are views, where it keeps its flats and darks among them."""
     sorted_by_angle: bool = False
     """Whether the views had no order of their own."""
     xray: dict[str, Any] = field(default_factory=dict)
@@ -166,6 +185,11 @@ class Contents:
     first_voxel_mm: tuple[float, ...] | None = None
     """The centre of voxel (0, 0, 0) in our (z, y, x), for a volume that we wrote."""
     hounsfield: bool = False
+    directions: np.ndarray | None = None
+    """(3, 3): for each stored axis, slowest first, the unit vector along which it advances, in ITK's (x, y, z)."""
+    origin_mm: np.ndarray | None = None
+    """The centre of the first value, in ITK's (x, y, z)."""
+    label_names: dict[int, str] = field(default_factory=dict)
 
     @classmethod
     def single(cls, stored: Stored, **facts: Any) -> "Contents":

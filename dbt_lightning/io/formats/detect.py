@@ -15,8 +15,8 @@ import numpy as np
 
 from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
-from dbt_lightning.io.formats import png
-from dbt_lightning.io.formats.contents import Contents, Stored, cut_off, sizes
+from dbt_lightning.io.formats import nikon, png
+from dbt_lightning.io.formats.contents import CALIBRATION, Contents, Stored, cut_off, sizes
 from dbt_lightning.io.formats.dicom import open_dicom
 from dbt_lightning.io.formats.hdf5 import open_hdf5
 from dbt_lightning.io.formats.hologic import is_private_file
@@ -39,6 +39,7 @@ _OPENERS: dict[str, Callable[[Path], Contents]] = {
     "NumPy .npz": open_npz,
     "TIFF": open_tiff,
     "PNG": png.open_png,
+    nikon.KIND: lambda path: _open_nikon(path),
     "MetaImage": open_metaimage,
     "NIfTI": partial(open_itk, kind="NIfTI"),
     "NRRD": partial(open_itk, kind="NRRD"),
@@ -46,11 +47,15 @@ _OPENERS: dict[str, Callable[[Path], Contents]] = {
 _EXTENSIONS = {
     ".dcm": "DICOM", ".ima": "DICOM", ".mat": "MATLAB", ".h5": "HDF5", ".hdf5": "HDF5", ".npy": "NumPy",
     ".npz": "NumPy .npz", ".tif": "TIFF", ".tiff": "TIFF", ".mha": "MetaImage", ".mhd": "MetaImage", ".nii": "NIfTI",
-    ".nrrd": "NRRD", ".png": "PNG",
+    ".nrrd": "NRRD", ".png": "PNG", ".nxs": "HDF5", ".nx": "HDF5",
 }  # fmt: skip
+_NOT_READ = {
+    "NIfTI-2": "Save it as NIfTI-1, for example with nibabel's Nifti1Image.from_image.",
+    "NIfTI with a separate .img": "Save it as one .nii file.",
+    "DICOM without the 128 bytes before DICM": "Put 128 zero bytes in front of it, or export it again.",
+}
 _RAW_HINT = " For raw binary, give raw_shape=[views,rows,cols] and raw_dtype=uint16 or the like."
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_CALIBRATION = re.compile(r"(?<![a-z])(flats?|darks?|blank|white|gain|air)(field)?(?![a-z])", re.IGNORECASE)
 
 
 def format_of(path: Path) -> str | None:
@@ -59,11 +64,12 @@ def format_of(path: Path) -> str | None:
     if head.startswith(b"\x1f\x8b"):
         try:
             with gzip.open(path) as packed:
-                return "NIfTI" if packed.read(348)[344:] == b"n+1\0" else None
+                head = packed.read(348)
+                return "NIfTI" if head[344:] == b"n+1\0" else _unread_variant(head)
         except (OSError, EOFError, zlib.error):
             return None
     # DICOM comes first because its preamble may be a TIFF header. Old files start with group 2 or 8 instead.
-    if head[128:132] == b"DICM" or re.match(rb"[\x02\x08]\0[\0\x01\x05\x08\x16]\0(UL|CS|UI|OB|[^\0]\0\0\0)", head):
+    if head[128:132] == b"DICM" or re.match(rb"[\x02\x08]\0[\0-\x70]\0(UL|CS|UI|OB|DA|TM|SH|LO|[^\0]\0\0\0)", head):
         return "DICOM"
     if head.startswith(b"MATLAB"):
         return "MATLAB v7.3" if head[512:520] == _HDF5 or head.startswith(b"MATLAB 7.3") else "MATLAB v5"
@@ -73,11 +79,17 @@ def format_of(path: Path) -> str | None:
         "NumPy .npz": head.startswith(b"PK\x03\x04") and (b".npy" in head[:400] or path.suffix.lower() == ".zip"),
         "TIFF": head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
         "PNG": head.startswith(png.SIGNATURE),
+        nikon.KIND: b"[XTekCT]" in head.replace(b"\0", b""),
         "NRRD": head.startswith(b"NRRD000"),
         "NIfTI": head[344:348] == b"n+1\0",
         "MetaImage": re.search(rb"^(\xef\xbb\xbf)?\s*NDims\s*=", head, re.MULTILINE),
     }
-    return next((kind for kind, passed in tests.items() if passed), None)
+    return next((kind for kind, passed in tests.items() if passed), _unread_variant(head))
+
+
+def _unread_variant(head: bytes) -> str | None:
+    tests = head[4:8] in (b"n+2\0", b"ni2\0"), head[344:348] == b"ni1\0", head.startswith(b"DICM")
+    return next((kind for kind, passed in zip(_NOT_READ, tests, strict=True) if passed), None)
 
 
 def format_by_name(path: Path) -> str | None:
@@ -94,7 +106,9 @@ def open_path(path: Path, raw: ScanOptions | None = None, *, calibration: bool =
         raise InputError(f"{path} is a pipe or a device. Save the data to a file first.")
     if not path.stat().st_size:
         raise InputError(f"{path} is empty (0 bytes). Copy or export it again.")
-    if kind := format_of(path):
+    if (kind := format_of(path)) in _NOT_READ:
+        raise InputError(f"{path} is {kind}, a variant that is not read. {_NOT_READ[kind]}")
+    if kind:
         return _OPENERS[kind](path)
     if raw is not None and (raw.raw_shape is not None or raw.raw_dtype is not None):
         return open_raw(path, raw, any_count=calibration)
@@ -122,6 +136,10 @@ def _open_folder(folder: Path, raw: ScanOptions | None, calibration: bool) -> Co
     entries = visible(folder)
     files = [path for path in entries if path.is_file()]
     kinds = {path: format_of(path) or format_by_name(path) for path in files}
+    if settings := [path for path in files if kinds[path] == nikon.KIND and not calibration]:
+        if len(settings) > 1:
+            raise InputError(f"The folder {folder} holds {len(settings)} .xtekct files. Give one of them as scan=.")
+        return _open_nikon(settings[0])
     if raw is not None and raw.raw_shape is not None:
         kinds = {path: kind or ("raw binary" if _is_raw(path, raw) else None) for path, kind in kinds.items()}
     kinds |= dict.fromkeys(_previews(kinds))
@@ -153,10 +171,18 @@ def _open_folder(folder: Path, raw: ScanOptions | None, calibration: bool) -> Co
     return replace(contents, header_file=header_file)
 
 
+def _open_nikon(path: Path) -> Contents:
+    settings = nikon.Settings(path)
+    keys, views = settings.scanner(), _stack(path.parent, list(map(open_path, settings.view_files(visible))))
+    if white := settings.number("WhiteLevel"):
+        views.arrays["blank"] = Stored.of(path, nikon.KIND, np.array(white))
+    return replace(views, scanner=keys, quantity="counts")
+
+
 def _previews(kinds: dict[Path, str | None]) -> list[Path]:
     """The PNG files that are only pictures of the data: those of 8 bits or in colour, if there is anything else."""
     pictures = [p for p, kind in kinds.items() if kind == "PNG" and png.looks_like_preview(p)]
-    data = [p for p in kinds.keys() - set(pictures) if kinds[p] and not _CALIBRATION.search(p.stem)]
+    data = [p for p in kinds.keys() - set(pictures) if kinds[p] and not CALIBRATION.search(p.stem)]
     has_inner_folder = len(pictures) < 3 and any(p.is_dir() for first in pictures[:1] for p in visible(first.parent))
     return pictures if data or has_inner_folder else []
 
@@ -170,7 +196,7 @@ def _is_raw(path: Path, raw: ScanOptions) -> bool:
 
 def _one_sequence(files: list[Path]) -> list[Path]:
     """Of numbered files, those that share the commonest name, so that preview.tif or flat1.tif is no view."""
-    files = [path for path in files if not _CALIBRATION.search(path.stem)] or files
+    files = [path for path in files if not CALIBRATION.search(path.stem)] or files
     patterns = {path: re.sub(r"[-+]?\d+([.,]\d+)?", "#", path.stem.lower()) for path in files}
     common, count = Counter(patterns.values()).most_common(1)[0]
     files = [path for path in files if patterns[path] == common] if count > len(files) / 2 else files
@@ -190,7 +216,7 @@ def _question_numbering(files: list[Path]) -> None:
         return
     gaps = np.flatnonzero(steps != steps.min())
     if 0 < len(gaps) <= len(steps) / 4 and not (steps % steps.min()).any():
-        log.warning(
+        warn(
             f"The numbers of the files in {files[0].parent} have {len(gaps)} gap(s), the first after "
             f"{files[gaps[0]].name}. If images are missing, those after them are misplaced: copy the folder again."
         )

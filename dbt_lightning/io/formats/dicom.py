@@ -1,5 +1,6 @@
 """Reading DICOM: projections or slices, in one multi-frame file or a file each."""
 
+import re
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -10,8 +11,17 @@ import numpy as np
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats import hologic
 from dbt_lightning.io.formats.contents import VOLUME_MARK, Contents, Stored, cut_off
-from dbt_lightning.io.formats.dicom_frames import KIND, Frame, private, read_header, without_copies
+from dbt_lightning.io.formats.dicom_frames import (
+    KIND,
+    Frame,
+    lookup_table,
+    pixel_keyword,
+    private,
+    read_header,
+    without_copies,
+)
 from dbt_lightning.io.formats.dicom_scan import describe_scan
+from dbt_lightning.io.formats.orbits import mm_per
 
 MOST_FRAMES = 5000
 BREAST_TOMOSYNTHESIS = "1.2.840.10008.5.1.4.1.1.13.1.3"
@@ -71,7 +81,7 @@ def _check_one_series(path: Path, headers: dict[Path, Any]) -> None:
     for header in headers.values():
         if hologic.is_private(header):
             raise hologic.refusal(path)
-        if "Rows" not in header or "PixelData" not in header:
+        if "Rows" not in header or pixel_keyword(header) is None:
             raise cut_off(path, KIND, "an image ends before its pixels")
         if header.get("SamplesPerPixel", 1) != 1:
             raise InputError(f"{path} holds colour pictures. Export the original projections or slices instead.")
@@ -127,8 +137,20 @@ def _describe_volume(contents: Contents, frames: list[Frame]) -> list[Frame]:
         contents.spacing_mm = (abs(step), float(spacing[0]), float(spacing[1]))
     if VOLUME_MARK in str(first.header.get("SeriesDescription", "")):
         contents.first_voxel_mm = tuple(axes @ np.array(frames[0].get("ImagePositionPatient"), dtype=float))
+    elif first.get("ImageOrientationPatient"):
+        contents.directions = axes if first.header.get("Modality") in ("CT", "MR") else _as_if_craniocaudal(axes)
     contents.hounsfield = first.header.get("Modality") == "CT"
     return frames
+
+
+def _as_if_craniocaudal(axes: np.ndarray) -> np.ndarray:
+    """Tomosynthesis slices lie along the support in any view, so only the way to the nipple is taken over."""
+    along_y = 1 + int(np.abs(axes[1:, 1]).argmax())
+    directions, up = np.zeros((3, 3)), -1 if axes[0, 2] < -0.3 else 1
+    directions[0, 2], directions[along_y, 1] = up, np.sign(axes[along_y, 1]) or -1
+    directions[3 - along_y, 0] = 1
+    directions[3 - along_y, 0] *= np.linalg.det(directions) * np.sign(np.linalg.det(axes))  # it stays unmirrored
+    return directions
 
 
 def _pixels(path: Path, frames: list[Frame], is_volume: bool) -> np.ndarray:
@@ -140,13 +162,45 @@ def _pixels(path: Path, frames: list[Frame], is_volume: bool) -> np.ndarray:
             if frame.file != file:
                 file, decoded = frame.file, _decode(path, frame.file).reshape(-1, *image.shape)
             image[:] = decoded[frame.index]
+            if (mapped := _through_table(frame, image, is_volume)) is not None:
+                image[:] = mapped
+                continue
             linear = frame.get("PixelIntensityRelationship") == "LIN"
             if not is_volume and linear and frame.number("PixelIntensityRelationshipSign") == -1:
                 np.subtract(2**frame.header.BitsStored - 1, image, out=image)
             scale = "RealWorldValue" if is_volume and frame.number("RealWorldValueSlope") else "Rescale"
             image *= frame.number(f"{scale}Slope") or 1
             image += frame.number(f"{scale}Intercept") or 0
+            if scale == "RealWorldValue":
+                image *= _per_mm(frame)
     return stack
+
+
+def _per_mm(frame: Frame) -> float:
+    """What turns the unit of a Real World Value Mapping into 1/mm, if it is one over a length."""
+    codes = [str(item.get("CodeValue")) for item in frame.get("MeasurementUnitsCodeSequence") or ()]
+    found = re.fullmatch(r"1?/(\w+)|(\w+?)-1", codes[0]) if codes else None
+    return 1 / (mm_per(found[1] or found[2]) or 1) if found else 1.0
+
+
+def _through_table(frame: Frame, image: np.ndarray, is_volume: bool) -> np.ndarray | None:
+    """The values of a frame whose header maps them through a table in place of a slope (PS3.3 C.11.1 and C.7.6.16)."""
+    if is_volume and (values := frame.get("RealWorldValueLUTData")) is not None:
+        table, first = np.array(values, np.float32) * _per_mm(frame), int(frame.get("RealWorldValueFirstValueMapped"))
+    elif (item := lookup_table(frame)) is not None:
+        count, first, _ = item.LUTDescriptor
+        if isinstance(data := item.LUTData, bytes):
+            is_big = frame.header.file_meta.get("TransferSyntaxUID") == "1.2.840.10008.1.2.2"
+            data = np.frombuffer(data, "u1" if len(data) < 2 * (count or 2**16) else ">u2" if is_big else "<u2")
+        table = np.array(data, np.float32, ndmin=1)[: count or 2**16]
+        first -= 2**16 * (first >= 2**15 and frame.header.get("PixelRepresentation") == 1)
+    else:
+        return None
+    mapped = table[np.clip(image - first, 0, len(table) - 1).astype(np.intp)]
+    is_inverted = (
+        frame.get("PixelIntensityRelationship") == "LIN" and frame.number("PixelIntensityRelationshipSign") == -1
+    )
+    return table.max() - mapped if is_inverted and not is_volume and table[-1] > table[0] else mapped
 
 
 def _decode(path: Path, file: Path) -> np.ndarray:

@@ -66,9 +66,25 @@ class Frame:
         return None if value is None or not math.isfinite(float(value)) else float(value)
 
 
+def pixel_keyword(header: Any) -> str | None:
+    return next((key for key in ("PixelData", "FloatPixelData", "DoubleFloatPixelData") if key in header), None)
+
+
+def lookup_table(frame: Frame) -> Any:
+    """The table from stored values to what they mean: a Modality LUT, or one that makes logarithms linear."""
+    groups = [
+        *(frame.header.get("PerFrameFunctionalGroupsSequence") or [])[frame.index : frame.index + 1],
+        frame.header,
+    ]
+    groups += frame.header.get("SharedFunctionalGroupsSequence") or []
+    tables = (item for group in groups for item in group.get("PixelIntensityRelationshipLUTSequence") or ())
+    to_linear = [item for item in tables if item.get("LUTFunction") == "TO_LINEAR"]
+    return next(iter(frame.get("ModalityLUTSequence") or to_linear), None)
+
+
 def without_copies(frames: list[Frame], values: list[Any]) -> list[Frame]:
     """A copy has the same identity, value and pixels. Scripts often write one header on many different images."""
-    digest = cache(lambda file: hashlib.sha256(read_header(file).PixelData).digest())
+    digest = cache(lambda file: hashlib.sha256((header := read_header(file))[pixel_keyword(header)].value).digest())
     identities = [
         (frame.header.get("SOPInstanceUID") or frame.file, frame.get("InstanceNumber"), frame.index, value)
         for frame, value in zip(frames, values, strict=True)

@@ -10,7 +10,8 @@ import numpy as np
 from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.contents import Contents, Mammogram
-from dbt_lightning.io.formats.dicom_frames import Frame, without_copies
+from dbt_lightning.io.formats.dicom_frames import Frame, lookup_table, without_copies
+from dbt_lightning.io.formats.dicom_orbit import describe_orbit, pixel_keys, positioner_angles
 from dbt_lightning.io.formats.dicom_tube import read_tube
 from dbt_lightning.positioning import VIEWS
 
@@ -21,13 +22,15 @@ class Maker(NamedTuple):
     scanner: dict[str, Any]
     gap_mm: float | None = None
     offset: float = 0.0
+    element_mm: float | None = None
+    """The size of the detector's elements before binning."""
 
 
 MAKERS = {
     # VICTRE's conversion to DICOM, and its reconstruction script (github.com/DIDSR/VICTRE).
     "VICTRE": Maker({"pivot_mm": 50.0, "views": 25, "first_angle_deg": -25.0, "last_angle_deg": 25.0}, 20.0, 339.0),
     "SIEMENS": Maker({}, offset=50.0),  # the Inspiration's quality-control manual allows 45 to 55
-    "HOLOGIC": Maker({"pivot_mm": 0.0, "detector_turn": 0.28}, 25.0, 50.0),  # the offset is assumed
+    "HOLOGIC": Maker({"pivot_mm": 0.0, "detector_turn": 0.28}, 25.0, 50.0, 0.07),  # the offset is assumed
 }
 
 
@@ -39,6 +42,12 @@ def describe_scan(contents: Contents, frames: list[Frame]) -> list[Frame]:
     frames.sort(key=lambda f: (f.number("InstanceNumber") or 0, str(f.header.get("AcquisitionTime", "")), f.index))
     if any(len(set(map(fact, frames)) - {None}) > 1 for fact in (_laterality, _view)):
         raise InputError(f"{contents.path} mixes two breasts, or views such as CC and MLO. Give each its own folder.")
+    # In an image of logarithms, a Modality LUT is there to make them linear (PS3.3 C.8.7.1.1.2).
+    relationship = "LIN" if lookup_table(frames[0]) else frames[0].get("PixelIntensityRelationship")
+    quantities: dict[Any, Any] = {"LIN": "counts", "LOG": "line_integrals"}
+    contents.quantity = quantities.get(relationship)
+    if describe_orbit(contents, frames):
+        return frames
     describe_header(contents, frames)
     assert contents.mammogram
     if (angles := _angles(contents, contents.mammogram, frames)) is not None:
@@ -50,8 +59,6 @@ def describe_scan(contents: Contents, frames: list[Frame]) -> list[Frame]:
                 frames, angles, contents.sorted_by_angle = [frames[i] for i in order], angles[order], True
         contents.scanner["angles_deg"] = angles.tolist()
     contents.mammogram.collimated = partial(_collimated, [_collimator(frame) for frame in frames], frames[0].shape)
-    quantities: dict[Any, Any] = {"LIN": "counts", "LOG": "line_integrals"}
-    contents.quantity = quantities.get(frames[0].get("PixelIntensityRelationship"))
     if frames[0].get("PresentationIntentType") == "FOR PRESENTATION":
         warn(f"{contents.path} was processed for presentation. Use the 'for processing' images if you have them.")
     return frames
@@ -72,7 +79,7 @@ def describe_header(contents: Contents, frames: list[Frame]) -> None:
         view=_view(middle),
         clockwise={"CW": True, "CC": False}.get(middle.get("PositionerPrimaryAngleDirection")),
         offset=0.0 if middle.number("RescaleIntercept") else maker.offset * (middle.number("RescaleSlope") or 1),
-        bits=int(middle.number("BitsStored") or 0) or None,
+        bits=None if lookup_table(middle) else int(middle.number("BitsStored") or 0) or None,
         log_sign=-1 if middle.number("PixelIntensityRelationshipSign") == -1 else 1,
         is_raw=middle.get("PresentationIntentType") == "FOR PROCESSING",
     )
@@ -82,9 +89,7 @@ def describe_header(contents: Contents, frames: list[Frame]) -> None:
         if to_axis := middle.number("DistanceSourceToIsocenter"):
             contents.scanner["pivot_mm"] = distance - to_axis
     _support(header, middle, distance, contents.thickness_mm, maker.gap_mm)
-    spacings = (middle.get(keyword) for keyword in ("ImagerPixelSpacing", "DetectorElementSpacing", "PixelSpacing"))
-    if spacing := next(filter(None, spacings), None):
-        contents.scanner["pixel_mm"] = (float(spacing[0]), float(spacing[1]))
+    contents.scanner |= pixel_keys(middle, maker.element_mm)
     try:
         contents.xray, contents.xray_doubts = read_tube(frames)
     except (ValueError, TypeError):  # the pixels and the geometry are still of use
@@ -120,6 +125,7 @@ def _angles(contents: Contents, header: Mammogram, frames: list[Frame]) -> np.nd
         return bool(np.ptp(angles) > 0.5)  # False with NaN
 
     primary, support = series("PositionerPrimaryAngle"), series("BreastSupportIsocenterPrimaryAngle")
+    primary = positioner_angles(frames) if frames[0].get("PositionerPrimaryAngleIncrement") else primary
     in_arm = {
         "isocentre": series("XRaySourceIsocenterPrimaryAngle") - support,
         "rows": series("DetectorSecondaryAngle"),

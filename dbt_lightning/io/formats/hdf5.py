@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
-from dbt_lightning.io.formats.contents import Contents, Stored, parsing
+from dbt_lightning.io.formats.contents import CALIBRATION, Contents, Stored, last_name, parsing, rescaled
+from dbt_lightning.io.formats.nxtomo import split_frames
 
 
 def open_hdf5(path: Path, *, matlab: bool = False) -> Contents:
@@ -31,32 +33,44 @@ def open_hdf5(path: Path, *, matlab: bool = False) -> Contents:
             elsewhere.extend(_external_links(node))
         elif isinstance(node, h5py.Dataset):
             if node.is_virtual or node.external:
-                elsewhere.append(name)
+                elsewhere.append(f"'{name}'")
             elif node.dtype.kind in "buifc" and node.shape is not None and node.attrs.get("MATLAB_class") != b"char":
                 key, shape = (name.replace("/", "."), node.shape[::-1]) if matlab else (name, node.shape)
-                arrays[key] = Stored(path, kind, shape, node.dtype, partial(_dataset, path, name, matlab))
+                unit = np.ravel(node.attrs.get("units", node.attrs.get("unit", "")))[:1].tolist() or [""]
+                unit_text = unit[0].decode("utf-8", "replace") if isinstance(unit[0], bytes) else str(unit[0])
+                stored = Stored(path, kind, shape, node.dtype, partial(_dataset, path, name, matlab), unit_text)
+                line = (
+                    np.ravel(node.attrs.get(key, usual))[0] for key, usual in (("scale_factor", 1), ("add_offset", 0))
+                )
+                arrays[key] = rescaled(stored, *map(float, line))
 
     with parsing(path, kind), h5py.File(path, "r") as file:
         add_attributes("", file)
         elsewhere.extend(_external_links(file))
         file.visititems(visit)  # it walks hard links only
-    if elsewhere and ("format_version" in arrays or not any(len(a.long_axes) > 1 for a in arrays.values())):
+    images = [
+        key for key, stored in arrays.items() if len(stored.long_axes) > 1 and not CALIBRATION.search(last_name(key))
+    ]
+    if elsewhere and ("format_version" in arrays or not images):
         raise InputError(
-            f"{path} keeps '{elsewhere[0]}' in another file, and such links are not followed. "
-            "Give that file instead, or copy the data into this one."
+            f"{path} keeps {elsewhere[0]} in another file, and such links are not followed. Copy that data into this "
+            "file, or give the other file, if you have it, with geometry= and angles=."
         )
-    return Contents(path, kind, arrays)
+    if elsewhere:
+        warn(f"{path} keeps {elsewhere[0]} in another file. Such links are not followed, so that is not used.")
+    return split_frames(Contents(path, kind, arrays))
 
 
 def _external_links(group: Any) -> list[str]:
     import h5py
 
-    return [key for key in group if isinstance(group.get(key, getlink=True), h5py.ExternalLink)]
+    links = {key: group.get(key, getlink=True) for key in group}
+    return [f"'{key}' ({link.filename})" for key, link in links.items() if isinstance(link, h5py.ExternalLink)]
 
 
-def _dataset(path: Path, name: str, transpose: bool) -> np.ndarray:
+def _dataset(path: Path, name: str, transpose: bool, frames: Any = ()) -> np.ndarray:
     import h5py
 
     with h5py.File(path, "r") as file:
-        array = np.asarray(file[name][()])
+        array = np.asarray(file[name][frames])
     return array.T if transpose else array

@@ -74,11 +74,21 @@ def with_header(contents: Contents, file: Path) -> Contents:
 
 
 def _angles(header: Any) -> list[float] | None:
-    """(0019,1060) is plain text. Any numbers between its angles, such as the views' own, are left aside."""
+    """(0019,1060) is text, with a line "view element angle value" for each element of each view's projection matrix.
+
+    In text of another layout, an evenly spaced series of numbers is taken as the angles.
+    """
     if _ANGLES not in header:
         return None
     value = header[_ANGLES].value
     text = value.decode("latin-1") if isinstance(value, bytes) else str(value)
+    number = r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
+    rows = re.findall(
+        rf"^[ \t]*(\d+)[ \t]+(\d+)[ \t]+({number})[ \t]+{number}[ \t\0]*$", "\n".join(text.splitlines()), re.M
+    )
+    if len({element for _, element, _ in rows}) > 1:
+        by_view = {int(view): float(angle) for view, _, angle in rows}
+        return [by_view[view] for view in sorted(by_view)]
     numbers = np.array(re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", text[:20_000]), dtype=float)
     for stride in range(1, 6):
         for skipped in range(stride + 1):

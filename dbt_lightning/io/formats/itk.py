@@ -3,16 +3,18 @@
 import gzip
 import math
 import os
+import re
 import shutil
+import struct
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dbt_lightning._files import atomic_write
+from dbt_lightning._files import atomic_write, cut_short, together
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
 from dbt_lightning.io.formats.contents import (
@@ -27,8 +29,10 @@ from dbt_lightning.io.formats.contents import (
     parsing,
     patient_origin,
 )
-from dbt_lightning.io.formats.metaimage import open_metaimage, sidecar
+from dbt_lightning.io.formats.metaimage import sidecar
+from dbt_lightning.io.formats.orbits import mm_per
 
+_LONGEST_HEADER = 1024
 _NOTES = "ITK_FileNotes"  # NIfTI's `descrip`, and a key of its own in the others
 
 
@@ -58,13 +62,41 @@ def open_itk(path: Path, kind: str) -> Contents:
             return sitk.GetArrayFromImage(reader.Execute())
 
     dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
+    unit = _nrrd_unit(path) if kind == "NRRD" else 1.0  # ITK itself converts NIfTI's
+    directions = np.reshape(reader.GetDirection(), (len(shape),) * 2).T[:3, :3][::-1] if len(shape) >= 3 else None
+    is_placed = kind != "NIfTI" or any(reader.GetMetaData(f"{form}form_code") != "0" for form in "qs")
     return Contents.single(
         Stored(path, kind, shape, dtype, read),
         images=True,
         is_volume=ours,
-        spacing_mm=tuple(float(f"{v:.7g}") for v in reader.GetSpacing()[::-1]),  # NIfTI rounds them to float32
-        first_voxel_mm=first_voxel(reader.GetOrigin()) if ours else None,
+        spacing_mm=tuple(float(f"{unit * v:.7g}") for v in reader.GetSpacing()[::-1]),  # NIfTI rounds them to float32
+        first_voxel_mm=first_voxel(unit * np.array(reader.GetOrigin())) if ours else None,
+        directions=directions if is_placed else None,
+        origin_mm=unit * np.array(reader.GetOrigin()[:3]) if is_placed else None,
+        label_names=_segment_names(reader),
     )
+
+
+def _nrrd_unit(path: Path) -> float:
+    """In mm. ITK takes every NRRD file's lengths as they stand."""
+    with path.open("rb") as file:
+        header = re.split(rb"\r?\n\r?\n", file.read(2**20), maxsplit=1)[0].decode("utf-8", "replace")
+    stated = re.search(r"^(?:space ?)?units: *(.*)$", header, re.MULTILINE)
+    units = {mm_per(unit) for unit in re.findall(r'"([^"]+)"', stated[1] if stated else "")}
+    if len(units) > 1 or None in units:
+        raise InputError(f"{path} has unknown or mixed units of length, {stated and stated[1]}. Save it again in mm.")
+    return next(iter(units), None) or 1.0
+
+
+def _segment_names(reader: Any) -> dict[int, str]:
+    """3D Slicer numbers its segments in the order in which they were drawn, and names them in the header."""
+    names = {}
+    for key in reader.GetMetaDataKeys():
+        if found := re.fullmatch(r"Segment(\d+)_Name", key):
+            value = f"Segment{found[1]}_LabelValue"
+            text = reader.GetMetaData(value).strip() if reader.HasMetaDataKey(value) else ""
+            names[int(text) if text.isdigit() else int(found[1]) + 1] = reader.GetMetaData(key)
+    return names
 
 
 def _check_nifti_length(path: Path, packed: bool, reader: Any) -> None:
@@ -94,31 +126,43 @@ def _named(path: Path, endings: tuple[str, ...]) -> Iterator[str]:
 
 
 def write_itk(path: Path, volume: np.ndarray, grid: Grid) -> None:
-    """Atomic. Of a .mhd header and its data, the header appears last."""
+    """ITK makes only the header, since it would not always report a full disk, and it compresses slowly."""
+    ending = next(e for e in (".nii.gz", ".nii", ".nrrd", ".mha", ".mhd") if path.name.lower().endswith(e))
+    volume = volume.astype(volume.dtype.newbyteorder("="), copy=False)
+    with together(overwrite=True), ExitStack() as stack:
+        file: Any = stack.enter_context(stack.enter_context(atomic_write(path)).open("wb"))
+        header = _header(volume, grid, ending.removesuffix(".gz").replace(".mhd", ".mha"))
+        if ending == ".nii.gz":
+            file = stack.enter_context(gzip.GzipFile("", "wb", 1, file, mtime=0))
+        if ending == ".mhd":
+            file.write(header.replace(b"= LOCAL", b"= " + os.fsencode(sidecar(path).name)))
+            stack.close()
+            file = stack.enter_context(stack.enter_context(atomic_write(sidecar(path))).open("wb"))
+        else:
+            file.write(header)
+        for plane in volume:
+            file.write(plane.tobytes())
+
+
+def _header(volume: np.ndarray, grid: Grid, ending: str) -> bytes:
     import SimpleITK as sitk
 
-    image = sitk.GetImageFromArray(volume, isVector=False)
+    if ending == ".nii" and max(grid.shape) >= 2**15:
+        raise InputError("A NIfTI file holds at most 32,767 voxels a side. Write .mha or .npy instead.")
+    image = sitk.GetImageFromArray(np.zeros((1, 1, 1), volume.dtype), isVector=False)
     image.SetSpacing(grid.voxel_mm[::-1])
     image.SetOrigin(patient_origin(grid))
     image.SetDirection(np.diag(TO_PATIENT).ravel().tolist())
     image.SetMetaData(_NOTES, VOLUME_DESCRIPTION)
-    ending = next(e for e in (".nii.gz", ".nii", ".nrrd", ".mha", ".mhd") if path.name.lower().endswith(e))
-    with atomic_write(path) as scratch, tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as folder:
-        plain = Path(folder, f"image{ending}")  # ITK refuses extensions in mixed case
+    with tempfile.TemporaryDirectory() as folder:
+        sample = Path(folder, f"image{ending}")
+        sample.write_bytes(bytes(_LONGEST_HEADER))  # so that a full disk is reported here, in one line
         try:
-            sitk.WriteImage(image, str(plain))
-            if ending.startswith(".mh"):  # this writer and NIfTI's may not report a full disk
-                open_metaimage(plain)
-            elif ending != ".nrrd":
-                reader = sitk.ImageFileReader()
-                reader.SetFileName(str(plain))
-                reader.ReadImageInformation()
-                _check_nifti_length(plain, ending == ".nii.gz", reader)
-        except (RuntimeError, InputError, EOFError):
-            raise OSError(f"Could not write the volume in {path.parent}. Is the disk full?") from None
-        if ending == ".mhd":
-            with atomic_write(sidecar(path)) as data:
-                sidecar(plain).replace(data)
-            scratch.write_bytes(plain.read_bytes().replace(b"image.raw", os.fsencode(sidecar(path).name)))
-        else:
-            plain.replace(scratch)
+            sitk.WriteImage(image, str(sample))
+        except RuntimeError:
+            raise cut_short() from None
+        header = sample.read_bytes()[: -volume.itemsize]
+    if ending == ".nii":
+        return header[:42] + struct.pack("=3h", *grid.shape[::-1]) + header[48:]
+    sizes = " ".join(map(str, grid.shape[::-1])).encode()
+    return re.sub(rb"^(DimSize =|sizes:) 1 1 1$", rb"\1 " + sizes, header, flags=re.MULTILINE)

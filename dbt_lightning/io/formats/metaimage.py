@@ -10,7 +10,17 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from dbt_lightning.errors import InputError
-from dbt_lightning.io.formats.contents import VOLUME_MARK, Contents, Stored, check_claim, cut_off, first_voxel, parsing
+from dbt_lightning.io.formats.contents import (
+    VOLUME_MARK,
+    Contents,
+    Stored,
+    check_claim,
+    cut_off,
+    first_voxel,
+    parsing,
+    rescaled,
+)
+from dbt_lightning.io.formats.orbits import mm_per
 
 KIND = "MetaImage"
 _TYPES = {
@@ -30,9 +40,19 @@ def open_metaimage(path: Path) -> Contents:
             raise InputError(f"{path} must hold one binary number a voxel. Save it again as a grey image.")
         big = _is(header, "binarydatabyteordermsb") or _is(header, "elementbyteordermsb")
         dtype = np.dtype((">" if big else "<") + element)
-        spacing = tuple(float(n) for n in header.get("elementspacing", header.get("elementsize", "")).split())[::-1]
+        unit = mm_per(header.get("distanceunits")) or 1.0
+        spacing = tuple(unit * float(n) for n in header.get("elementspacing", header.get("elementsize", "")).split())[
+            ::-1
+        ]
         ours = VOLUME_MARK in header.get("comment", "") + header.get("itk_filenotes", "")
-        first = first_voxel(header["offset"].split()) if ours else None
+        origin = unit * np.array(_first(header, "offset", "origin", "position").split() or [0] * 3, float)[:3]
+        first = first_voxel(origin) if ours else None
+        matrix = np.array(_first(header, "transformmatrix", "rotation", "orientation").split(), float)
+        directions = matrix.reshape(len(shape), -1)[:3, :3][::-1] if len(shape) >= 3 and len(matrix) else None
+        line = (
+            float(header.get(f"elementtointensityfunction{key}", usual)) for key, usual in (("slope", 1), ("offset", 0))
+        )
+        slope, intercept = line
         data = _data_file(path, header)
         needed = math.prod(shape) * dtype.itemsize
         start = end if data == path else int(header.get("headersize", 0))
@@ -53,8 +73,13 @@ def open_metaimage(path: Path) -> Contents:
             raise cut_off(data, KIND, f"it holds {len(unpacked):,} of {needed:,} bytes")
         return np.frombuffer(unpacked, dtype)
 
-    stored = Stored(path, KIND, shape, dtype, read)
-    return Contents.single(stored, images=True, is_volume=ours, spacing_mm=spacing or None, first_voxel_mm=first)
+    stored = rescaled(Stored(path, KIND, shape, dtype, read), slope, intercept)
+    place = {"first_voxel_mm": first, "directions": directions, "origin_mm": origin}
+    return Contents.single(stored, images=True, is_volume=ours, spacing_mm=spacing or None, **place)
+
+
+def _first(header: dict[str, str], *synonyms: str) -> str:
+    return next((header[key] for key in synonyms if key in header), "")
 
 
 def data_file(path: Path) -> Path:

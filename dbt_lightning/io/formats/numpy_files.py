@@ -51,5 +51,6 @@ def _member(path: Path, member: str) -> np.ndarray:
 
 
 def write_npy(path: Path, volume: np.ndarray, grid: Grid) -> None:
-    with path.open("wb") as file:  # given a name, NumPy would add .npy to .NPY
-        np.save(file, volume)
+    with path.open("wb") as file:  # `np.save` would overlook a last block that fails
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(volume))
+        file.write(volume.data)

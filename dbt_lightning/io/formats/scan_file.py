@@ -10,16 +10,18 @@ import torch
 from torch import Tensor
 
 from dbt_lightning._files import atomic_write
+from dbt_lightning._warnings import warn
 from dbt_lightning.correction.counts import require_finite
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
+from dbt_lightning.io.formats.checked_file import CheckedFile
 from dbt_lightning.io.formats.contents import Contents, check_claim, parsing
 from dbt_lightning.positioning import Positioning
 from dbt_lightning.scan import Detector, Lesion, Scan
 from dbt_lightning.xray import XRay
 
 FORMAT = "dbt-lightning scan"
-_ATTRIBUTES = ("format", "detector", "lesions", "xray", "corrected", "positioning")
+_ATTRIBUTES = ("format", "detector", "lesions", "xray", "corrected", "positioning", "warnings")
 VERSION = 3
 """A file gets the lowest version that holds its scan, so that earlier releases open all that they can. A real beam or
 invalid pixels need version 2, and these fields of a detector or a lesion need version 3."""
@@ -43,10 +45,11 @@ def write_scan(path: Path | str, scan: Scan) -> None:
     is_real = scan.valid is not None or (scan.xray is not None and not scan.xray.is_ideal)
     detector, lesions = _stored_fields(scan.detector), [_stored_fields(lesion) for lesion in scan.lesions]
     version = 3 if _SINCE_VERSION_3 & set(detector).union(*lesions) else 2 if is_real else 1
-    with atomic_write(Path(path)) as scratch, h5py.File(scratch, "w") as file:
+    with atomic_write(Path(path)) as scratch, CheckedFile(scratch) as raw, h5py.File(raw, "w") as file:
         file.attrs["format"], file.attrs["format_version"] = FORMAT, version
         file.attrs["xray"] = json.dumps(scan.xray and scan.xray.to_dict(), default=float)
         file.attrs["positioning"] = json.dumps(scan.positioning and asdict(scan.positioning), default=float)
+        file.attrs["warnings"] = json.dumps(scan.warnings)
         file.attrs["corrected"] = scan.corrected
         file.attrs["detector"] = json.dumps(detector, default=float)
         file.attrs["lesions"] = json.dumps(lesions, default=float)
@@ -107,6 +110,8 @@ def read_scan_file(contents: Contents) -> Scan:
         # A file from before tubes were recorded has a label only if it was simulated, with the ideal beam.
         tube = json.loads(texts["xray"]) if texts["xray"] else {} if "label" in arrays and version < 2 else None
         positioning = json.loads(texts["positioning"] or "null")
+        for warning in json.loads(texts["warnings"] or "[]"):
+            warn(str(warning))
         return Scan(
             tensor("projections"),
             geometry,

@@ -5,10 +5,11 @@ from pathlib import Path
 
 from dbt_lightning.errors import InputError
 
-MAX_TEXT_BYTES = 20_000_000
+MAX_TEXT_BYTES = 500_000
+"""Parsing takes seconds for each MB, so a wrong file is refused by its size. This holds a table of 5,000 angles."""
 
 
-def read_text(path: Path, what: str) -> str:
+def read_text(path: Path, what: str, most_bytes: int = MAX_TEXT_BYTES) -> str:
     """The text with plain line ends. `what` names the kind of file in messages.
 
     Text that is not Unicode is read as Windows-1252. Only numbers and ASCII keys matter to the callers, and those
@@ -16,8 +17,8 @@ def read_text(path: Path, what: str) -> str:
     """
     if not path.is_file():
         raise InputError(f"There is no file {path} for {what}. Check the path: it starts at {Path.cwd()}.")
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is too large for {what}: the limit is {MAX_TEXT_BYTES // 10**6} MB.")
+    if path.stat().st_size > most_bytes:
+        raise InputError(f"{path} is too large for {what}: the limit is {most_bytes / 1e6:g} MB. Is it the right file?")
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"

@@ -11,7 +11,9 @@ import numpy as np
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
+from dbt_lightning.io.formats.checked_file import CheckedFile
 from dbt_lightning.io.formats.contents import (
+    EXIF_ORIENTATION,
     VOLUME_DESCRIPTION,
     VOLUME_MARK,
     Contents,
@@ -19,10 +21,12 @@ from dbt_lightning.io.formats.contents import (
     check_claim,
     cut_off,
     parsing,
+    rescaled,
+    upright,
 )
+from dbt_lightning.io.formats.orbits import mm_per
 
 KIND = "TIFF"
-_UNITS_MM = {"mm": 1.0, "cm": 10.0, "um": 1e-3, "µm": 1e-3, "\\u00b5m": 1e-3, "micron": 1e-3, "microns": 1e-3}
 
 
 def open_tiff(path: Path) -> Contents:
@@ -45,18 +49,27 @@ def open_tiff(path: Path) -> Contents:
         ours = VOLUME_MARK in str(notes.get("Info", ""))
         first = tuple(float(v) for v in notes["Info"].rpartition("=")[2].split()) if ours else None
         spacing, dtype = _spacing(page, notes), series[0].dtype
+        orientation = int(page.tags.valueof(EXIF_ORIENTATION, 1))
+        if notes.get("cf", 0) != 0:
+            raise InputError(
+                f"{path} has a curved ImageJ calibration, which is not applied. Convert it to 32 bits there."
+            )
+        slope, intercept = float(notes.get("c1", 1)), float(notes.get("c0", 0))
+    spacing = spacing and (spacing if orientation < 5 else (spacing[0], spacing[2], spacing[1]))
     shape = (1, *shape) if ours and len(shape) == 2 else shape
-    stored = Stored(path, KIND, shape, dtype, lambda: _pixels(path))
+    stored = upright(rescaled(Stored(path, KIND, shape, dtype, lambda: _pixels(path)), slope, intercept), orientation)
     return Contents.single(stored, images=True, is_volume=ours, spacing_mm=spacing, first_voxel_mm=first)
 
 
 def _spacing(page: Any, notes: dict[str, Any]) -> tuple[float, ...] | None:
     """Only ImageJ's notes give the distance between slices."""
-    unit = _UNITS_MM.get(str(notes.get("unit", "")).lower())
+    unit = mm_per(notes.get("unit"))
     if unit is None or "XResolution" not in page.tags:
         return None
     across, down = page.resolution
-    return tuple(float(f"{unit * size:.7g}") for size in (notes.get("spacing", 1.0), 1 / down, 1 / across))
+    units = (mm_per(notes.get(key)) or unit for key in ("zunit", "yunit", "unit"))
+    steps = notes.get("spacing", 1.0), 1 / down, 1 / across
+    return tuple(float(f"{each * step:.7g}") for each, step in zip(units, steps, strict=True))
 
 
 def _pixels(path: Path) -> np.ndarray:
@@ -102,4 +115,7 @@ def write_tiff(path: Path, volume: np.ndarray, grid: Grid) -> None:
     dz, dy, dx = grid.voxel_mm
     first = " ".join(repr(float(v)) for v in grid.point_at((0, 0, 0)))
     notes = {"axes": "ZYX", "spacing": dz, "unit": "mm", "Info": f"{VOLUME_DESCRIPTION}\nfirst_voxel_zyx_mm={first}"}
-    tifffile.imwrite(path, volume, imagej=True, resolution=(1 / dx, 1 / dy), metadata=notes, photometric="minisblack")
+    with CheckedFile(path) as file:
+        tifffile.imwrite(
+            file, volume, imagej=True, resolution=(1 / dx, 1 / dy), metadata=notes, photometric="minisblack"
+        )

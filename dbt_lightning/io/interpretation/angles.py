@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dbt_lightning.errors import InputError
+from dbt_lightning.io.formats.nikon import without_preamble
 from dbt_lightning.io.formats.text import plain_numbers, read_text
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,7 @@ _Row = tuple[int, list[str]]  # a line's number, and its cells
 
 def read_angles(path: Path, column: int | None = None) -> list[float]:
     """Angles in degrees. `column`, counted from 1, picks one where a table has several that could be them."""
-    text = unicodedata.normalize("NFKC", plain_numbers(read_text(path, "the angles")))
+    text = unicodedata.normalize("NFKC", plain_numbers(without_preamble(read_text(path, "the angles"))))
     lines = [(n, line.strip(" ")) for n, line in enumerate(text.split("\n"), 1)]
     comments = [line for _, line in lines if line.startswith(("#", "%", "//", "```")) and not _SPOILT.match(line)]
     lines = [(n, re.sub(r"\s#.*", "", line)) for n, line in lines if line.strip() and line not in comments]

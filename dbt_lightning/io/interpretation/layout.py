@@ -23,7 +23,7 @@ Order = tuple[int, ...]
 def choose_variable(contents: Contents, variable: str | None, shapes: Sequence[tuple[int, ...]] = ()) -> str:
     """The named array, or the only one that can be the data. `shapes` are those that the geometry allows."""
     arrays, path = contents.arrays, contents.path
-    if list(arrays) == [""]:
+    if "" in arrays:
         return ""
     found = [name for name, array in arrays.items() if len(array.long_axes) >= 2]
     if variable is not None:

@@ -1,5 +1,6 @@
 """`dbt train -m`: Hydra's sweepers and launchers run the jobs, and each job looks after its own folder."""
 
+import argparse
 import gc
 import hashlib
 import json
@@ -9,7 +10,8 @@ import re
 import sys
 import traceback
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -78,7 +80,7 @@ def run_sweep(given: Sequence[str], config_dir: Path | None, on_job_start: Calla
     # Hydra's one public way into a sweep reads the command line.
     typed, sys.argv = sys.argv, ["dbt", "-m", *overrides, f"hydra.sweep.dir={quote(str(folder / '.launcher'))}"]
     try:
-        with env_override({"HYDRA_FULL_ERROR": "1"}), config.explained("train", given, config_dir):
+        with env_override({"HYDRA_FULL_ERROR": "1"}), config.explained("train", given, config_dir), _lenient_argparse():
             hydra.main(str(config.CONF), "train", version_base="1.3")(task.as_function())()
     except Exception as error:
         if isinstance(error, InputError) or os.environ.get("DBT_TRACEBACK"):
@@ -99,6 +101,20 @@ def run_sweep(given: Sequence[str], config_dir: Path | None, on_job_start: Calla
         raise InputError(
             "\n".join([f"{len(bad)} of the jobs failed:", *(f"  {name}: {states[name].get('error')}" for name in bad)])
         )
+
+
+@contextmanager
+def _lenient_argparse() -> Iterator[None]:
+    """From Python 3.14, argparse refuses the lazy help text of Hydra 1.3's own options (Hydra issue 3121)."""
+    parser: Any = argparse.ArgumentParser
+    check = vars(argparse._ActionsContainer).get("_check_help")
+    if check:
+        parser._check_help = lambda *_: None
+    try:
+        yield
+    finally:
+        if check:
+            del parser._check_help
 
 
 def _first_choice(text: str, override: Any) -> str:
