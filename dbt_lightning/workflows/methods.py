@@ -38,7 +38,7 @@ def is_name(given: Any, config_dir: Folder) -> bool:
 def default_method(geometry: Geometry) -> str:
     """The newest shipped model that suits this geometry, or else a classical method. It logs its choice."""
     is_dbt = lies_on_support(geometry) and not geometry.is_2d and geometry.views >= _FEWEST_VIEWS
-    name = "pretrained:universal" if is_dbt and _ARCS_DEG[0] <= geometry.arc_deg <= _ARCS_DEG[1] else "mltr"
+    name = "pretrained:universal2" if is_dbt and _ARCS_DEG[0] <= geometry.arc_deg <= _ARCS_DEG[1] else "mltr"
     if geometry.is_ct:
         with suppress(InputError):
             FBP().check(geometry)

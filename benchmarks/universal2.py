@@ -1,0 +1,161 @@
+"""What the card of pretrained:universal2 reports, on breasts with patients' outlines and on VICTRE.
+
+    python benchmarks/universal2.py trial|volumes|masses|speed|picture DATA [--out runs/universal2]
+
+DATA holds `breast_shapes` (Pinto et al. 2022) and `victre`. A trial that is interrupted goes on where it stopped.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from scipy.stats import spearmanr
+from universal import FAT, GLAND, HOLOGIC, SIEMENS, breast_on, patients_radii_mm
+
+import dbt_lightning as dbt
+from dbt_lightning.analysis.measures.metrics import Truth
+from dbt_lightning.geometry import Grid
+from dbt_lightning.io import read_volume, write_scan
+from dbt_lightning.simulation import HeldOutLesionGenerator, simulate
+from dbt_lightning.simulation.power_law import PowerLawBreast
+from dbt_lightning.xray import XRay
+
+NEW, OLD = "pretrained:universal2", "pretrained:universal"
+ARCS = {"narrow": {"geometry": HOLOGIC.name}, "wide": {"geometry": {"name": SIEMENS.name, "binning": 2}}}
+PHOTONS_PER_MM2 = 1.2e7  # in air, over all views, as in a trial
+
+
+def outline(data, thickness_mm, gland_share, origin_mm, rng):
+    radii = patients_radii_mm(data / "breast_shapes", thickness_mm, rng)
+    return PowerLawBreast(radii, thickness_mm, origin_mm, gland_share, rng).with_variation(2, int(rng.integers(2**31)))
+
+
+def victre(data, origin_mm, rng):
+    corner = Grid.from_corner((1, 1, 2), (1, 1, 1), np.add(origin_mm, (0, 0, -1)))
+    return read_volume(data / "victre/pc_1_crop.mhd").placed(HOLOGIC.geometry(corner, 1).with_grid(corner))
+
+
+def trial(options):
+    """Specks, clusters and masses, read by the trial's observers."""
+    kinds = (45.0, 0.3), (55.0, 0.15), (35.0, 0.5), (50.0, 0.2), (40.0, 0.4)
+    phantoms = [*(partial(outline, options.data, *kind) for kind in kinds), partial(victre, options.data)]
+    beam = {"xray": "ideal", "detector": "ideal"} if options.ideal else {}
+    found = dbt.trial(
+        [NEW, *options.against],
+        **ARCS[options.arc],
+        **beam,
+        phantom=phantoms,
+        breasts=options.breasts,
+        tune_for="specks",
+        resume="auto",
+        out=options.out / "_".join([options.arc, *beam.values(), *options.against]).replace(":", "_"),
+    )
+    print(*found.notes, *found.table, sep="\n")
+
+
+def recorded(phantom, geometry, system, ideal=False, seed=0):
+    photons = PHOTONS_PER_MM2 * np.prod(geometry.pixel_mm) / geometry.views
+    beam = {} if ideal else {"xray": system.tube, "detector": system.name.split("_")[0]}
+    return dbt.simulate(geometry, phantom=phantom, photons=float(photons), seed=seed, **beam)
+
+
+def volumes(options):
+    """Whole breasts without lesions: the error, the gland that is drawn in fat, and how true the uncertainty is."""
+    print("| Case | Interior PSNR, new | old | Fat shown as gland, %, new | old | Covered, % | Rank correlation |")
+    for system in (HOLOGIC, SIEMENS):
+        for which, ideal in ((30, False), (55, False), (80, False), ("victre", False), (55, True), ("victre", True)):
+            scan = recorded(*breast_on(system, which, options.data), system, ideal)
+            truth, (new, old) = Truth(scan.label, scan.geometry.grid), (dbt.reconstruct(scan, m) for m in (NEW, OLD))
+            in_fat = truth.interior & (scan.label < FAT + 0.05 * (GLAND - FAT))
+            error, deviation = (new - scan.label).abs()[truth.interior], new.maps["uncertainty"][truth.interior]
+            figures = [truth.interior_psnr_db(each) for each in (new, old)]
+            figures += [100 * (each[in_fat] > (FAT + GLAND) / 2).float().mean() for each in (new, old)]
+            figures += [100 * (error < 1.645 * deviation).float().mean(), spearmanr(error, deviation)[0]]
+            print(f"| {system.name}, {which}{', ideal' * ideal} |", " | ".join(f"{v:.2f}" for v in figures), flush=True)
+
+
+def masses(options):
+    """The share of a 7 mm mass's contrast that is kept on a 15 degree arc, against the same breast without it."""
+    kept = {NEW: [], OLD: []}
+    for which in (30, 55, "victre"):
+        (breast, geometry), make = breast_on(HOLOGIC, which, options.data), HeldOutLesionGenerator(27)
+        places = zip((0.35, 0.5, 0.65, 0.45), (15, 30, 18, 28), (-27, -9, 9, 27), strict=True)
+        low, thickness = HOLOGIC.origin_mm[0], breast.thickness_mm
+        lesions = [make.mass((low + up * thickness, y, x), 7, "round") for up, y, x in places]
+        scans = [recorded(each, geometry, HOLOGIC) for each in (breast.with_lesions(lesions), breast)]
+        true = scans[0].label - scans[1].label
+        points = np.stack(np.meshgrid(*map(geometry.grid.axis_mm, range(3)), indexing="ij"), -1)
+        cores = [torch.from_numpy(np.linalg.norm(points - each.center_mm, axis=-1) < 2.5) for each in lesions]
+        for name, shares in kept.items():
+            shown = dbt.reconstruct(scans[0], name) - dbt.reconstruct(scans[1], name)
+            shares += [float(100 * shown[core].sum() / true[core].sum()) for core in cores]
+    for name, shares in kept.items():
+        print(f"{name}: median {np.median(shares):.0f}%, of {np.round(shares)}")
+
+
+def speed(options):
+    """An unbinned Hologic scan of a 55 x 100 x 190 mm breast, by the command."""
+    path = options.out / "unbinned.h5"
+    if not path.exists():
+        from dbt_lightning.simulation.power_law import rounded_radii_mm
+
+        rng = np.random.default_rng(0)
+        breast = PowerLawBreast(rounded_radii_mm((55, 100, 190), rng), 55, HOLOGIC.origin_mm, 0.25, rng)
+        scan = simulate(breast, dbt.scanner(HOLOGIC.name, thickness_mm=55), 16000, xray=XRay.named("w_al"))
+        write_scan(path, replace(scan, label=None))
+    for name in (NEW, OLD):
+        words = f"scan={path}", f"checkpoint={name}", f"out={options.out / 'unbinned.npy'}", "overwrite=true"
+        start, child = time.perf_counter(), subprocess.Popen([sys.executable, "-m", "dbt_lightning", "reconstruct", *words])
+        _, status, used = os.wait4(child.pid, 0)
+        assert status == 0
+        print(f"{name}: {time.perf_counter() - start:.0f} s, {used.ru_utime + used.ru_stime:.0f} s of CPU,", end=" ")
+        print(f"{used.ru_maxrss / 1e6:.1f} GB", flush=True)
+
+
+def picture(options):
+    rng, make = np.random.default_rng(3), HeldOutLesionGenerator(3)
+    breast, z = outline(options.data, 45.0, 0.15, HOLOGIC.origin_mm, rng), HOLOGIC.origin_mm[0] + 22.5
+    mass, cluster = (z, 45.0, 28.0), (z, 30.0, -30.0)
+    specks = [replace(s, center_mm=(z, *s.center_mm[1:])) for s in make.cluster(cluster, 14, (0.18, 0.45), 4.0, apart_mm=1.0)]
+    geometry = HOLOGIC.geometry(breast.box, None)
+    scan = recorded(breast.with_lesions([make.mass(mass, 11, "spiculated"), *specks]), geometry, HOLOGIC)
+    grid = geometry.grid
+    index = round(float(grid.index_of(mass)[0]))
+    shown = {"The truth": scan.label[index]}
+    shown |= {title: dbt.reconstruct(scan, name)[index].clone() for title, name in (("FBP", "fbp"), (NEW, NEW))}
+    figure = Figure((13, 5.2), layout="constrained", facecolor="black")
+    for part, (title, image) in zip(figure.subfigures(1, 3), shown.items(), strict=True):
+        axes = part.subplot_mosaic([["whole", "whole"], [cluster, mass]], height_ratios=[1.15, 1])
+        inside = image[scan.label[index] > 0]
+        low, high = np.percentile(inside, [0.5, 99.9]) if title == "FBP" else (0.035, 0.11)
+        for place, plot in axes.items():
+            plot.imshow(image, cmap="gray", vmin=low, vmax=high, origin="lower")
+            plot.set_axis_off()
+            if place != "whole":
+                (_, y, x), half = grid.index_of(place), (7 if place == cluster else 14) / grid.voxel_mm[1]
+                plot.set(xlim=(x - half, x + half), ylim=(y - half, y + half))
+        axes["whole"].set_title(title, color="white")
+    figure.savefig(Path(__file__).parents[1] / "docs/images/universal.png", dpi=100)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (trial, volumes, masses, speed, picture)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--out", type=Path, default=Path("runs/universal2"))
+    parser.add_argument("--arc", choices=ARCS, default="narrow", help="of a trial")
+    parser.add_argument("--ideal", action="store_true", help="a trial with an ideal beam and detector")
+    parser.add_argument("--against", nargs="+", default=[OLD, "fbp", "sart"], help="a trial's other methods")
+    parser.add_argument("--breasts", type=int, default=6)
+    given = parser.parse_args()
+    given.out.mkdir(parents=True, exist_ok=True)
+    parts[given.part](given)
