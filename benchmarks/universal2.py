@@ -113,7 +113,10 @@ def speed(options):
         write_scan(path, replace(scan, label=None))
     for name in (NEW, OLD):
         words = f"scan={path}", f"checkpoint={name}", f"out={options.out / 'unbinned.npy'}", "overwrite=true"
-        start, child = time.perf_counter(), subprocess.Popen([sys.executable, "-m", "dbt_lightning", "reconstruct", *words])
+        start, child = (
+            time.perf_counter(),
+            subprocess.Popen([sys.executable, "-m", "dbt_lightning", "reconstruct", *words]),
+        )
         _, status, used = os.wait4(child.pid, 0)
         assert status == 0
         print(f"{name}: {time.perf_counter() - start:.0f} s, {used.ru_utime + used.ru_stime:.0f} s of CPU,", end=" ")
@@ -124,7 +127,9 @@ def picture(options):
     rng, make = np.random.default_rng(3), HeldOutLesionGenerator(3)
     breast, z = outline(options.data, 45.0, 0.15, HOLOGIC.origin_mm, rng), HOLOGIC.origin_mm[0] + 22.5
     mass, cluster = (z, 45.0, 28.0), (z, 30.0, -30.0)
-    specks = [replace(s, center_mm=(z, *s.center_mm[1:])) for s in make.cluster(cluster, 14, (0.18, 0.45), 4.0, apart_mm=1.0)]
+    specks = [
+        replace(s, center_mm=(z, *s.center_mm[1:])) for s in make.cluster(cluster, 14, (0.18, 0.45), 4.0, apart_mm=1.0)
+    ]
     geometry = HOLOGIC.geometry(breast.box, None)
     scan = recorded(breast.with_lesions([make.mass(mass, 11, "spiculated"), *specks]), geometry, HOLOGIC)
     grid = geometry.grid

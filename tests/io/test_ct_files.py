@@ -28,13 +28,20 @@ def ball(grid):
 
 
 FINE = Grid((60, 40, 60), (0.8,) * 3)
-VIEWS = Projector(GEOMETRY.with_grid(FINE))(ball(FINE)).numpy()
+
+
+def views_of_ball(geometry):
+    """The ball is placed by the middle of the volume, which is on the axis."""
+    return Projector(geometry.with_grid(Grid(FINE.shape, FINE.voxel_mm, geometry.grid.center_mm)))(ball(FINE))
+
+
+VIEWS = views_of_ball(GEOMETRY).numpy()
 COUNTS = np.rint(4000 * np.exp(-VIEWS)).astype("u2")
 
 
 def assert_explained(scan, tolerance=0.03):
     """The ball, projected through the geometry that was read, gives the views that were read."""
-    projected = Projector(scan.geometry.with_grid(FINE))(ball(FINE))
+    projected = views_of_ball(scan.geometry)
     assert (projected - scan.projections).norm() < tolerance * projected.norm()
 
 

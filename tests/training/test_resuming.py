@@ -10,6 +10,7 @@ from dbt_lightning.training.data import discs, simulation
 from tests import tiny
 
 SETTINGS = tiny.SMALL | {"universal": {"rounds": 1, "widths": [4, 4]}, "disc_net": {"filters": 4, "data_steps": 2}}
+SETTINGS["universal2"] = SETTINGS["universal"] | {"fine_widths": [4, 4, 4]}
 
 
 def data_for(name):
