@@ -40,6 +40,8 @@ nav:
       - pretrained.md
       - findings.md
       - evaluation.md
+      - trials.md
+      - lesions.md
       - benchmark.md
   - Training:
       - training.md

@@ -21,7 +21,7 @@ keys (`dbt reconstruct` and `dbt evaluate` read scans with the same ones):
   blank=N              the counts through air; or flat=FILE
   dark=N|FILE          what a pixel reads without radiation
   log_scale=N          for logarithmic raw images, the stored values to a factor of ten in intensity
-  header=FILE          Hologic's private DICOM file, for views that were extracted from it
+  header=FILE          what describes the views: Hologic's private DICOM, .xtekct, RTK's XML or ASTRA's vectors
   gantry_deg=N         the C-arm's angle, where the header's angles include it and do not say how much
   axes=col,row,view    the stored order of the axes
   variable=NAME        the array in a MATLAB, HDF5 or .npz file

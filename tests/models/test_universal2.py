@@ -32,7 +32,7 @@ def breast(size_mm, gland_share=0.2):
 
 @pytest.fixture(scope="module")
 def shown():
-    phantom = breast((25, 20, 40)).with_lesions([*SPECKS, *sum(CLUSTERS, [])])
+    phantom = breast((25, 20, 40)).with_lesions([*SPECKS, *(speck for cluster in CLUSTERS for speck in cluster)])
     scan = api.simulate(narrow_arc(180, 340, 0.14, 25), phantom=phantom, detector="hologic", photons=10000)
     return scan, api.reconstruct(scan)
 
