@@ -10,6 +10,7 @@ import torch
 
 from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.correction.counts import require_finite
+from dbt_lightning.correction.detector_faults import fill_faulty_pixels
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.io.formats import geometry_files, nikon
@@ -120,6 +121,7 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
     thickness, depth = thickness_and_depth(contents, views, keys, options)
     scanner = Scanner(**keys)
     geometry = scan_geometry.data_geometry(scanner, values.shape, depth, options.reverse_angles)
+    fill_faulty_pixels(values, geometry, valid)
     counts = None if blank is None else float(blank.item()) if blank.size == 1 else torch.from_numpy(blank)
     chosen = geometry.views != scanner.build_unreduced().views
     scan = Scan(torch.from_numpy(values), geometry, counts, thickness, positioning=positioning)

@@ -7,6 +7,7 @@ from itertools import permutations
 
 import numpy as np
 
+from dbt_lightning.correction.detector_faults import mean_exposure
 from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.io.formats.contents import Contents, Stored, last_name, sizes
 
@@ -96,7 +97,9 @@ def fitting_order(contents: Contents, stored: Stored, shapes: Sequence[tuple[int
     return None
 
 
-def calibration_images(stored: Stored, shape: tuple[int, ...], order: Order, *, per_view: bool) -> np.ndarray:
+def calibration_images(
+    stored: Stored, shape: tuple[int, ...], order: Order, what: str, *, per_view: bool
+) -> np.ndarray:
     """A blank or dark level as float32 that broadcasts against projections of `shape`, which were stored in `order`.
 
     Several exposures are averaged, unless `per_view` lets there be one for each view.
@@ -120,4 +123,6 @@ def calibration_images(stored: Stored, shape: tuple[int, ...], order: Order, *, 
                 "Give images from the same detector, at the same binning."
             )
         stack = values.transpose(min(fits, key=lambda o: (o[1] < o[2]) != (order[1] < order[2])))
-    return np.ascontiguousarray(stack) if per_view and len(stack) == views else stack.mean(axis=0, keepdims=True)
+    if per_view and len(stack) == views:
+        return np.ascontiguousarray(stack)
+    return mean_exposure(stack, f"the {what} of {stored.path}")

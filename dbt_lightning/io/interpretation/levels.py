@@ -48,9 +48,9 @@ def calibrate(values: np.ndarray, contents: Contents, variable: str, order: Orde
             name = choose_variable(source, None)
         if name is None:
             return None
-        images = calibration_images(
-            source.arrays[name], values.shape, order, per_view=given is None and what != "Dark level"
-        )
+        kind = "darks" if names is DARK_NAMES else "flats"
+        per_view = given is None and kind == "flats"
+        images = calibration_images(source.arrays[name], values.shape, order, kind, per_view=per_view)
         counts.require_finite(images, str(source.path))
         amount = f"{images.item():.6g}" if images.size == 1 else f"{images.mean():.6g} on average"
         log.info(f"{what}: {amount}, from {f'{name} in the file' if given is None else given}.")
