@@ -25,7 +25,7 @@ from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.geometry import Grid
 from dbt_lightning.io import read_volume, write_scan
 from dbt_lightning.simulation import HeldOutLesionGenerator, simulate
-from dbt_lightning.simulation.power_law import PowerLawBreast
+from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
 from dbt_lightning.xray import XRay
 
 NEW, OLD = "pretrained:universal2", "pretrained:universal"
@@ -49,14 +49,14 @@ def trial(options):
     phantoms = [*(partial(outline, options.data, *kind) for kind in kinds), partial(victre, options.data)]
     beam = {"xray": "ideal", "detector": "ideal"} if options.ideal else {}
     found = dbt.trial(
-        [NEW, *options.against],
+        options.methods,
         **ARCS[options.arc],
         **beam,
         phantom=phantoms,
         breasts=options.breasts,
         tune_for="specks",
         resume="auto",
-        out=options.out / "_".join([options.arc, *beam.values(), *options.against]).replace(":", "_"),
+        out=options.out / "_".join([options.arc, *beam.values(), *options.methods]).replace(":", "_"),
     )
     print(*found.notes, *found.table, sep="\n")
 
@@ -105,8 +105,6 @@ def speed(options):
     """An unbinned Hologic scan of a 55 x 100 x 190 mm breast, by the command."""
     path = options.out / "unbinned.h5"
     if not path.exists():
-        from dbt_lightning.simulation.power_law import rounded_radii_mm
-
         rng = np.random.default_rng(0)
         breast = PowerLawBreast(rounded_radii_mm((55, 100, 190), rng), 55, HOLOGIC.origin_mm, 0.25, rng)
         scan = simulate(breast, dbt.scanner(HOLOGIC.name, thickness_mm=55), 16000, xray=XRay.named("w_al"))
@@ -159,7 +157,7 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path("runs/universal2"))
     parser.add_argument("--arc", choices=ARCS, default="narrow", help="of a trial")
     parser.add_argument("--ideal", action="store_true", help="a trial with an ideal beam and detector")
-    parser.add_argument("--against", nargs="+", default=[OLD, "fbp", "sart"], help="a trial's other methods")
+    parser.add_argument("--methods", nargs="+", default=[NEW, OLD, "fbp", "sart"], help="of a trial")
     parser.add_argument("--breasts", type=int, default=6)
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)

@@ -7,7 +7,7 @@ import torch
 import yaml
 
 import dbt_lightning as api
-from dbt_lightning.models.checkpoint import Checkpoint
+from dbt_lightning.models.checkpoint import Checkpoint, load_model
 from dbt_lightning.workflows.training import plan
 from dbt_lightning.workflows.training.job import Job
 from dbt_lightning.workflows.training.objects import Objects
@@ -59,9 +59,10 @@ def test_a_run_that_only_does_harm_keeps_its_parents_weights(dbt):
         *QUICK,
     )
     assert "No step did better" in dbt("train", *words, "out=run").out
-    parent, best, last = map(Checkpoint.open, ("pretrained:universal", "run", "run/checkpoints/last.ckpt"))
-    assert all(torch.equal(best.weights[key], value) for key, value in parent.weights.items())
-    assert not all(torch.equal(last.weights[key], value) for key, value in parent.weights.items())
+    best, last = map(Checkpoint.open, ("run", "run/checkpoints/last.ckpt"))
+    parent = load_model("pretrained:universal").state_dict()
+    assert all(torch.equal(best.weights[key], value) for key, value in parent.items())
+    assert not all(torch.equal(last.weights[key], value) for key, value in parent.items())
     metrics = json.loads(Path("run/metrics.json").read_text())
     assert metrics["universal"]["psnr_db"] == metrics["universal_before"]["psnr_db"]
     for name in ("checkpoints/last.ckpt", "metrics.json"):  # as if it was killed before its first save

@@ -90,7 +90,7 @@ def test_many_scans_go_on_past_a_bad_one(dbt, scan):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ([], "Choose a method"),
+        (["model.iterations=3"], "Choose a method"),
         (["model=unet"], "checkpoint"),
         (["model=dbtor"], "checkpoint"),
         (["model=fbp", f"init={STORED / 'run_v1'}"], "iterative"),

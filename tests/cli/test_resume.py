@@ -99,7 +99,7 @@ def test_a_full_disk_does_not_damage_the_checkpoint(dbt, monkeypatch):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     at_step(monkeypatch, 7, lambda *_: monkeypatch.setattr(Path, "write_bytes", half_written))
-    assert "No space left" in dbt("train", *RUN, "out=run", ok=False).err
+    assert "disk is full" in dbt("train", *RUN, "out=run", ok=False).err
     assert last("run")["global_step"] == 6
     assert {path.name for path in Path("run/checkpoints").iterdir()} == {"last.ckpt", "previous.ckpt"}
 

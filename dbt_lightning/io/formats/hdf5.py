@@ -54,7 +54,7 @@ def open_hdf5(path: Path, *, matlab: bool = False) -> Contents:
     if elsewhere and ("format_version" in arrays or not images):
         raise InputError(
             f"{path} keeps {elsewhere[0]} in another file, and such links are not followed. Copy that data into this "
-            "file, or give the other file, if you have it, with geometry= and angles=."
+            "file, or give the other file, if you have it."
         )
     if elsewhere:
         warn(f"{path} keeps {elsewhere[0]} in another file. Such links are not followed, so that is not used.")
