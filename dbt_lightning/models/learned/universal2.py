@@ -27,6 +27,7 @@ _EXTENSION_MM = 12.0  # by which a breast is continued past the detector's edge
 _CUT_TISSUE = 0.3  # the line integral above which an outermost row cuts through the breast
 _TILE_VOXELS = 2**17  # that the network works on at once, which keeps its layers in a CPU's cache
 _PATCH_BORDER = 3  # voxels at a patch's edges, which lack context and so do not count in the loss
+_FAINT_GAIN, _FAINT_DEVIATIONS = 0.5, 4.0
 _COVERAGE, _COVERING_DEVIATIONS = 0.9, 1.645
 
 
@@ -93,6 +94,7 @@ class Universal2(TwoStage):
                 first = max(start - HALO, 0)
                 inputs = slice_inputs(maps, z, (slice(None), slice(first, start + width + HALO)))
                 tile = self.fine(inputs[None], conditions[z, None])[0]
+                tile[0] += _faint_detail(inputs) * tile[0].clamp(0, 1)
                 result[:, z, :, start : start + width] = tile[..., start - first : start - first + width]
         return result.clamp_(min=0).mul_(seen)
 
@@ -156,6 +158,16 @@ def _mirrored(maps: Tensor, conditions: Tensor, target: Tensor) -> tuple[Tensor,
 
 def _one_voxel_wider(grid: Grid) -> Grid:
     return Grid(np.add(grid.shape, (0, 2, 2)), grid.voxel_mm, grid.center_mm)
+
+
+def _faint_detail(inputs: Tensor) -> Tensor:
+    """The finest detail of the data, up to a few standard deviations of its noise.
+
+    The network smooths away whatever it is unsure of. A reader can still add up such evidence over a cluster or along a
+    line, so a part of it is put back into the tissue, together with its noise.
+    """
+    limit = _FAINT_DEVIATIONS * inputs[evidence.NOISE]
+    return _FAINT_GAIN * inputs[evidence.HIGH_PASS].clamp(-limit, limit)
 
 
 def _extended_past_detector(scan: Scan) -> Scan:
