@@ -1,6 +1,6 @@
 """What the card of pretrained:universal reports, on breasts with patients' outlines and on VICTRE.
 
-    python benchmarks/universal.py volumes|errors|lesions|speed|picture DATA [--checkpoint CKPT] [--out runs/universal]
+    python benchmarks/universal.py volumes|errors|lesions|speed DATA [--checkpoint CKPT] [--out runs/universal]
 
 DATA holds `breast_shapes` (Pinto et al. 2022) and `victre`. Scans and the baselines' scores are kept in --out, so a
 second checkpoint costs little more than its own time. Monte Carlo scatter needs the extra `dose`.
@@ -25,7 +25,6 @@ from dbt_lightning.analysis.comparison.cases import with_and_without_lesions
 from dbt_lightning.analysis.comparison.scoring import Case, compare
 from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.measures.metrics import Truth
-from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.config.methods import trained_method
 from dbt_lightning.correction import correct
 from dbt_lightning.geometry import Grid
@@ -202,15 +201,8 @@ def speed(method, options):
     print(f"{seconds:.0f} s, which is {seconds / np.diff(times).min():.1f} iterations of MLTR.")
 
 
-def picture(method, options):
-    scan = correct(recorded(HOLOGIC, 55, options))
-    shown = {"The truth": scan.label, "Total variation, tuned": Method("tv", TV(200, 0.006))(scan)}
-    figure = slices_figure(shown | {"pretrained:universal": method(scan)}, scan.geometry.grid)
-    figure.savefig(Path(__file__).parents[1] / "docs/images/universal.png", dpi=100)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (volumes, errors, lesions, speed, picture)}
+    parts = {part.__name__: part for part in (volumes, errors, lesions, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("data", type=Path)

@@ -28,6 +28,7 @@ _CUT_TISSUE = 0.3  # the line integral above which an outermost row cuts through
 _TILE_VOXELS = 2**17  # that the network works on at once, which keeps its layers in a CPU's cache
 _PATCH_BORDER = 3  # voxels at a patch's edges, which lack context and so do not count in the loss
 _FAINT_GAIN, _FAINT_DEVIATIONS = 0.5, 4.0
+_FAINT_FADE_MM = (0.2, 0.4)  # the widths of voxels between which that gain falls to 0
 _COVERAGE, _COVERING_DEVIATIONS = 0.9, 1.645
 
 
@@ -94,7 +95,7 @@ class Universal2(TwoStage):
                 first = max(start - HALO, 0)
                 inputs = slice_inputs(maps, z, (slice(None), slice(first, start + width + HALO)))
                 tile = self.fine(inputs[None], conditions[z, None])[0]
-                tile[0] += _faint_detail(inputs) * tile[0].clamp(0, 1)
+                tile[0] += _faint_detail(inputs, band.geometry.voxel_mm[2]) * tile[0].clamp(0, 1)
                 result[:, z, :, start : start + width] = tile[..., start - first : start - first + width]
         return result.clamp_(min=0).mul_(seen)
 
@@ -160,14 +161,15 @@ def _one_voxel_wider(grid: Grid) -> Grid:
     return Grid(np.add(grid.shape, (0, 2, 2)), grid.voxel_mm, grid.center_mm)
 
 
-def _faint_detail(inputs: Tensor) -> Tensor:
+def _faint_detail(inputs: Tensor, voxel_mm: float) -> Tensor:
     """The finest detail of the data, up to a few standard deviations of its noise.
 
     The network smooths away whatever it is unsure of. A reader can still add up such evidence over a cluster or along a
-    line, so a part of it is put back into the tissue, together with its noise.
+    line, so a part of it is put back into the tissue, together with its noise. Wide voxels show no such specks.
     """
     limit = _FAINT_DEVIATIONS * inputs[evidence.NOISE]
-    return _FAINT_GAIN * inputs[evidence.HIGH_PASS].clamp(-limit, limit)
+    gain = float(np.interp(voxel_mm, _FAINT_FADE_MM, (_FAINT_GAIN, 0)))
+    return gain * inputs[evidence.HIGH_PASS].clamp(-limit, limit)
 
 
 def _extended_past_detector(scan: Scan) -> Scan:
