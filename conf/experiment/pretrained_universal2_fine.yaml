@@ -3,6 +3,7 @@
 defaults:
   - override /model: universal2
   - override /data: lesion_bands
+  - override /loss: mse  # in place of the coarse stage's, since this stage trains on a loss of its own
 model: {trains: fine}
 data: {batch_size: 20, patch: 48, reuse: 6, phantoms: 300, val_cases: 4, test_cases: 4, cache: true}
 optimizer: {lr: 3.0e-3, weight_decay: 0.01}

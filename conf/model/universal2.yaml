@@ -4,4 +4,4 @@ rounds: 4
 widths: [8, 24, 40, 48, 48]
 scale_per_mm: 0.05
 fine_widths: [16, 32, 48]
-trains: coarse  # or fine, with data=lesion_bands
+trains: coarse  # or fine, as in experiment=pretrained_universal2_fine

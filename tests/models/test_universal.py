@@ -85,8 +85,9 @@ def test_other_problems_are_refused(geometry):
 
 
 def test_it_warns_of_an_unknown_thickness(method, scan):
-    assert not method.warnings(scan)
-    assert "thickness is unknown" in method.warnings(replace(scan, thickness_mm=None))[0]
+    (always,) = method.warnings(scan)
+    assert "can distort calcifications" in always
+    assert any("thickness is unknown" in each for each in method.warnings(replace(scan, thickness_mm=None)))
 
 
 def test_air_stays_air(method):

@@ -10,6 +10,7 @@ from dbt_lightning.geometry import Scanner
 from dbt_lightning.scan import Lesion
 from dbt_lightning.simulation import HeldOutLesionGenerator
 from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
+from dbt_lightning.training.data import lesion_bands
 
 NAME, Z = "pretrained:universal2", 37.5
 DIAMETERS_MM = (0.2, 0.3, 0.5, 0.8, 0.8, 1.0)
@@ -81,7 +82,8 @@ def test_a_breast_that_runs_off_the_far_edge_gets_no_skin_there():
     assert along_y[50:].max() < 1.15 * fat and along_y[20:60].min() > 0.85 * fat
 
 
-def test_each_stage_trains_alone_from_the_shipped_weights(dbt):
+def test_each_stage_trains_alone_from_the_shipped_weights(dbt, monkeypatch):
+    monkeypatch.setattr(lesion_bands, "_VOXEL_RANGES_MM", {(3, 4): 1})  # whose cases are quick to make
     api.simulate(narrow_arc(40, 60, 1.2, 24), out="mine.h5")
     words = f"init={NAME}", "trainer.max_steps=2", "baselines=[]", "data.val_cases=1", "data.test_cases=1"
     dbt("train", *words, "like=mine.h5", "out=coarse")
