@@ -74,7 +74,8 @@ def together(overwrite: bool) -> Iterator[None]:
     if _staged.get() is not None:
         yield
         return
-    token = _staged.set(staged := {})
+    staged: dict[Path, Path | None] = {}
+    token = _staged.set(staged)
     try:
         yield
         with _uninterrupted({path.parent.resolve() for path in staged}):

@@ -55,7 +55,7 @@ def fill_faulty_pixels(views: np.ndarray, geometry: Geometry, valid: np.ndarray 
     """
     if len(views) < _FEWEST_VIEWS or min(views.shape[1:]) < _FEWEST_PIXELS or not _all_shadows_move(geometry):
         return
-    usable = np.ones(views.shape[1:], bool) if valid is None else np.broadcast_to(valid, views.shape).all(axis=0)
+    usable = np.broadcast_to(True if valid is None else valid.all(axis=0), views.shape[1:])
     rows = _faulty_rows(views.mean(axis=0), usable)
     for row in rows:
         views[:, row] = np.median(views[:, _reflected(row + _AROUND, views.shape[1])], axis=1)

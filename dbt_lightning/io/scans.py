@@ -202,8 +202,9 @@ def _read_companions(contents: Contents, variable: str, scanner: Scanner | None,
         angles = contents.arrays[name].load().ravel().astype(float)
         unit = "deg" if helsinki else (contents.arrays[name].unit or name).lower()
         contents.scanner["angles_deg"] = in_degrees(angles, unit, f"'{name}' of {contents.path}")
-    for keys in (contents.scanner, explicit) if (is_view := contents.views_among_frames) is not None else ():
-        if len(keys.get("angles_deg") or ()) == len(is_view):  # the flats and the darks have angles too
+    is_view = contents.views_among_frames
+    for keys in (contents.scanner, explicit):
+        if is_view is not None and len(keys.get("angles_deg") or ()) == len(is_view):  # flats and darks have angles too
             keys["angles_deg"] = np.array(keys["angles_deg"])[is_view].tolist()
     contents.thickness_mm = contents.thickness_mm or contents.number("thickness_mm", near=variable)
 

@@ -18,7 +18,8 @@ class Variation:
         if not 0 < percent <= 10:
             raise InputError(f"The variation of fat and gland must be from 0 to 10 percent, not {percent}.")
         rng = np.random.default_rng((*np.atleast_1d(seed), 0, 26))
-        self.wavenumbers = 2 * np.pi / np.exp(rng.uniform(*np.log(_WAVELENGTHS_MM), (3, _WAVES)))
+        low, high = np.log(_WAVELENGTHS_MM)
+        self.wavenumbers = 2 * np.pi / np.exp(rng.uniform(low, high, (3, _WAVES)))
         self.phases = rng.uniform(0, 2 * np.pi, (3, _WAVES))
         amplitudes = rng.standard_normal((_WAVES,) * 3) / np.sqrt(sum(k**2 for k in np.ix_(*self.wavenumbers)))
         # A product of three cosines has a mean square of 1/8.

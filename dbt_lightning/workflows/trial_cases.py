@@ -172,7 +172,8 @@ class Trial:
 
 
 def _readings(scans: BandScans, dose: float, methods: dict[str, Any]) -> Arrays:
-    breast, layout, found = scans.breast, reading.Layout.of(scans.breast, scans.geometry), {}
+    breast, layout = scans.breast, reading.Layout.of(scans.breast, scans.geometry)
+    found: Arrays = {}
     with_whole = any(method and method.model.needs_whole_breast for method in methods.values())
     for state, has_lesions in (("absent", False), ("present", True)):
         scan = scans.scan(has_lesions, dose, with_whole=with_whole)

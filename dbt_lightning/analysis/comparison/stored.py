@@ -55,4 +55,5 @@ def extend(comparison: Comparison, arrays: dict[str, np.ndarray]) -> None:
 
 
 def _lesion(fields: dict[str, Any]) -> Lesion:
-    return Lesion(**fields | {key: tuple(fields[key]) for key in ("center_mm", "radii_mm")})
+    points: dict[str, Any] = {key: tuple(fields[key]) for key in ("center_mm", "radii_mm")}
+    return Lesion(**fields | points)

@@ -45,7 +45,7 @@ def open_metaimage(path: Path) -> Contents:
             ::-1
         ]
         ours = VOLUME_MARK in header.get("comment", "") + header.get("itk_filenotes", "")
-        origin = unit * np.array(_first(header, "offset", "origin", "position").split() or [0] * 3, float)[:3]
+        origin = unit * np.array(_first(header, "offset", "origin", "position").split() or ["0"] * 3, float)[:3]
         first = first_voxel(origin) if ours else None
         matrix = np.array(_first(header, "transformmatrix", "rotation", "orientation").split(), float)
         directions = matrix.reshape(len(shape), -1)[:3, :3][::-1] if len(shape) >= 3 and len(matrix) else None

@@ -118,8 +118,8 @@ class Universal2(TwoStage):
         inputs[:, evidence.NOISE] = 1
         for index, (z, rows, cols) in enumerate(informative_places(scan, maps, count, side, rng)):
             patch = slice_inputs(maps, z, (rows, cols))
-            filled: Any = slice(patch.shape[1]), slice(patch.shape[2])  # a small volume is padded with air
-            inputs[index, :-1, *filled], labels[index, 0, *filled] = patch, scan.label[z, rows, cols]
+            high, wide = patch.shape[1:]  # a small volume is padded with air
+            inputs[index, :-1, :high, :wide], labels[index, 0, :high, :wide] = patch, scan.label[z, rows, cols]
             inputs[index, -1, 0, : conditions.shape[1]] = conditions[z]
         return inputs, labels
 

@@ -55,7 +55,7 @@ def capsule_solid(shape: Shape, radius_mm: float, rng: np.random.Generator) -> C
         return Capsules(radius_mm * _of_unit_volume(_grain(rng)), radius_mm / 6)
     # A round mass has many low bumps, and a lobulated one has a few large lobes.
     lobes, reach, sizes = (rng.integers(3, 8), 0.7, (0.45, 0.75)) if shape == "lobulated" else (16, 0.35, (0.55, 0.72))
-    centers = np.concatenate([np.zeros((1, 3)), reach * random_directions(lobes, rng)])
+    centers = np.concatenate([np.zeros((1, 3)), reach * random_directions(int(lobes), rng)])
     body = radius_mm * _of_unit_volume(_balls(centers, np.append(0.85, rng.uniform(*sizes, lobes))))
     if shape == "spiculated":
         return Capsules(np.concatenate([body, *_spicules(radius_mm, rng)]), 0.12)
@@ -99,13 +99,13 @@ def _of_unit_volume(capsules: np.ndarray) -> np.ndarray:
 def _grain(rng: np.random.Generator) -> np.ndarray:
     """A ball with a few stubs that reach out of it, from nearly round to comma-shaped."""
     count = rng.integers(2, 6)
-    tips = random_directions(count, rng) * rng.uniform(0.3, 1.5, (count, 1)) * rng.uniform(0.4, 1)
+    tips = random_directions(int(count), rng) * rng.uniform(0.3, 1.5, (count, 1)) * rng.uniform(0.4, 1)
     radii = rng.uniform(0.6, 0.9, count), rng.uniform(0.3, 0.7, count)
     return np.column_stack([np.zeros((count, 3)), tips, *radii])
 
 
 def _spicules(radius_mm: float, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    for direction in random_directions(rng.integers(14, 45), rng, 0.6):
+    for direction in random_directions(int(rng.integers(14, 45)), rng, 0.6):
         length_mm = 0.3 * radius_mm + rng.uniform(0.35, 1) * min(1.5 + radius_mm, 9)
         points = random_path(0.7 * radius_mm * direction, direction, length_mm, 5, 0.25, rng)
         yield _along(points, np.linspace(rng.uniform(0.2, 0.5) + 0.02 * radius_mm, 0.07, 6))

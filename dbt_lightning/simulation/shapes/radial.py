@@ -71,6 +71,6 @@ def radial_solid(shape: Shape, radius_mm: float, rng: np.random.Generator) -> Ra
     if shape == "spiculated":
         count = rng.integers(25, 60)
         lengths, half_widths = rng.uniform(0.3, 1, count) * min(2 + radius_mm, 8), rng.uniform(0.3, 0.65, count)
-        angles = np.arccos((directions @ _unit_vectors(count, rng)).clip(-1, 1))
+        angles = np.arccos((directions @ _unit_vectors(int(count), rng)).clip(-1, 1))
         radii = radii + (lengths * (1 - angles * radius_mm / half_widths)).max(-1).clip(0)
     return Radial(radii, directions, radius_mm / 6 if shape == "irregular" else min(radius_mm / 12, 0.15))

@@ -124,19 +124,19 @@ def _lesions(phantom: Phantom, geometry: Geometry, rng: np.random.Generator) -> 
 
     lesions = [
         make.mass(at, min(4 * 4 ** rng.random(), 0.45 * grid.size_mm[0]), "spiculated" if rng.random() < 0.6 else None)
-        for at in places(rng.integers(1, 6), 3)
+        for at in places(int(rng.integers(1, 6)), 3)
     ]
     lesions += [
         make.speck(at, _log_uniform(rng, *sizes))
         for at in places(int((90 if is_faint else 45) * min(0.2 / voxel, 1) ** 0.5))
     ]
-    for at in places(rng.integers(3)):
+    for at in places(int(rng.integers(3))):
         lesions += make.cluster(
             at, int(rng.integers(5, 16)), (sizes[0], min(sizes[1], 4.5 * sizes[0])), rng.uniform(1, 3)
         )
-    for at in places(rng.integers(2)):
+    for at in places(int(rng.integers(2))):
         lesions += make.line(at, apart_mm=rng.uniform(0.2, 0.8), branching=rng.random() < 0.3)
     if not is_faint:
         makers = [make.cast, make.cast, lambda at: make.cast(at, branching=True), make.coarse, make.vascular]
-        lesions += [makers[rng.integers(5)](at) for at in places(rng.integers(8))]
+        lesions += [makers[rng.integers(5)](at) for at in places(int(rng.integers(8)))]
     return lesions

@@ -32,11 +32,11 @@ class VariedBreasts(ManyScanners):
         if kind < _SLABS:
             size_mm[1:] *= rng.uniform(0.6, 0.93, 2)
             slab = Slab(size_mm.tolist(), origin_mm.tolist(), rng.uniform(0.048, 0.085), rng.random() < 0.5)
-            return slab.with_lesions([make.speck(at) for at in make.places(slab, grid, rng.integers(6))])
+            return slab.with_lesions([make.speck(at) for at in make.places(slab, grid, int(rng.integers(6)))])
         lesions = []
-        for at in make.places(phantom, grid, rng.integers(10), under_skin_mm=7):
+        for at in make.places(phantom, grid, int(rng.integers(10)), under_skin_mm=7):
             lesions.append(make.mass(at, min(4 * 5 ** (rng.random() ** 1.6), 0.5 * size_mm[0])))
-        for at in make.places(phantom, grid, rng.integers(8)):
+        for at in make.places(phantom, grid, int(rng.integers(8))):
             lesions += self._calcifications(make, at)
         if kind > 1 - _IMPLANTS:
             radii_mm = size_mm * rng.uniform((0.3, 0.25, 0.2), (0.42, 0.55, 0.32))
