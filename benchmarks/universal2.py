@@ -136,14 +136,15 @@ def picture(options):
     shown |= {title: dbt.reconstruct(scan, name)[index].clone() for title, name in (("FBP", "fbp"), (NEW, NEW))}
     figure = Figure((13, 5.2), layout="constrained", facecolor="black")
     for part, (title, image) in zip(figure.subfigures(1, 3), shown.items(), strict=True):
-        axes = part.subplot_mosaic([["whole", "whole"], [cluster, mass]], height_ratios=[1.15, 1])
+        axes = part.subplot_mosaic([["whole", "whole"], ["cluster", "mass"]], height_ratios=[1.15, 1])
         inside = image[scan.label[index] > 0]
         low, high = np.percentile(inside, [0.5, 99.9]) if title == "FBP" else (0.035, 0.11)
         for place, plot in axes.items():
             plot.imshow(image, cmap="gray", vmin=low, vmax=high, origin="lower")
             plot.set_axis_off()
             if place != "whole":
-                (_, y, x), half = grid.index_of(place), (7 if place == cluster else 14) / grid.voxel_mm[1]
+                center_mm, half_mm = (cluster, 7) if place == "cluster" else (mass, 14)
+                (_, y, x), half = grid.index_of(center_mm), half_mm / grid.voxel_mm[1]
                 plot.set(xlim=(x - half, x + half), ylim=(y - half, y + half))
         axes["whole"].set_title(title, color="white")
     figure.savefig(Path(__file__).parents[1] / "docs/images/universal.png", dpi=100)

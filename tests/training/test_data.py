@@ -5,12 +5,22 @@ import time
 import numpy as np
 import pytest
 import torch
+from pytorch_lightning import Trainer
 
 from dbt_lightning import Projector, models
 from dbt_lightning.errors import InputError
 from dbt_lightning.io import write_scan
+from dbt_lightning.models.names import built_in_class
 from dbt_lightning.simulation import random_breast, simulate
-from dbt_lightning.training import BreastCT, CoronalSlices, DBTVolumes, DosePairs, PhantomFolder, ScanFolder
+from dbt_lightning.training import (
+    BreastCT,
+    CoronalSlices,
+    DBTVolumes,
+    DosePairs,
+    PhantomFolder,
+    ReconstructionModule,
+    ScanFolder,
+)
 from dbt_lightning.training.data import cache, simulation
 from dbt_lightning.training.data.batches import cut_patch
 from dbt_lightning.training.data.splits import split_subjects
@@ -178,8 +188,9 @@ def test_a_folder_of_scans_is_used_as_it_is(tmp_path):
     assert any(torch.equal(data.batch(0).inputs.projections[0], scans[n].projections) for n in data.subjects["train"])
     torch.testing.assert_close(data.case("test", 0).label, scans[data.subjects["test"][0]].label)
     write_scan(tmp_path / "bare.h5", type(scans[0])(scans[0].projections, scans[0].geometry))
-    with pytest.raises(InputError, match="label"):
-        ScanFolder(folder=tmp_path)
+    trainer = Trainer(max_steps=1, accelerator="cpu", logger=False, enable_checkpointing=False)
+    with pytest.raises(InputError, match=r"bare\.h5 holds no /label"):
+        trainer.fit(ReconstructionModule(built_in_class("unet")(**tiny.SMALL["unet"])), ScanFolder(folder=tmp_path))
 
 
 def test_thickness_slack_overstates_some_thicknesses_and_changes_nothing_else():
