@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from scipy.ndimage import distance_transform_edt
 from scipy.stats import spearmanr
 from universal import FAT, GLAND, HOLOGIC, SIEMENS, breast_on, patients_radii_mm
 
@@ -123,8 +124,12 @@ def speed(options):
 
 def picture(options):
     rng, make = np.random.default_rng(3), HeldOutLesionGenerator(3)
-    breast, z = outline(options.data, 45.0, 0.15, HOLOGIC.origin_mm, rng), HOLOGIC.origin_mm[0] + 22.5
-    mass, cluster = (z, 45.0, 28.0), (z, 30.0, -30.0)
+    breast = PowerLawBreast(rounded_radii_mm((45, 80, 140), rng), 45, HOLOGIC.origin_mm, 0.15, rng).with_variation()
+    z, coarse = HOLOGIC.origin_mm[0] + 22.5, HOLOGIC.geometry(breast.box, 1).grid
+    plane = breast.attenuation(coarse)[round(float(coarse.index_of((z, 0, 0))[0]))]
+    room = distance_transform_edt(np.pad(np.abs(plane - FAT) < 0.15 * FAT, 1))[1:-1, 1:-1]  # the mass lies in fat
+    mass = (z, *coarse.point_at((0, *np.unravel_index(room.argmax(), room.shape)))[1:].tolist())
+    cluster = (z, 30.0, -15.0 * np.sign(mass[2]))
     specks = [
         replace(s, center_mm=(z, *s.center_mm[1:])) for s in make.cluster(cluster, 14, (0.18, 0.45), 4.0, apart_mm=1.0)
     ]
@@ -134,7 +139,7 @@ def picture(options):
     index = round(float(grid.index_of(mass)[0]))
     shown = {"The truth": scan.label[index]}
     shown |= {title: dbt.reconstruct(scan, name)[index].clone() for title, name in (("FBP", "fbp"), (NEW, NEW))}
-    figure = Figure((13, 5.2), layout="constrained", facecolor="black")
+    figure = Figure((13, 5.0), layout="constrained", facecolor="black")
     for part, (title, image) in zip(figure.subfigures(1, 3), shown.items(), strict=True):
         axes = part.subplot_mosaic([["whole", "whole"], ["cluster", "mass"]], height_ratios=[1.15, 1])
         inside = image[scan.label[index] > 0]
