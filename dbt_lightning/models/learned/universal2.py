@@ -95,7 +95,7 @@ class Universal2(TwoStage):
                 first = max(start - HALO, 0)
                 inputs = slice_inputs(maps, z, (slice(None), slice(first, start + width + HALO)))
                 tile = self.fine(inputs[None], conditions[z, None])[0]
-                tile[0] += _faint_detail(inputs, band.geometry.voxel_mm[2]) * tile[0].clamp(0, 1)
+                tile = _with_faint_detail(tile, inputs, band.geometry.voxel_mm[2])
                 result[:, z, :, start : start + width] = tile[..., start - first : start - first + width]
         return result.clamp_(min=0).mul_(seen)
 
@@ -161,15 +161,16 @@ def _one_voxel_wider(grid: Grid) -> Grid:
     return Grid(np.add(grid.shape, (0, 2, 2)), grid.voxel_mm, grid.center_mm)
 
 
-def _faint_detail(inputs: Tensor, voxel_mm: float) -> Tensor:
-    """The finest detail of the data, up to a few standard deviations of its noise.
+def _with_faint_detail(tile: Tensor, inputs: Tensor, voxel_mm: float) -> Tensor:
+    """A slice and its uncertainty, with the data's finest detail up to a few standard deviations of its noise.
 
     The network smooths away whatever it is unsure of. A reader can still add up such evidence over a cluster or along a
     line, so a part of it is put back into the tissue, together with its noise. Wide voxels show no such specks.
     """
-    limit = _FAINT_DEVIATIONS * inputs[evidence.NOISE]
-    gain = float(np.interp(voxel_mm, _FAINT_FADE_MM, (_FAINT_GAIN, 0)))
-    return gain * inputs[evidence.HIGH_PASS].clamp(-limit, limit)
+    (volume, deviation), noise = tile, inputs[evidence.NOISE]
+    gain = float(np.interp(voxel_mm, _FAINT_FADE_MM, (_FAINT_GAIN, 0))) * volume.clamp(0, 1)
+    detail = inputs[evidence.HIGH_PASS].clamp(-_FAINT_DEVIATIONS * noise, _FAINT_DEVIATIONS * noise)
+    return torch.stack([volume + gain * detail, deviation.hypot(gain * noise)])
 
 
 def _extended_past_detector(scan: Scan) -> Scan:
