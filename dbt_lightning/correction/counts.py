@@ -13,6 +13,8 @@ Quantity = Literal["counts", "transmission", "line_integrals"]
 
 MAX_LINE_INTEGRAL = 30.0
 """No detector tells exp(-30) from nothing, so larger values are not line integrals."""
+MAD_TO_SIGMA = 1.4826
+"""The standard deviation of Gaussian noise over its median absolute deviation."""
 _ZERO_COUNT = 0.5
 _PLENTY = 25
 """Counts at which the chance of a true zero, exp(-25), is nil."""

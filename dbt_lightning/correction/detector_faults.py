@@ -3,9 +3,9 @@
 import numpy as np
 
 from dbt_lightning._warnings import warn
+from dbt_lightning.correction.counts import MAD_TO_SIGMA
 from dbt_lightning.geometry import Geometry
 
-_MAD_TO_SIGMA = 1.4826
 _FRAME_TOLERANCE = 0.25  # the share by which one exposure's level may differ from the others'
 _DEVIATIONS = 8.0  # beyond which noise is ruled out, even among millions of pixels
 _LEAST_FAULT = 0.02  # in line integrals, which is 2% of the counts
@@ -19,7 +19,7 @@ def mean_exposure(stack: np.ndarray, source: str) -> np.ndarray:
     if len(stack) == 1:
         return stack
     levels = stack.mean(axis=(1, 2), dtype=float)
-    usual, noise = np.median(levels), _MAD_TO_SIGMA * np.median(np.abs(stack[0] - np.median(stack[0])))
+    usual, noise = np.median(levels), MAD_TO_SIGMA * np.median(np.abs(stack[0] - np.median(stack[0])))
     is_odd = np.abs(levels - usual) > max(_FRAME_TOLERANCE * abs(usual), noise if abs(usual) < noise else 0, 1e-6)
     if is_odd.any():
         if 2 * is_odd.sum() >= len(stack):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dbt_lightning.correction.counts import MAD_TO_SIGMA
 from dbt_lightning.correction.detector_layout import joined
 from dbt_lightning.geometry.orbit import Orbit
 from dbt_lightning.scan import Scan
@@ -25,7 +26,9 @@ def profiles(scan: Scan) -> Tensor:
 
 def noise_of(values: Tensor, dim: int) -> float:
     """The standard deviation of what differs from one sample to the next along `dim`."""
-    return 1.4826 / math.sqrt(6) * float(values.diff(n=2, dim=dim).abs().median()) if values.shape[dim] > 2 else 0.0
+    return (
+        MAD_TO_SIGMA / math.sqrt(6) * float(values.diff(n=2, dim=dim).abs().median()) if values.shape[dim] > 2 else 0.0
+    )
 
 
 def shadow(groups: Tensor) -> np.ndarray:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dbt_lightning.correction.counts import MAD_TO_SIGMA
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation.detection import filter_views, readout_variance, transfer_function
 
-_MAD_TO_SIGMA = 1.4826
 _SAMPLES = 2**20
 _COARSEST_MM = 2.0  # in wider pixels, the slope of scatter would pass for noise
 
@@ -31,7 +31,7 @@ def _spread(images: Tensor, where: Tensor) -> float:
     for dim in (-2, -1):
         where = where.narrow(dim, 1, where.shape[dim] - 2) if where.shape[dim] > 2 else where
     detail = _finest_detail(images)[where]
-    return _MAD_TO_SIGMA * float(detail.abs().median()) if detail.numel() else 0.0
+    return MAD_TO_SIGMA * float(detail.abs().median()) if detail.numel() else 0.0
 
 
 def noise_level(volume: Tensor) -> float:
@@ -56,7 +56,7 @@ def photons_from_noise(scan: Scan) -> float | None:
     cells = functional.avg_pool2d(views if scan.valid is None else views.where(scan.valid[some], math.nan), cell)
     air = functional.avg_pool2d(cells, (1, 9), 1).abs() < 0.05
     detail = cells.diff(n=2)[..., 3:-3][air] / math.sqrt(6)
-    sigma = _MAD_TO_SIGMA * float(detail.abs().median()) if len(detail) >= 200 else 0.0
+    sigma = MAD_TO_SIGMA * float(detail.abs().median()) if len(detail) >= 200 else 0.0
     return 1 / (sigma**2 * math.prod(cell)) if sigma > 1e-4 else None
 
 

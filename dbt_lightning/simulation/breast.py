@@ -14,6 +14,7 @@ from dbt_lightning.physics.tissues import Tissue, TissueTable, attenuation_per_m
 from dbt_lightning.scan import Lesion
 from dbt_lightning.simulation.outline import Outline
 from dbt_lightning.simulation.phantom import Phantom
+from dbt_lightning.simulation.random_draws import log_uniform
 from dbt_lightning.simulation.texture import CELLS, PERIOD, Texture, draw_tissues, draw_tubes, noise_tile
 
 Recipe = Literal["lobular", "varied", "swirled", "oblique", "clinical"]
@@ -171,10 +172,6 @@ def _filled(
     return breast.with_lesions(_random_lesions(outline, geometry, rng) if lesions else ())
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
 def _random_texture(outline: Outline, recipe: Recipe, rng: np.random.Generator) -> Texture:
     swirled = recipe == "swirled"
     # Compression flattens the tissue, and it is drawn out toward the nipple.
@@ -185,7 +182,7 @@ def _random_texture(outline: Outline, recipe: Recipe, rng: np.random.Generator) 
         turn = scipy.spatial.transform.Rotation.from_quat(rng.standard_normal(4)).as_matrix()
         return np.column_stack([turn / (sample_mm * shape), rng.uniform(0, PERIOD, 3)])
 
-    lobule_mm, coarse_mm = _log_uniform(rng, 3.5, 13), _log_uniform(rng, 1.1, 3.5)
+    lobule_mm, coarse_mm = log_uniform(rng, 3.5, 13), log_uniform(rng, 1.1, 3.5)
     frames = [frame(rng.uniform(1.6, 3), np.ones(3)), frame(lobule_mm, stretch), frame(coarse_mm, stretch)]
     radii = np.array(outline.radii_mm)
     center = outline.center_mm + radii * (rng.uniform(-0.4, 0.4), rng.uniform(0.0, 0.6), rng.uniform(-0.25, 0.25))
@@ -197,14 +194,14 @@ def _random_texture(outline: Outline, recipe: Recipe, rng: np.random.Generator) 
         ),
         envelope=np.stack([center, radii * (rng.uniform(1.0, 3.0), rng.uniform(0.7, 1.8), rng.uniform(0.8, 2.0))]),
         warp=rng.uniform(3, 4.5) if swirled else rng.uniform(0.6, 1.8),
-        coarse_weight=rng.uniform(0.4, 0.7) if swirled else _log_uniform(rng, 0.12, 0.6),
+        coarse_weight=rng.uniform(0.4, 0.7) if swirled else log_uniform(rng, 0.12, 0.6),
         fine_weight=rng.uniform(0.03, 0.2),
-        lobule_weight=lobular * _log_uniform(rng, 0.06, 0.5),
+        lobule_weight=lobular * log_uniform(rng, 0.06, 0.5),
         wall_weight=lobular * rng.uniform(0.2, 2.2),
-        ligament_width=lobular * _log_uniform(rng, 0.02, 0.2) / lobule_mm,
-        skin_mm=(skin_mm := _log_uniform(rng, 0.5, 2.2)),
+        ligament_width=lobular * log_uniform(rng, 0.02, 0.2) / lobule_mm,
+        skin_mm=(skin_mm := log_uniform(rng, 0.5, 2.2)),
         plate_skin_mm=skin_mm,
-        fat_layer_mm=_log_uniform(rng, 1.0, 9),
+        fat_layer_mm=log_uniform(rng, 1.0, 9),
         threshold=np.inf,
     )
 
@@ -212,7 +209,7 @@ def _random_texture(outline: Outline, recipe: Recipe, rng: np.random.Generator) 
 def _varied(texture: Texture, rng: np.random.Generator) -> Texture:
     return texture._replace(
         plate_skin_mm=texture.skin_mm * min(rng.uniform(0.1, 1.6), 1.0),
-        fat_layer_mm=_log_uniform(rng, 2.5, 16),
+        fat_layer_mm=log_uniform(rng, 2.5, 16),
         coarse_weight=texture.coarse_weight * rng.uniform(1, 2.2),
         lobule_weight=texture.lobule_weight * rng.uniform(1, 2.2),
         wall_weight=texture.wall_weight * rng.uniform(1, 2.2),
@@ -224,23 +221,23 @@ def _clinical(texture: Texture, outline: Outline, rng: np.random.Generator) -> T
     """From many small lobules with walls of gland between them, to a few large masses with none."""
     lobular, radii = rng.random() < 0.6, np.array(outline.radii_mm)
     frames = texture.frames.copy()
-    frames[1, :, :3] /= _log_uniform(rng, 0.9, 1.8)
-    frames[2:, :, :3] /= _log_uniform(rng, 0.8, 2.6) * np.exp(rng.normal(0, 0.2, 3))
+    frames[1, :, :3] /= log_uniform(rng, 0.9, 1.8)
+    frames[2:, :, :3] /= log_uniform(rng, 0.8, 2.6) * np.exp(rng.normal(0, 0.2, 3))
     center = outline.center_mm + radii * (rng.normal(-0.05, 0.17), rng.uniform(0.1, 0.75), rng.normal(0, 0.17))
-    reach = radii * (_log_uniform(rng, 0.75, 3.0), rng.uniform(0.6, 1.8), rng.uniform(0.6, 2.0))
+    reach = radii * (log_uniform(rng, 0.75, 3.0), rng.uniform(0.6, 1.8), rng.uniform(0.6, 2.0))
     skin_mm = rng.triangular(0.6, 1.5, 2.3)
     return texture._replace(
         frames=frames,
         envelope=np.stack([center, reach]),
         warp=rng.uniform(0.6, 3),
-        coarse_weight=_log_uniform(rng, 0.15, 1.0),
-        fine_weight=_log_uniform(rng, 0.03, 0.35),
+        coarse_weight=log_uniform(rng, 0.15, 1.0),
+        fine_weight=log_uniform(rng, 0.03, 0.35),
         lobule_weight=texture.lobule_weight * rng.uniform(0.3, 2) * lobular,
         wall_weight=texture.wall_weight * rng.uniform(0.3, 2) * lobular,
         ligament_width=texture.ligament_width * rng.uniform(0, 1) * lobular,
         skin_mm=skin_mm,
         plate_skin_mm=skin_mm * min(rng.uniform(0.1, 4), 1.0),
-        fat_layer_mm=min(_log_uniform(rng, 1.5, 16), 0.8 * radii[0]),
+        fat_layer_mm=min(log_uniform(rng, 1.5, 16), 0.8 * radii[0]),
     )
 
 

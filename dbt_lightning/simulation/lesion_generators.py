@@ -11,6 +11,7 @@ from dbt_lightning.geometry import Grid
 from dbt_lightning.geometry.grid import real_numbers
 from dbt_lightning.lesion import Kind, Lesion, Shape
 from dbt_lightning.simulation.phantom import Phantom
+from dbt_lightning.simulation.random_draws import log_uniform
 from dbt_lightning.simulation.shapes.capsules import random_directions, random_path
 
 Margin = Literal["round", "lobulated", "spiculated"]
@@ -40,13 +41,13 @@ class LesionGenerator:
         if margin not in (None, *margins):
             raise InputError(f"A mass has no margin '{margin}'. {suggest(str(margin), margins)}")
         stretch = np.exp(self.rng.normal(0, 0.1, 3))
-        diameter_mm = self._log_uniform(4, 20) if diameter_mm is None else diameter_mm
+        diameter_mm = log_uniform(self.rng, 4, 20) if diameter_mm is None else diameter_mm
         shape = margin or margins[self.rng.integers(3)]
         return self._lesion("mass", center_mm, diameter_mm, shape, stretch / np.cbrt(stretch.prod()))
 
     def speck(self, center_mm: Point, diameter_mm: float | None = None) -> Lesion:
         """An irregular calcification, by default of 0.1 to 1 mm."""
-        diameter_mm = self._log_uniform(0.1, 1) if diameter_mm is None else diameter_mm
+        diameter_mm = log_uniform(self.rng, 0.1, 1) if diameter_mm is None else diameter_mm
         return self._lesion("calcification", center_mm, diameter_mm, "irregular")
 
     def cluster(
@@ -96,12 +97,12 @@ class LesionGenerator:
 
     def cast(self, center_mm: Point, length_mm: float | None = None, branching: bool = False) -> Lesion:
         """A fine linear calcification that fills a duct, by default 1 to 8 mm long."""
-        length_mm = self._log_uniform(1, 8) if length_mm is None else length_mm
+        length_mm = log_uniform(self.rng, 1, 8) if length_mm is None else length_mm
         return self._lesion("calcification", center_mm, length_mm, "branching" if branching else "linear")
 
     def coarse(self, center_mm: Point, diameter_mm: float | None = None) -> Lesion:
         """A coarse, popcorn-like calcification, by default of 1 to 5 mm."""
-        diameter_mm = self._log_uniform(1, 5) if diameter_mm is None else diameter_mm
+        diameter_mm = log_uniform(self.rng, 1, 5) if diameter_mm is None else diameter_mm
         return self._lesion("calcification", center_mm, diameter_mm, "lobulated")
 
     def vascular(self, center_mm: Point, length_mm: float | None = None) -> Lesion:
@@ -145,9 +146,6 @@ class LesionGenerator:
 
     def _duct(self, start: np.ndarray, direction: np.ndarray, length_mm: float, steps: int) -> np.ndarray:
         return random_path(start, direction, length_mm, steps, 0.5, self.rng)
-
-    def _log_uniform(self, low: float, high: float) -> float:
-        return float(low * (high / low) ** self.rng.random())
 
     def _lesion(
         self, kind: Kind, center_mm: Point, diameter_mm: float, shape: Shape, stretch: Any = (1, 1, 1), **more: Any

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dbt_lightning.correction.counts import MAD_TO_SIGMA
 from dbt_lightning.models.learned.weighted_fit import WeightedFit
 from dbt_lightning.scan import Scan
 
@@ -16,7 +17,6 @@ COARSE, PRECONDITIONER, NOISE, DETAIL, HIGH_PASS, DISPARITY, CURVATURE = range(7
 _FIT_STEPS = 3
 _LEAST_PRECONDITIONER = 0.1  # in tissue, so that the data can add what the coarse stage ruled out
 _HIGH_PASS_MM, _LEAST_HIGH_PASS_PIXELS = 0.2, 1.2  # the standard deviation of the blur that is subtracted
-_MAD_TO_SIGMA = 1.4826
 _NOISE_RANGE = (0.003, 30.0)
 
 
@@ -72,4 +72,4 @@ def _robust_deviation(values: Tensor, where: Tensor) -> float:
     """From the median, which edges and calcifications barely move."""
     stride = values.numel() // 2**18 | 1
     sample, counted = values.flatten()[::stride], where.flatten()[::stride]
-    return _MAD_TO_SIGMA * float((sample[counted] if counted.any() else sample).abs().median())
+    return MAD_TO_SIGMA * float((sample[counted] if counted.any() else sample).abs().median())

@@ -15,6 +15,7 @@ from dbt_lightning.scan import Scan, whole_binning
 from dbt_lightning.simulation import LesionGenerator, Phantom
 from dbt_lightning.simulation.acquisition import project_phantom
 from dbt_lightning.simulation.breast import clinical_breast, clinical_size_mm
+from dbt_lightning.simulation.random_draws import log_uniform
 from dbt_lightning.simulation.slab import Slab
 from dbt_lightning.training.data.module import ScanData
 from dbt_lightning.training.data.simulation import SIMULATION_KEYS
@@ -44,13 +45,9 @@ class LesionBands(ScanData):
         return self.memory.get(draw.subject, lambda: _random_case(draw.subject))
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(low * (high / low) ** rng.random())
-
-
 def _random_case(seed: tuple[int, ...]) -> Scan:
     rng = np.random.default_rng((*seed, 31))
-    voxel = _log_uniform(rng, *rng.choice(list(_VOXEL_RANGES_MM), p=list(_VOXEL_RANGES_MM.values())))
+    voxel = log_uniform(rng, *rng.choice(list(_VOXEL_RANGES_MM), p=list(_VOXEL_RANGES_MM.values())))
     size = clinical_size_mm(rng)
     if voxel < 0.3:  # a smaller breast costs less, and its detail is the same
         size[0] = min(size[0], rng.uniform(45, 75))
@@ -68,7 +65,7 @@ def _random_case(seed: tuple[int, ...]) -> Scan:
     phantom = phantom.with_lesions(_lesions(phantom, geometry, rng))
     detector = _random_detector(pixel, rng) if rng.random() < 0.75 else Detector()
     xray = XRay.named("any") if rng.random() < 0.7 else XRay()
-    dose = _log_uniform(rng, *_PHOTONS_PER_MM2) * (30 ** rng.random() if rng.random() < 0.06 else 1)
+    dose = log_uniform(rng, *_PHOTONS_PER_MM2) * (30 ** rng.random() if rng.random() < 0.06 else 1)
     photons = dose * pixel**2 / field.views
     clean = Noiseless.of(phantom, project_phantom(phantom, geometry, detector), xray, seed, field=field, errors=0.4)
     scan = clean.measured(photons, detector, rng, on_device=True)
@@ -127,7 +124,7 @@ def _lesions(phantom: Phantom, geometry: Geometry, rng: np.random.Generator) -> 
         for at in places(int(rng.integers(1, 6)), 3)
     ]
     lesions += [
-        make.speck(at, _log_uniform(rng, *sizes))
+        make.speck(at, log_uniform(rng, *sizes))
         for at in places(int((90 if is_faint else 45) * min(0.2 / voxel, 1) ** 0.5))
     ]
     for at in places(int(rng.integers(3))):
