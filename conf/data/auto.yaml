@@ -9,6 +9,7 @@ recipe: null  # lobular, varied, swirled, oblique or clinical
 tissues: null  # dbt, dir_dbtnet_paper or ct
 gland_percent: null  # [least, most], in place of the recipe's
 calcifications: null  # all, or test to leave them out of training and validation
+lesions: null  # simple ellipsoids, or realistic ones
 val_cases: null
 test_cases: null
 phantoms: null  # a fixed number instead of endless ones

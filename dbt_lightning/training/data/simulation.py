@@ -17,7 +17,7 @@ from dbt_lightning.geometry.bands import Band
 from dbt_lightning.models.ranges import Ranges, acquisition, anatomy, spanning
 from dbt_lightning.physics.tissues import TissueTable
 from dbt_lightning.scan import Detector, Scan, whole_binning
-from dbt_lightning.simulation import DEFAULT_PHOTONS, Phantom, case_seed, random_breast
+from dbt_lightning.simulation import DEFAULT_PHOTONS, HeldOutLesionGenerator, LesionGenerator, Phantom, case_seed, random_breast
 from dbt_lightning.simulation.acquisition import project_phantom
 from dbt_lightning.simulation.breast import Recipe, with_specks
 from dbt_lightning.simulation.detection import check_photons, pixels_per_bin
@@ -44,6 +44,8 @@ class SimulatedScans(ScanData):
         specks_per_cm3: scatter this many more calcifications in each phantom, so that a model learns to keep them.
         gland_percent: the least and the most gland in a breast, in place of its recipe's.
         calcifications: `test` leaves a breast's own out of training and validation.
+        lesions: `realistic` replaces the uniform ellipsoids with `LesionGenerator`'s lesions, and in test cases with
+            `HeldOutLesionGenerator`'s. Fat and gland then vary by a few percent.
         options: `num_workers`, and the arguments of `Source` and `Sampler`.
     """
 
@@ -65,6 +67,7 @@ class SimulatedScans(ScanData):
         specks_per_cm3: float = 0.0,
         gland_percent: tuple[float, float] | None = None,
         calcifications: Literal["all", "test"] = "all",
+        lesions: Literal["simple", "realistic"] = "simple",
         **options: Any,
     ) -> None:
         super().__init__(geometry, **options)
@@ -78,7 +81,7 @@ class SimulatedScans(ScanData):
             check_photons(level)
         self.detector, self.xray, self.xray_errors = detector, xray, xray_errors
         self.recipe, self.tissues, self.specks_per_cm3 = recipe, tissues, specks_per_cm3
-        self.gland_percent, self.calcifications = gland_percent, calcifications
+        self.gland_percent, self.calcifications, self.lesions = gland_percent, calcifications, lesions
 
     def phantom(self, seed: tuple[int, ...]) -> Phantom:
         """The object for a seed. It must depend on nothing else."""
@@ -102,6 +105,10 @@ class SimulatedScans(ScanData):
             z, _, x = geometry.volume_center_mm
             y = low + (high - low) * np.random.default_rng(draw.variant).uniform(0.02, 0.85)
             geometry = geometry.with_grid(Grid(geometry.volume_shape, geometry.voxel_mm, (z, y, x)))
+        if self.lesions == "realistic":
+            generator = HeldOutLesionGenerator if self._is_tested(draw.subject) else LesionGenerator
+            found = generator((*draw.variant, 32)).findings(phantom, geometry.grid)
+            phantom = phantom.with_lesions(found).with_variation(seed=draw.subject)
         if self.calcifications == "test" and not self._is_tested(draw.subject):
             phantom = phantom.with_lesions([lesion for lesion in phantom.lesions if lesion.kind == "mass"])
         if self.specks_per_cm3:
@@ -165,6 +172,7 @@ class SimulatedScans(ScanData):
             self.band_only,
             *(() if self.gland_percent is None else (tuple(self.gland_percent),)),
             *(() if self.calcifications == "all" else (self.subjects and self.subjects["test"],)),
+            *(() if self.lesions == "simple" else (self.lesions, self.subjects and self.subjects["test"])),
             *(() if self.xray.is_ideal else (self.xray, self.xray_errors)),
         )
 
