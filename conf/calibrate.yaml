@@ -7,5 +7,6 @@ defaults:
 material: pmma
 slab_mm: null
 diameter_mm: null
+beads: null
 out: beam.yaml
 overwrite: false

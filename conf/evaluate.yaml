@@ -14,6 +14,7 @@ device: null
 phantom: null
 voxel_mm: null
 labels: null
+align: true
 lesions: null
 subjects: null
 cases: 5

@@ -4,5 +4,6 @@ defaults:
   - xray: null
   - input: scan
   - _self_
+align: true
 out: null
 overwrite: false

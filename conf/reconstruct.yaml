@@ -9,6 +9,7 @@ defaults:
 
 model: {}
 detector: {}
+align: true
 checkpoint: null
 init: null
 native: false

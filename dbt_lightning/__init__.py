@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dbt_lightning.geometry import Geometry
     from dbt_lightning.projector import Projector
     from dbt_lightning.scan import Scan
+    from dbt_lightning.workflows.align import align
     from dbt_lightning.workflows.benchmark import benchmark
     from dbt_lightning.workflows.calibrate import calibrate
     from dbt_lightning.workflows.check import check
@@ -28,8 +29,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Geometry", "Projector", "Run", "Scan", "XRay",
-    "benchmark", "calibrate", "check", "density", "dose", "evaluate", "inspect", "read_scan", "reconstruct", "scanner",
-    "simulate", "train", "trial",
+    "align", "benchmark", "calibrate", "check", "density", "dose", "evaluate", "inspect", "read_scan", "reconstruct",
+    "scanner", "simulate", "train", "trial",
 ]  # fmt: skip
 
 _VALUES = ("Geometry", "Projector", "Scan", "XRay")

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbt_lightning.dense_object import DenseObject
 from dbt_lightning.detector import Detector
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
@@ -52,6 +53,8 @@ class Scan:
     """For a band: the whole field, in coarse pixels, for a model that must see all of the breast."""
     warnings: tuple[str, ...] = ()
     """What reading and correcting it found doubtful. The page of its result shows them."""
+    dense_objects: tuple[DenseObject, ...] = ()
+    """The metal that was taken out of the projections, which is put back into any model's result."""
 
     def __post_init__(self) -> None:
         if self.projections.shape[-3:] != self.geometry.projection_shape:

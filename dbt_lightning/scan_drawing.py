@@ -15,8 +15,11 @@ if TYPE_CHECKING:
 _UNUSED = "#c8553d"
 
 
-def draw_scan(scan: "Scan", recorded: "Scan | None" = None) -> "Figure":
-    """Three views, their blank counts, a sinogram and the geometry. A corrected scan's blank is in `recorded`."""
+def draw_scan(scan: "Scan", recorded: "Scan | None" = None, shifts_mm: np.ndarray | None = None) -> "Figure":
+    """Three views, their blank counts, a sinogram and the geometry. A corrected scan's blank is in `recorded`.
+
+    `shifts_mm` (view, 3) adds a plot of the breast's motion.
+    """
     from matplotlib import colormaps
     from matplotlib.figure import Figure
 
@@ -38,7 +41,13 @@ def draw_scan(scan: "Scan", recorded: "Scan | None" = None) -> "Figure":
     whole = Figure(figsize=(17, 7.5), dpi=100)
     figure, beside = whole.subfigures(1, 2, squeeze=False, width_ratios=(1.9, 1))[0]
     margins = {"left": 0.06, "right": 0.91, "bottom": 0.07, "top": 0.9, "wspace": 0.25, "hspace": 0.5}
-    panels = figure.subplot_mosaic("ABC;abc;SSS" if air is not None else "ABC;SSS", gridspec_kw=margins)
+    layout = "ABC;" + "abc;" * (air is not None) + ("SSS" if shifts_mm is None else "MSS")
+    panels = figure.subplot_mosaic(layout, gridspec_kw=margins)
+    if shifts_mm is not None:
+        for axis, name in (2, "x"), (1, "y"):
+            panels["M"].plot(shifts_mm[:, axis], ".-", label=name)
+        panels["M"].set(title="motion of the breast", xlabel="view", ylabel="position (mm)")
+        panels["M"].legend()
     frame = {"extent": (-0.5, cols - 0.5, rows - 0.5, -0.5), "aspect": geometry.pixel_mm[0] / geometry.pixel_mm[1]}
     across, down = "col", "row"
     if scan.positioning:

@@ -12,6 +12,7 @@ KVP_RANGES = {"W": (20.0, 80.0), "Mo": (20.0, 50.0), "Rh": (20.0, 50.0)}
 FILTERS = ("Al", "Rh", "Ag", "Mo", "Cu", "Ti")
 ABSORBERS = ("se", "csi", "ideal")
 SPECTRUM_KEV = (5.0, 80.0)
+BEHIND_A_GRID = 0.3  # assumed: the share of the scatter ratio that is left
 
 TUBES: dict[str, dict[str, Any]] = {
     "w_al": {"anode": "W", "filter": "Al"},
@@ -57,6 +58,9 @@ class XRay:
     """Whether scatter reaches the detector. "monte_carlo" simulates it exactly and slowly."""
     scatter_scale: float = 1.0
     """A factor on the scatter: under 1 behind a grid."""
+    grid: bool | None = None
+    """Whether there is an anti-scatter grid, or None if nobody said. True makes `scatter_scale` 0.3, unless that is
+    set."""
     scatter_photons: int = 60_000_000
     """Monte Carlo histories for a whole scan."""
     spectrum: tuple[tuple[float, float], ...] | None = None
@@ -74,6 +78,8 @@ class XRay:
             raise InputError(f"There is no filter '{self.filter}'. {suggest(str(self.filter), FILTERS)}")
         if self.absorber not in ABSORBERS:
             raise InputError(f"There is no absorber '{self.absorber}'. {suggest(str(self.absorber), ABSORBERS)}")
+        if self.grid not in (True, False, None):
+            raise InputError(f"xray.grid must be true or false, not {self.grid}.")
         if self.scatter not in (True, False, "monte_carlo"):
             raise InputError(f"xray.scatter must be true, false or monte_carlo, not {self.scatter}.")
         for name, (low, high) in {
@@ -119,6 +125,7 @@ class XRay:
             self,
             kvp=kvp if self.kvp is None else self.kvp,
             filter_mm=_THIN_FILTER_MM.get(tube, filter_mm) if self.filter_mm is None else self.filter_mm,
+            scatter_scale=BEHIND_A_GRID if self.grid and self.scatter_scale == 1 else self.scatter_scale,
             absorber_mm=self.absorber_mm or (0.6 if ct else 0.2),
             paddle_mm=0.0 if ct else self.paddle_mm,
             support_mm=0.0 if ct else self.support_mm,

@@ -16,7 +16,8 @@ keys (`dbt reconstruct` and `dbt evaluate` read scans with the same ones):
   thickness_mm=N       the compressed breast's thickness
   xray=NAME|FILE       the tube, in place of the one in the file: w_al, w_rh, w_ag, mo_mo, mo_rh, rh_ag, or ideal for
                        data that need no correction; xray.kvp=N and its other keys change one value
-  correct=false        leave scatter and beam hardening in the data
+  correct=false        leave scatter, beam hardening, metal and detector faults in the data
+  align=false          keep the geometry, also where motion or a misplaced axis is found
   quantity=NAME        counts, transmission or line_integrals
   blank=N              the counts through air; or flat=FILE
   dark=N|FILE          what a pixel reads without radiation

@@ -14,7 +14,8 @@ keys:
   checkpoint=CKPT         a .ckpt file, a run folder, pretrained:NAME or wandb:ARTIFACT
   init=CKPT               start an iterative model from this network's result
   xray=NAME|FILE          the tube, in place of the scan's own; xray.kvp=N changes one value; ideal needs no correction
-  correct=true            false leaves scatter and beam hardening in the data
+  correct=true            false leaves scatter, beam hardening, metal and detector faults in the data
+  align=true              false keeps the geometry, also where motion or a misplaced axis is found
   native=false            true runs a checkpoint on the scan's voxels, whatever it was trained on
   save_iterations=[1,10]  also write these iterations, and plot likelihood and error against all of them
   out=volume.npy          .npy, .nii, .nii.gz, .mha, .mhd, .tif or .dcm; for several scans, a folder or a {name} pattern

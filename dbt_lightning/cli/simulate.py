@@ -16,6 +16,8 @@ keys:
   photons=16000           per unbinned pixel in air; null for no noise
   detector=ideal          or indirect, with detector.blur_sigma_pixels, detector.mtf and detector.readout_photons
   lesions=simple          or realistic, held_out, none: ellipsoids, or masses and calcifications of real shapes
+  flaws.KEY=VALUE         motion_mm, motion=jerk|drift|random, angle_error_deg, axis_offset_mm, axis_tilt_deg, markers,
+                          clips, implant=true, stuck_pixels, weak_lines, zingers, gain_percent
   recipe=lobular          or varied, swirled: the random breast's texture
   tissues=null            the attenuation values: dbt, dir_dbtnet_paper or ct; by default as the geometry suggests
   voxel_mm, axes, labels  what a phantom file does not say of itself

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.errors import InputError
@@ -24,6 +25,7 @@ _LEAST_PRIMARY = 0.05  # of the signal, where noise or too high an estimate woul
 _TYPICAL_GLAND, _RIM_GLAND = 0.3, 0.1
 _MOST_SECANT = 1.8
 _AIR_LEVELS = (0.7, 1.3)  # what air can read against a flat field that was taken without the paddle
+_USUAL_SPILL = (0.5, 2.0)
 _LEAST_AIR = 0.02  # of a view
 
 
@@ -76,6 +78,9 @@ class Correction:
     scatter_ratio: float
     """Scatter over primary, under the breast."""
     readout_factor: float
+    spill: float | None = None
+    """The scatter that the air beside the breast shows, over what is assumed there. None if the views do not show
+    it."""
 
     @classmethod
     def estimate(cls, scan: Scan, xray: XRay) -> "Correction":
@@ -108,7 +113,8 @@ class Correction:
         under = paths >= 0.7 * _highest(paths, 0.02)
         ratio = float((scatter / primary)[under].median())
         slope = float(linearisation(-primary.log(), cells.secants)[1][under].median())
-        return cls(beam, linearisation, cells, setting, scatter, air, ratio, 1 / (slope * (1 + ratio)))
+        spill = _spill(signal / air, scatter, primary, lit) if xray.scatter and not ct else None
+        return cls(beam, linearisation, cells, setting, scatter, air, ratio, 1 / (slope * (1 + ratio)), spill)
 
     def __call__(self, scan: Scan) -> Scan:
         """The corrected scan.
@@ -164,6 +170,21 @@ def _on_cells(scan: Scan, cells: Cells) -> tuple[Tensor, Tensor]:
     return signal.where(lit > 0, 1).clamp(min=math.exp(-MOST_LINE_INTEGRAL)), lit
 
 
+def _spill(signal: Tensor, scatter: Tensor, primary: Tensor, lit: Tensor) -> float | None:
+    """The slope of the air's signal against the assumed scatter, which falls off with the distance from the breast.
+
+    A plane is fitted beside it, for what the flat field leaves of the heel effect.
+    """
+    signal, scatter, shadow = signal.mean(0), scatter.mean(0), ((primary < 0.8) | (lit < 1)).any(0, keepdim=True)
+    air = functional.max_pool2d(shadow.float(), 3, 1, 1)[0] == 0
+    if air.sum() < 60:
+        return None
+    design = np.column_stack([scatter[air], np.ones(int(air.sum())), air.nonzero()])
+    terms, squares, rank, _ = np.linalg.lstsq(design, signal[air].numpy())
+    error = math.sqrt(squares[0] * np.linalg.inv(design.T @ design)[0, 0] / len(design)) if rank == 4 else math.inf
+    return float(terms[0]) if error < 0.05 * max(terms[0], 1) else None
+
+
 def _highest(values: Tensor, share: float) -> float:
     """The value that this share of them exceeds."""
     return float(values.flatten().kthvalue(max(round(values.numel() * (1 - share)), 1)).values)
@@ -198,6 +219,12 @@ def correct(scan: Scan, xray: XRay | None = None) -> Scan:
     with collecting(scan.warnings) as warnings:
         if xray.scatter and (outside := correction.setting.outside_fit(ct)):
             warn(f"The scatter model is used beyond its fit, so attenuation may be off: {'; '.join(outside)}.")
+        if correction.spill is not None and not _USUAL_SPILL[0] < correction.spill < _USUAL_SPILL[1]:
+            cause = "If it has a grid, give xray.grid=true." if correction.spill < 1 else "Check xray.grid."
+            warn(
+                f"The air beside the breast shows {max(correction.spill, 0):.0%} of the scatter that the correction "
+                f"assumes, so attenuation and glandularity may be far off. {cause} xray.scatter_scale= sets the amount."
+            )
     if not ct and scan.thickness_mm is None:
         log.info("With no thickness known, the correction takes all tissue as 30% gland. thickness_mm= makes it finer.")
     return correction(replace(scan, xray=xray, warnings=tuple(warnings)))

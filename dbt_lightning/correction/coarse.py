@@ -32,7 +32,7 @@ def coarse_copy(scan: Scan, more_views: int = 1) -> Scan:
     parts = [bare.select_views([view]).to(torch.float32).with_binned_detector(factor) for view in chosen]
     coarse = geometry.select_views(chosen).with_binned_detector(factor)
     size = geometry.grid.size_mm
-    width = max(coarse.pixel_mm[1] / _magnification(geometry), float(size.max()) / (2 * columns))
+    width = max(coarse.pixel_mm[1] / magnification(geometry), float(size.max()) / (2 * columns))
     shape = np.maximum(np.ceil(size / width - 1e-6), 1)
     shape[1] = 1 if geometry.is_2d else shape[1]
     small = Scan(
@@ -46,7 +46,7 @@ def coarse_copy(scan: Scan, more_views: int = 1) -> Scan:
     return replace(small, projections=small.projections.where(valid, 0), valid=valid)
 
 
-def _magnification(geometry: Geometry) -> float:
+def magnification(geometry: Geometry) -> float:
     if geometry.parallel:
         return 1.0
     source = geometry.source_mm[0]

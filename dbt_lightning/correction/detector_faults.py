@@ -1,10 +1,14 @@
 """Faults that are no extreme values: pixels and lines that differ from their neighbours, and odd flats or darks."""
 
+from dataclasses import replace
+
 import numpy as np
+import torch
 
 from dbt_lightning._warnings import warn
 from dbt_lightning.correction.counts import MAD_TO_SIGMA
 from dbt_lightning.geometry import Geometry
+from dbt_lightning.scan import Scan
 
 _FRAME_TOLERANCE = 0.25  # the share by which one exposure's level may differ from the others'
 _DEVIATIONS = 8.0  # beyond which noise is ruled out, even among millions of pixels
@@ -47,22 +51,32 @@ def mean_exposure(stack: np.ndarray, source: str) -> np.ndarray:
     return mean
 
 
-def fill_faulty_pixels(views: np.ndarray, geometry: Geometry, valid: np.ndarray | None = None) -> None:
-    """In line integrals (view, row, col), replace the pixels and lines that differ from their neighbours in every view.
+def without_faulty_pixels(scan: Scan) -> Scan:
+    """One scan with new values for the pixels and lines that differ from their neighbours in every view.
 
-    A real object's shadow moves along the rows, and a fault does not. Where some shadows hardly move, as on the axis of
-    a CT scan, the two cannot be told apart in this way, and nothing is changed.
+    A real object's shadow moves along the rows, and a fault does not. Where some shadows hardly move, the two cannot be
+    told apart in this way, and nothing is changed. `without_rings` looks after CT.
     """
-    if len(views) < _FEWEST_VIEWS or min(views.shape[1:]) < _FEWEST_PIXELS or not _all_shadows_move(geometry):
-        return
-    usable = np.broadcast_to(True if valid is None else valid.all(axis=0), views.shape[1:])
-    rows = _faulty_rows(views.mean(axis=0), usable)
-    for row in rows:
-        views[:, row] = np.median(views[:, _reflected(row + _AROUND, views.shape[1])], axis=1)
-    row, col = _faulty_pixels(views, usable)
+    geometry = scan.geometry
+    if geometry.views < _FEWEST_VIEWS or min(geometry.detector_shape) < _FEWEST_PIXELS:
+        return scan
+    if not _all_shadows_move(geometry):
+        return scan
+    views = scan.projections.detach().float().cpu().numpy()
+    usable = np.broadcast_to(True if scan.valid is None else scan.valid.all(0).cpu().numpy(), views.shape[1:])
+    mean = views.mean(axis=0)
+    rows, (row, col) = _faulty_rows(mean, usable), _faulty_pixels(views, mean, usable)
+    faulty = np.zeros(mean.shape, bool)
+    faulty[row, col] = faulty[:, _faulty_rows(mean.T, usable.T)] = True
+    row, col = np.nonzero(faulty)
+    if not (count := len(row) + len(rows) * views.shape[2]):
+        return scan
+    views = views.copy()
+    for line in rows:
+        views[:, line] = np.median(views[:, _reflected(line + _AROUND, views.shape[1])], axis=1)
     views[:, row, col] = np.median(views[:, row[:, None], _reflected(col[:, None] + _AROUND, views.shape[2])], axis=2)
-    if count := len(row) + len(rows) * views.shape[2]:
-        warn(f"Filled {count:,} stuck, hot or weak pixel(s), which differ from their neighbours in every view.")
+    warn(f"Filled {count:,} stuck, hot or weak pixel(s), which differ from their neighbours in every view.")
+    return replace(scan, projections=torch.from_numpy(views).to(scan.projections))
 
 
 def _all_shadows_move(geometry: Geometry) -> bool:
@@ -94,9 +108,9 @@ def _faulty_rows(mean: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return np.flatnonzero(shares > 0.9 * max(usable.mean(axis=1).max(), 0.5))
 
 
-def _faulty_pixels(views: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _faulty_pixels(views: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count, rows, cols = views.shape
-    excess = np.abs(_excess(views.mean(axis=0), usable, axis=1))
+    excess = np.abs(_excess(mean, usable, axis=1))
     row, col = np.nonzero(excess > max(_LEAST_FAULT, 2 * float(np.percentile(excess[::3], 90))))
     beside = _reflected(col[:, None] + _AROUND, cols)
     around = views[:, _reflected(row[:, None] + [-1, 0, 1], rows)[..., None], beside[:, None]]

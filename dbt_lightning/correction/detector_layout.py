@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dbt_lightning.geometry.misalignment import with_detector_moved
 from dbt_lightning.scan import Scan
+
+_MOST_ROLL = math.sin(math.radians(7))  # beyond this, too much of the detector's corners would be lost
 
 
 def with_columns(scan: Scan, start: int, stop: int) -> Scan:
@@ -79,6 +82,37 @@ def unrolled(scan: Scan, directions: np.ndarray, *, inscribed: bool) -> tuple[Sc
         inside.append((places.abs() < 1).all(-1))
     turned = replace(geometry, vectors=np.concatenate([geometry.vectors[:, :2], new], 1), detector_shape=(rows, cols))
     return Scan(torch.stack(views, -3), turned, thickness_mm=scan.thickness_mm), torch.stack(inside)
+
+
+def without_roll(scan: Scan) -> Scan:
+    """A scan whose detector is slightly turned in its own plane, interpolated on an upright one of the same size.
+
+    The fast kernels serve only upright detectors. Any other scan is returned as it is.
+    """
+    geometry = scan.geometry
+    units = _unit(geometry.vectors[:, 2:])
+    sines = units[:, 1, 1] * np.sign(units[:, 0, 1])
+    is_steady = np.ptp(sines) < 1e-6 and np.abs(np.cross(units[:, 0], units[:, 1])[:, 1]).max() < 1e-7
+    if geometry.is_2d or not is_steady or not 1e-7 < abs(sines[0]) < _MOST_ROLL:
+        return scan
+    level = with_detector_moved(geometry, 0, -math.degrees(math.asin(sines[0])))
+    steps = level.vectors[0, 2:] @ np.linalg.pinv(geometry.vectors[0, 2:])
+    shape = geometry.detector_shape
+    centered = torch.cartesian_prod(*(torch.arange(n) - (n - 1) / 2 for n in shape)).view(1, *shape, 2)
+    places = (centered @ torch.from_numpy(2 * steps / shape).to(centered)).flip(-1)
+
+    def sampled(values: Tensor, mode: str) -> Tensor:
+        batch = values.reshape(1, -1, *shape)
+        return functional.grid_sample(batch, places.to(values), mode, "border", False).view(values.shape)
+
+    blank = scan.blank_counts
+    return replace(
+        scan,
+        projections=sampled(scan.projections, "bicubic" if scan.valid is None else "bilinear"),
+        geometry=level,
+        blank_counts=sampled(blank, "bilinear") if isinstance(blank, Tensor) and blank.shape[-2:] == shape else blank,
+        valid=None if scan.valid is None else sampled(scan.valid.float(), "bilinear") > 0.999,
+    )
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

@@ -16,7 +16,12 @@ def unlit_level(counts: np.ndarray, lit: np.ndarray) -> float | None:
     if not unlit.size or not (shares == 1).any():
         return None
     level = float(np.percentile(unlit, 10))
-    return level if level < 0.9 * np.percentile(coarse[shares == 1], 1) else None
+    if not level < 0.9 * np.percentile(coarse[shares == 1], 1):
+        return None
+    # No lit patch can read less than the offset, so unlit pixels that are brighter than one are not truly dark.
+    some = slice(None, None, max(len(counts) // 16, 1))
+    brightest = scipy.ndimage.maximum_filter(np.where(lit[some], counts[some], np.inf)[:, ::step, ::step], (1, 2, 2))
+    return None if np.count_nonzero((brightest > 0) & (brightest < 0.95 * level - 3)) > 10 else level
 
 
 def offset_in_noise(counts: np.ndarray, lit: np.ndarray | None) -> float | None:

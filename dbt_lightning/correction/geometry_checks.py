@@ -11,6 +11,7 @@ from torch import Tensor
 from dbt_lightning.correction.axis import detector_shift_pixels
 from dbt_lightning.correction.coarse import coarse_copy, quick_volume
 from dbt_lightning.correction.completion import pad_and_inpaint
+from dbt_lightning.correction.detector_layout import without_roll
 from dbt_lightning.correction.invalid_pixels import bridged
 from dbt_lightning.correction.residual import fit_of, misfit_and_noise
 from dbt_lightning.correction.truncation import cut_sides, grown
@@ -39,7 +40,7 @@ def check_geometry(scan: Scan) -> list[str]:
     A coarse copy is reconstructed as it is and, if that leaves a misfit, under each of the usual mistakes. A mistake
     that only mirrors or stretches the volume leaves no misfit, and cannot be found.
     """
-    small = coarse_copy(scan)
+    small = without_roll(coarse_copy(scan))
     if not small.projections.any():
         return []
     if _chest_wall_is_bare(small):

@@ -9,7 +9,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from dbt_lightning.correction.completion import pad_and_inpaint
+from dbt_lightning.correction.detector_layout import without_roll
 from dbt_lightning.correction.extrapolation import is_wider_than_field, profiles, shadow_radius_mm
+from dbt_lightning.dense_object import add_dense_objects
 from dbt_lightning.geometry.orbit import Orbit
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
@@ -46,8 +48,12 @@ def fit_of(scan: Scan, volume: Tensor, *, field_only: bool = False, projector: P
 
     `field_only` leaves out what lies beyond an orbit's field of view, where FDK's values mean nothing.
     """
+    if scan.geometry.is_ct and type(projector) in (Projector, type(None)):
+        scan, projector = without_roll(scan), None
     data, used = scan.projections, rays_within(scan)
     volume = volume.to(data.device, torch.float32)
+    if scan.dense_objects:  # they are in the volume, and no longer in the data
+        volume = volume - add_dense_objects(torch.zeros_like(volume), scan.geometry.grid, scan.dense_objects)
     if field_only and scan.geometry.is_ct:
         voxels, rays = _field(scan)
         volume, used = volume * voxels.to(volume), rays if used is None else used & rays

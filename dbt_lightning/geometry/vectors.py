@@ -1,12 +1,15 @@
 """The geometry of one acquisition, as per-view vectors."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry.grid import MAX_ELEMENTS, Grid, whole_numbers
@@ -26,6 +29,13 @@ def _per_view(name: str, values: Any) -> np.ndarray:
     return array
 
 
+def _tracked(given: list[Any], arrays: list[np.ndarray]) -> Tensor | None:
+    if not any(isinstance(each, Tensor) and each.requires_grad for each in given):
+        return None
+    pairs = zip(given, arrays, strict=True)
+    return torch.stack([g.cpu().double() if isinstance(g, Tensor) else torch.from_numpy(a) for g, a in pairs], 1)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Geometry:
     """Source, detector and volume for every view. Build one with `from_vectors` or with a `Scanner`.
@@ -40,9 +50,19 @@ class Geometry:
     parallel: bool = False
     binning: int = 1
     """How many of the scanner's own pixels span one of these."""
+    tracked: Tensor | None = None
+    """`vectors` as a float64 tensor, if any of them was given as a tensor that requires a gradient."""
 
     def __post_init__(self) -> None:
         self.vectors.flags.writeable = False
+        if self.tracked is not None and not np.array_equal(self.tracked.detach().numpy(), self.vectors):
+            object.__setattr__(self, "tracked", None)
+            warnings.warn(
+                "A geometry was given new vectors as an array, so no gradient reaches the old ones.", stacklevel=3
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"tracked": None}  # a copy is a plain value
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -63,7 +83,10 @@ class Geometry:
         ray_direction: Any = None,
         binning: int = 1,
     ) -> "Geometry":
-        """Each vector is (views, 3) in (z, y, x) order. For a parallel beam, give `ray_direction` for `source_mm`."""
+        """Each vector is (views, 3) in (z, y, x) order. For a parallel beam, give `ray_direction` for `source_mm`.
+
+        A `Projector` passes gradients on to those that are tensors and require them.
+        """
         if (source_mm is None) == (ray_direction is None):
             raise InputError("Give either source_mm, or ray_direction for a parallel beam.")
         parallel = source_mm is None
@@ -83,6 +106,7 @@ class Geometry:
             Grid(volume_shape, voxel_mm, volume_center_mm),
             parallel,
             binning,
+            _tracked(list(named.values()), list(arrays.values())),
         ).checked()
 
     def to_dict(self) -> dict[str, Any]:
@@ -204,26 +228,44 @@ class Geometry:
         return vectors
 
     def select_views(self, views: slice | Sequence[int] | np.ndarray) -> "Geometry":
-        return replace(self, vectors=self.vectors[views if isinstance(views, slice) else np.asarray(views)].copy())
+        index = np.arange(self.views)[views if isinstance(views, slice) else np.asarray(views)]
+        return replace(self, vectors=self.vectors[index], tracked=None if self.tracked is None else self.tracked[index])
+
+    def mapped(self, change: Callable[[Any, Callable[[np.ndarray], Any]], Any], **fields: Any) -> "Geometry":
+        """With the vectors `change(vectors, constant)`, which keep any gradient.
+
+        `change` gets a copy, as an array or a tensor, and `constant` turns an array into that type.
+        """
+        if self.tracked is None:
+            return replace(self, vectors=change(self.vectors.copy(), np.asarray), **fields)
+        tracked = change(self.tracked.clone(), lambda array: torch.tensor(array, dtype=torch.float64))
+        return replace(self, vectors=tracked.detach().numpy().copy(), tracked=tracked, **fields)
+
+    def _with_detector(self, shape: tuple[int, int], down: Any, across: float, scales: Any = (1, 1)) -> "Geometry":
+        """Its centre is moved by so many rows and columns, and then its two steps are scaled."""
+
+        def change(vectors: Any, constant: Any) -> Any:
+            vectors[:, 1] += constant(down) * vectors[:, 2] + across * vectors[:, 3]
+            return vectors * constant(np.array([1, 1, *scales])[:, None])
+
+        return self.mapped(change, detector_shape=shape)
 
     def turned(self, angle_deg: float) -> "Geometry":
         """Every view moved on by this angle, about the line along y through the volume's centre."""
         center = np.outer([not self.parallel, 1, 0, 0], self.volume_center_mm)
         cos, sin = math.cos(math.radians(angle_deg)), math.sin(math.radians(angle_deg))
         turn = np.array([[cos, 0, sin], [0, 1, 0], [-sin, 0, cos]])
-        return replace(self, vectors=(self.vectors - center) @ turn + center)
+        return self.mapped(lambda vectors, constant: (vectors - constant(center)) @ constant(turn) + constant(center))
 
     def select_rows(self, start: int, stop: int) -> "Geometry":
         """Detector rows `start` to `stop`, over the same volume."""
-        vectors = self.vectors.copy()
-        vectors[:, 1] += (start + stop - self.detector_shape[0]) / 2 * self.row_step_mm
-        return replace(self, vectors=vectors, detector_shape=(stop - start, self.detector_shape[1]))
+        rows, cols = self.detector_shape
+        return self._with_detector((stop - start, cols), (start + stop - rows) / 2, 0)
 
     def select_cols(self, start: int, stop: int) -> "Geometry":
         """Detector columns `start` to `stop`, which may lie beyond its edges."""
-        vectors = self.vectors.copy()
-        vectors[:, 1] += (start + stop - self.detector_shape[1]) / 2 * self.col_step_mm
-        return replace(self, vectors=vectors, detector_shape=(self.detector_shape[0], stop - start))
+        rows, cols = self.detector_shape
+        return self._with_detector((rows, stop - start), 0, (start + stop - cols) / 2)
 
     def shadow(self, margin_mm: float) -> tuple[slice, slice]:
         """The detector's rows and columns that lie within a margin of the volume's shadow in any view."""
@@ -251,12 +293,8 @@ class Geometry:
         rows, cols = self.detector_shape
         row_factor = 1 if self.is_2d else factor
         shape = math.ceil(rows / row_factor), math.ceil(cols / factor)
-        vectors = self.vectors.copy()
-        outward = np.where(self.row_step_mm[:, 1:2] < 0, -1, 1)
-        vectors[:, 1] += outward * (shape[0] * row_factor - rows) / 2 * self.row_step_mm
-        vectors[:, 2] *= row_factor
-        vectors[:, 3] *= factor
-        return replace(self, vectors=vectors, detector_shape=shape, binning=self.binning * factor)
+        down = np.where(self.row_step_mm[:, 1:2] < 0, -1, 1) * (shape[0] * row_factor - rows) / 2
+        return replace(self._with_detector(shape, down, 0, (row_factor, factor)), binning=self.binning * factor)
 
     def binned(self, factor: int) -> "Geometry":
         """Pixels and voxels `factor` times as wide. Slices thicken only if they would be thinner than that."""

@@ -1,4 +1,4 @@
-"""Lesion positions from a CSV file, as people type it or spreadsheets save it."""
+"""Lesions' and beads' positions from a CSV file, as people type it or spreadsheets save it."""
 
 import csv
 import io
@@ -78,6 +78,26 @@ def read_marks(path: Path, cases: Sequence[str]) -> dict[str, list[Mark]]:
     return marks
 
 
+def read_points(path: Path) -> list[list[float]]:
+    """The points (z, y, x) in a table with the columns z_mm, y_mm and x_mm, such as the centres of beads."""
+    (header_line, names), *rows = _table(path, "z_mm,y_mm,x_mm")
+    headings, wanted, points = [_heading(name) for name in names], ("z_mm", "y_mm", "x_mm"), []
+    if any(headings.count(name) != 1 for name in wanted):
+        raise InputError(f"Line {header_line} of {path} must have one column each of z_mm, y_mm and x_mm.")
+    for line, cells in rows:
+        where = f"Line {line} of {path}"
+        if any(cells[len(names) :]):
+            raise InputError(f"{where} has more cells than the header. Write decimal points, or quote the cells.")
+        named = {name: _plain([*cells, *[""] * len(names)][headings.index(name)]) for name in wanted}
+        if aside := _no_lesion(where, named | {"kind": ""}, cells):
+            log.info(f"{where} is {aside}, and is skipped.")
+        elif (point := [_number(where, name, named[name]) for name in wanted]) in points:
+            raise InputError(f"{where} repeats an earlier point. Remove one of them.")
+        else:
+            points.append(point)
+    return points
+
+
 def _no_lesion(where: str, named: dict[str, str], cells: list[str]) -> str | None:
     """What a row is, if it holds the columns' units or sums up the others."""
     if _plain(named["kind"]).lower() in _KINDS:
@@ -106,19 +126,19 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
             yield reader.line_num, cells
 
 
-def _table(path: Path) -> list[tuple[int, list[str]]]:
+def _table(path: Path, example: str = _EXAMPLE) -> list[tuple[int, list[str]]]:
     """The header, found by its names under any title and with any delimiter, and the rows below it."""
-    text = read_text(path, "the lesions", 2_000_000)
+    text = read_text(path, "the positions", 2_000_000)
     for delimiter in ",;\t| ":
         try:
             rows = list(_rows(text, delimiter))
         except csv.Error as error:
-            raise InputError(f"{path} is not a table of lesions ({error}).") from None
+            raise InputError(f"{path} is not a table of positions ({error}).") from None
         for start, (_, cells) in enumerate(rows):
             if sum(_heading(cell) in _COLUMNS | set("zyx") for cell in cells) >= 3:
                 body = [row for row in rows[start + 1 :] if row[1] != cells and not row[1][0].startswith("# ")]
                 return [rows[start], *body]
-    raise InputError(f"{path} has no header that names its columns. Start it with a line such as {_EXAMPLE}.")
+    raise InputError(f"{path} has no header that names its columns. Start it with a line such as {example}.")
 
 
 def _columns(path: Path, line: int, cells: list[str]) -> dict[str, int]:
@@ -148,15 +168,19 @@ def _plain(cell: str) -> str:
     return re.sub(r"[\x00-\x1f]", " ", re.sub("[−–]", "-", unicodedata.normalize("NFKC", cell)))
 
 
+def _number(where: str, name: str, cell: str) -> float:
+    found = re.fullmatch(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(mm)?", cell, re.IGNORECASE)
+    value = float(found[1].replace(",", ".")) if found and (name.endswith("mm") or not found[2]) else math.nan
+    if not abs(value) < 1e6:
+        raise InputError(f"{where} has '{cell[:40]}' for {name}. Write a plain number, such as 12.5.")
+    return value
+
+
 def _mark(where: str, cells: dict[str, str]) -> Mark:
     cells = {name: cell if name == "scan" else _plain(cell) for name, cell in cells.items()}
 
     def number(name: str) -> float:
-        found = re.fullmatch(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(mm)?", cells[name], re.IGNORECASE)
-        value = float(found[1].replace(",", ".")) if found and (name.endswith("mm") or not found[2]) else math.nan
-        if not abs(value) < 1e6:
-            raise InputError(f"{where} has '{cells[name][:40]}' for {name}. Write a plain number, such as 12.5.")
-        return value
+        return _number(where, name, cells[name])
 
     if (kind := _KINDS.get(cells["kind"].lower())) is None:
         if not cells["kind"]:

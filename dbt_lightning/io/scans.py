@@ -10,7 +10,7 @@ import torch
 
 from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.correction.counts import require_finite
-from dbt_lightning.correction.detector_faults import fill_faulty_pixels
+from dbt_lightning.correction.detector_faults import without_faulty_pixels
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.io.formats import geometry_files, nikon
@@ -31,6 +31,7 @@ from dbt_lightning.scan import Scan
 log = logging.getLogger(__name__)
 
 _FOR_RAW_DATA = ("flat", "dark", "log_scale", "header", "gantry_deg", "axes", "variable", "raw_shape")
+_CLINICAL_PRESETS = ("hologic_dimensions", "siemens_inspiration", "ge_senoclaire", "ge_gen2", "mammo890i")
 _FIELD_MM = (1.0, 2000.0)
 _INFER = ScanOptions()
 
@@ -116,18 +117,24 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
     values, blank, valid = views.line_integrals, views.blank, views.valid
     if from_header:
         log.info("Took the views' angles from the file.")
+    elif scanner and scanner.name in _CLINICAL_PRESETS and not scan_geometry.are_angles_given(scanner, explicit):
+        warn(
+            f"The file has no angles, so the evenly spaced ones of geometry={scanner.name} are assumed. A real unit's "
+            "can differ by degrees, which shears and blurs the volume without any sign in the data. Give angles=FILE."
+        )
     _report_overruled(contents, keys, explicit)
 
     thickness, depth = thickness_and_depth(contents, views, keys, options)
     scanner = Scanner(**keys)
     geometry = scan_geometry.data_geometry(scanner, values.shape, depth, options.reverse_angles)
-    fill_faulty_pixels(values, geometry, valid)
     counts = None if blank is None else float(blank.item()) if blank.size == 1 else torch.from_numpy(blank)
     chosen = geometry.views != scanner.build_unreduced().views
     scan = Scan(torch.from_numpy(values), geometry, counts, thickness, positioning=positioning)
-    scan = replace(scan, valid=None if valid is None else torch.from_numpy(valid))
+    # Binning would spread a faulty pixel over its good neighbours, so this cannot wait for the other corrections.
+    scan = without_faulty_pixels(replace(scan, valid=None if valid is None else torch.from_numpy(valid)))
     scan = _told(scan_geometry.reduced(scan, None if chosen else scanner.keep_views, scanner.binning))
-    return with_tube(scan, options.xray, contents.xray, contents.xray_doubts)
+    is_ge = scanner.name == "ge_senoclaire" or bool(contents.mammogram and contents.mammogram.maker == "GE")
+    return with_tube(scan, options.xray, contents.xray, contents.xray_doubts, usually_has_grid=is_ge)
 
 
 def _told(scan: Scan) -> Scan:
@@ -249,7 +256,7 @@ def _question_sizes(contents: Contents, keys: dict[str, Any], from_header: bool)
 
 
 def _report_overruled(contents: Contents, keys: dict[str, Any], explicit: dict[str, Any]) -> None:
-    usual = MAKERS[header.maker].scanner if (header := contents.mammogram) and header.maker else {}
+    usual = MAKERS[header.maker].scanner if (header := contents.mammogram) and header.maker in MAKERS else {}
     for key in ("source_to_detector_mm", "pivot_mm", "pixel_mm"):
         said = None if key in usual and usual[key] == contents.scanner[key] else contents.scanner.get(key)
         scale = keys.get("binning", 1) if key == "pixel_mm" else 1

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from dbt_lightning.correction.completion import Padded
+from dbt_lightning.correction.detector_layout import without_roll
+from dbt_lightning.dense_object import add_dense_objects
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Band
@@ -46,7 +49,10 @@ class Pipeline:
         model.check(scan.geometry)
         self.model, self.scan, self.projector, self.device = model, scan, projector, device
         self.resampling = Resampling(scan.geometry, None if model.takes_any_voxels else trained_on)
-        self.resampled = self.resampling.to_model(scan)
+        tissue = replace(scan, dense_objects=()) if scan.dense_objects else scan
+        # A user's operator may depend on its detector's own pixels, and a gradient on its own vectors.
+        is_plain = type(projector) is Projector and not projector.reference and scan.geometry.tracked is None
+        self.resampled = self.resampling.to_model(without_roll(tissue) if is_plain and scan.geometry.is_ct else tissue)
         singles = self.resampled.singles() if scan.valid is not None or model.fits_the_data else []
         self.parts = [model.pad_and_inpaint(single) for single in singles]
         if all(part.scan is single for part, single in zip(self.parts, singles, strict=True)):
@@ -69,7 +75,8 @@ class Pipeline:
         if is_split:
             batch = self.scan.projections.shape[:-3]
             results = [{name: torch.stack([r[name] for r in results]).unflatten(0, batch) for name in results[0]}]
-        return {name: self.resampling.to_scan(values, self.scan, finer) for name, values in results[0].items()}
+        maps = {name: self.resampling.to_scan(values, self.scan, finer) for name, values in results[0].items()}
+        return maps | {"volume": self._with_metal(maps["volume"])}
 
     def iterates(self, start: Tensor | None = None) -> Iterator[Tensor]:
         """The volume after each iteration, for one scan."""
@@ -78,7 +85,11 @@ class Pipeline:
         part = self.parts[0]
         scan, projector, named = self._arguments(part.scan, part.padded(start))
         for volume in self.model.forward_steps(scan, projector, **named):
-            yield self.resampling.to_scan(part.cropped(volume if self.device is None else volume.cpu()), self.scan)
+            volume = part.cropped(volume if self.device is None else volume.cpu())
+            yield self._with_metal(self.resampling.to_scan(volume, self.scan))
+
+    def _with_metal(self, volume: Tensor) -> Tensor:
+        return add_dense_objects(volume, self.scan.geometry.grid, self.scan.dense_objects)
 
     def _arguments(self, scan: Scan, start: Tensor | None) -> tuple[Scan, Projector, dict[str, Tensor]]:
         is_same = scan.geometry is self.scan.geometry

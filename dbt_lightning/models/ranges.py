@@ -32,6 +32,7 @@ class Quantity(NamedTuple):
 
 _RETRAIN = "Compare with model=mltr, or fine-tune the model (`dbt train init=`)."
 _RESCALE = "Check xray=, thickness_mm= and blank=."
+_OTHER_CAUSES = " An implant or a spot compression paddle also raises it."
 QUANTITIES = {
     "attenuation_per_mm": Quantity("mean attenuation", "/mm", 1.12, 1.12, _RESCALE),
     "line_integral": Quantity("attenuation through the breast", "", 2.5, 1.25, _RESCALE),
@@ -144,9 +145,11 @@ def range_warnings(name: str, ranges: Ranges, scan: Scan) -> list[str]:
         below *= 2 if noun == "dose" and scan.corrected else 1  # linearising a hard beam stretches the noise
         if value < low / below or value > high * above:
             trained = " to ".join(dict.fromkeys(map(_number, (low, high))))
+            cause = _under_fat(scan, value) or _OTHER_CAUSES * (value > high and not scan.geometry.is_ct)
+            cause *= key == "attenuation_per_mm"
             warnings.append(
                 f"The scan's {noun} is {_number(value)}{unit}, and {name} was trained on {trained}: "
-                f"{_how_far(value, low, high)}.{_under_fat(scan, value) if unit == '/mm' else ''} "
+                f"{_how_far(value, low, high)}.{cause} "
                 f"The result may look right and be wrong. {advice}"
             )
     if not ranges and not scan.geometry.is_2d and (sign := _under_fat(scan, found.get("attenuation_per_mm"))):

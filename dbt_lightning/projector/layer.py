@@ -47,7 +47,7 @@ class Projector(nn.Module):
 
         It is a shallow copy, so a subclass keeps its attributes. Override this if any of them depend on the geometry.
         """
-        if geometry == self._geometry:
+        if geometry == self._geometry and geometry.tracked is self._geometry.tracked:
             return self
         other = copy.copy(self)
         other._geometry, other._packed = geometry, operators.pack(geometry)
@@ -104,7 +104,10 @@ class Projector(nn.Module):
         device = values.device.type
         if values.element_size() < 4 and device != "meta" and torch.is_autocast_enabled(device):
             values = values.float()
-        return operators.apply(values, self._packed, result, transposed, self.reference)
+        applied = operators.apply(values, self._packed, result, transposed, self.reference)
+        if self._geometry.tracked is None or not torch.is_grad_enabled():
+            return applied
+        return operators.with_vector_gradient(applied, self._geometry.tracked, values, self._packed, transposed)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

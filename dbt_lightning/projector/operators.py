@@ -133,6 +133,24 @@ class _Linear(torch.autograd.Function):
         return apply(tangent, ctx.packed, ctx.out_shape, ctx.transposed, ctx.plain)
 
 
+class _ThroughVectors(torch.autograd.Function):
+    """Passes a projection's result on, and gives the geometry's vectors their gradient, to first order."""
+
+    @staticmethod
+    def forward(ctx: Any, result: Tensor, vectors: Tensor, values: Tensor, packed: Tensor, transposed: bool) -> Tensor:
+        ctx.save_for_backward(values)
+        ctx.packed, ctx.transposed = packed, transposed
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        pair = [each.detach().reshape(-1, *each.shape[-3:]) for each in (*ctx.saved_tensors, gradient)]
+        volumes, projections = pair[::-1] if ctx.transposed else pair
+        found = reference.vector_gradient(volumes, projections, _plan(ctx.packed.numpy().tobytes()))
+        return gradient, found, None, None, None
+
+
+with_vector_gradient = untraced(lambda *arguments: _ThroughVectors.apply(*arguments))
 _apply_linear = untraced(lambda *arguments: _Linear.apply(*arguments))
 
 

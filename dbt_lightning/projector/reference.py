@@ -64,12 +64,39 @@ def _resample_last(images: Tensor, table: np.ndarray, count: int) -> Tensor:
     return total
 
 
-def _samples(plan: Plan, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Pieces of the matrix: ray numbers (ray,), and for each ray one voxel's number and weight a slab (ray, slab)."""
+@torch.enable_grad()
+def vector_gradient(volumes: Tensor, projections: Tensor, plan: Plan) -> Tensor:
+    """The gradient of <A volumes, projections> with respect to the geometry's vectors, (view, 4, 3) in float64."""
+    geometry, grid = plan.geometry, plan.geometry.grid
+    vectors = torch.tensor(geometry.vectors_in_use(), requires_grad=True)
+    source, center, row_step, col_step = (vectors / torch.tensor(grid.voxel_mm, dtype=torch.float64)).unbind(1)
+    rows, cols = geometry.detector_shape
+    origin = torch.from_numpy(grid.index_of((0, 0, 0)))
+    first = center - (rows - 1) / 2 * row_step - (cols - 1) / 2 * col_step
+    rays = (first + origin, source) if plan.parallel else (source + origin, first - source)
+    in_voxels = torch.stack([*rays, row_step, col_step])
+    leaf = in_voxels.detach().requires_grad_()
+    voxels, pixels, total = volumes.flatten(1), projections.flatten(1), torch.zeros_like(leaf)
+    for numbers, index, weight in _samples(plan, volumes, leaf):
+        product = ((voxels[:, index] * pixels[:, numbers, None]).sum(0) * weight).sum()
+        total += torch.autograd.grad(product, leaf, retain_graph=True)[0]
+    (gradient,) = torch.autograd.grad(in_voxels, vectors, total)
+    if plan.flat:  # positions in y are ignored
+        gradient[..., 1], gradient[:, 2] = 0, 0
+    return gradient
+
+
+def _samples(plan: Plan, like: Tensor, vectors: Tensor | None = None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Pieces of the matrix: ray numbers (ray,), and for each ray one voxel's number and weight a slab (ray, slab).
+
+    `vectors` stands in for the plan's first rays and steps, so that the weights can be differentiated.
+    """
     shape = plan.geometry.volume_shape
     strides = (shape[1] * shape[2], shape[2], 1)
     exact = {"device": like.device, "dtype": torch.float32 if like.device.type == "mps" else torch.float64}
-    vectors = torch.as_tensor(np.stack([*plan.first_rays(), plan.row_step, plan.col_step]), **exact)  # type: ignore[arg-type]
+    if vectors is None:
+        vectors = torch.from_numpy(np.stack([*plan.first_rays(), plan.row_step, plan.col_step]))
+    vectors = vectors.to(**exact)  # type: ignore[call-overload]
     voxel_mm = torch.as_tensor(plan.voxel_mm).to(vectors)
     views, rows, cols = plan.geometry.projection_shape
     size = max(CHUNK_ELEMENTS // (max(shape) * max(len(like), 8)), 1)
@@ -79,7 +106,7 @@ def _samples(plan: Plan, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]
         shift = (rays // cols % rows)[:, None] * row_step + (rays % cols)[:, None] * col_step
         origin, direction = (origin + shift, direction) if plan.parallel else (origin, direction + shift)
         # A tie goes to the earlier axis. A turning detector's rays never take y as their main axis.
-        preference = [1, 0, 1 - 1e-9] if plan.kind == "turning" else [1, 1 - 1e-9, 1 - 2e-9]
+        preference = {"fixed": [1, 0, 0], "turning": [1, 0, 1 - 1e-9], "general": [1, 1 - 1e-9, 1 - 2e-9]}[plan.kind]
         main_axis = ((direction * voxel_mm).abs() * vectors.new_tensor(preference)).argmax(1)
         for main in main_axis.unique().tolist():
             chosen = main_axis == main
@@ -108,7 +135,7 @@ def _samples(plan: Plan, like: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]
 def _taps(position: Tensor, width: Tensor, count: int, stride: int) -> Iterator[tuple[Tensor, Tensor]]:
     reach = (width + 1) / 2
     first = ((position - reach).floor() + 1).clamp(0, count)
-    for tap in range(min(math.ceil(2 * reach.max()), count)):
+    for tap in range(min(math.ceil(2 * reach.detach().max()), count)):
         index = first + tap
         weight = (reach - (position - index).abs()).clamp(min=0).minimum(width.clamp(max=1)) / width
         yield index.clamp(max=count - 1).long() * stride, weight * (index < count)

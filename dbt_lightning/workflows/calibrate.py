@@ -1,4 +1,4 @@
-"""Measuring a scanner's beam from scans of slabs or of a disc."""
+"""Measuring a scanner's beam from scans of slabs or of a disc, or its geometry from a scan of beads."""
 
 import logging
 from functools import partial
@@ -13,9 +13,10 @@ from dbt_lightning.config import Folder
 from dbt_lightning.config.files import FORMAT_VERSION
 from dbt_lightning.correction.calibration import Calibration, calibrate_beam
 from dbt_lightning.errors import InputError
+from dbt_lightning.workflows.calibrate_geometry import calibrate_geometry
 from dbt_lightning.workflows.read_scan import Reader, sources
 from dbt_lightning.workflows.results import Result
-from dbt_lightning.workflows.settings import checked
+from dbt_lightning.workflows.settings import checked, refuse
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +28,7 @@ def calibrate(
     material: str = "pmma",
     slab_mm: float | list[float] | None = None,
     diameter_mm: float | list[float] | None = None,
+    beads: Path | list[list[float]] | None = None,
     out: Path | None = None,
     overwrite: bool = False,
     config_dir: Folder = None,
@@ -34,24 +36,34 @@ def calibrate(
 ) -> Result:
     """Fit a beam's spectrum to scans of a known material, for `xray=` to take in place of a nominal tube.
 
+    With `beads`, fit each view's source and detector to one scan of beads instead, for `geometry=` to take.
+
     Args:
         scan: One or several scans, files or folders, as they were recorded, all with the same tube settings.
         material: pmma, water, polyethylene, adipose, gland or half_gland.
         slab_mm: Each scan's slab thickness. Or give `diameter_mm`, for solid discs or cylinders on the axis.
+        beads: The centres (z, y, x) in mm, or a CSV file with the columns z_mm, y_mm and x_mm.
         out: A YAML file to write, with a picture beside it.
         reading: The keys of `read_scan`. The fit starts from `xray`, or else from the tube that the scans record.
 
     Returns:
         The beam as `xray`, and the relative `misfit` to the scans, with the `nominal_misfit` of the start.
+        For beads, the `geometry`, with `misfit_mm` and `nominal_misfit_mm` on the detector.
     """
-    sizes = diameter_mm if slab_mm is None else slab_mm
-    if sizes is None or (slab_mm is not None and diameter_mm is not None):
-        raise InputError("Give one of slab_mm=[20,40], with each scan's thickness, and diameter_mm=70.")
     if out:
         if out.suffix.lower() not in (".yaml", ".yml"):
-            raise InputError(f"The beam is written as YAML, so out={out} must end in .yaml.")
+            raise InputError(f"The calibration is written as YAML, so out={out} must end in .yaml.")
         for path in (out, out.with_suffix(".png")):
             check_output(path, overwrite)
+    if beads is not None:
+        refuse("beads= calibrates the geometry", slab_mm=slab_mm, diameter_mm=diameter_mm)
+        result, keys = calibrate_geometry(Reader(config_dir, **reading), sources(scan), beads)
+        return _written(result, keys, "geometry", out, overwrite)
+    sizes = diameter_mm if slab_mm is None else slab_mm
+    if sizes is None or (slab_mm is not None and diameter_mm is not None):
+        raise InputError(
+            "Give one of slab_mm=[20,40], with each scan's thickness, and diameter_mm=70. Or give beads=FILE."
+        )
     scans = list(map(Reader(config_dir, **reading), sources(scan)))
     if len(tubes := {str(each.xray) for each in scans if each.xray}) > 1:
         raise InputError(f"The scans have different tubes: {'; '.join(sorted(tubes))}. Calibrate each by itself.")
@@ -66,12 +78,16 @@ def calibrate(
     if found.paths_mm.max() < 1.5 * found.paths_mm.min():
         log.warning("One thickness says little of how the beam hardens. Add a much thinner or thicker slab.")
     result = Result(figures, partial(_figure, found, material), xray=found.xray)
+    return _written(result, found.xray.to_dict(), "xray", out, overwrite)
+
+
+def _written(result: Result, keys: dict[str, Any], group: str, out: Path | None, overwrite: bool) -> Result:
     if out:
-        keys = {"format_version": FORMAT_VERSION, **found.xray.to_dict()}
+        keys = {"format_version": FORMAT_VERSION, **keys}
         with together(overwrite), atomic_write(out) as scratch, atomic_write(out.with_suffix(".png")) as picture:
             scratch.write_text(yaml.safe_dump(keys, default_flow_style=None, sort_keys=False))
             result.figure().savefig(picture, format="png")
-        log.info(f"Wrote {out} and its picture. Give it to other commands as xray={out}")
+        log.info(f"Wrote {out} and its picture. Give it to other commands as {group}={out}")
     return result
 
 

@@ -14,6 +14,7 @@ import torch
 from dbt_lightning.analysis.comparison.cases import scattered_calcifications, with_and_without_lesions
 from dbt_lightning.analysis.comparison.patient import Patient
 from dbt_lightning.analysis.comparison.scoring import Case
+from dbt_lightning.correction.mending import mend
 from dbt_lightning.correction.simulated import corrected_scan
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
@@ -24,7 +25,7 @@ from dbt_lightning.scan import Detector, Lesion, Scan
 from dbt_lightning.simulation import Phantom, case_seed, random_breast
 from dbt_lightning.simulation.detection import pixels_per_bin
 from dbt_lightning.workflows.evaluate_keys import Evaluation
-from dbt_lightning.workflows.read_scan import Reader, corrected, sources
+from dbt_lightning.workflows.read_scan import Reader, sources
 from dbt_lightning.workflows.settings import beam_of, choice, detector_of, label_of
 from dbt_lightning.workflows.simulate import placed_phantom, warn_if_cut
 from dbt_lightning.xray import XRay
@@ -223,7 +224,7 @@ class Scans(Source):
     def _case(self, index: int) -> Case:
         with _quiet():
             scan = self._scan(index)
-        scan = corrected(scan, self.config.correct)  # the whole field, since scatter crosses a band's edges
+        scan = mend(scan, correct=self.config.correct, align=self.config.align)[0]  # whole, as scatter crosses bands
         if (marked := self._marked(index, scan.geometry.grid)) is not None:
             scan = replace(scan, lesions=tuple(marked))
         if band := self._band(scan.geometry):

@@ -37,6 +37,7 @@ class Evaluation:
     xray: Any = None
     detector: Any = None
     correct: bool = True
+    align: bool = True
     voxel_mm: list[float] | float | None = None
     axes: str | list[str] | None = None
     labels: dict[Any, str] | None = None

@@ -1,4 +1,4 @@
-"""Finding scans, reading them, and correcting them for their tube."""
+"""Finding scans and reading them."""
 
 import glob
 import logging
@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from dbt_lightning import config, correction, io
+from dbt_lightning import config, io
 from dbt_lightning._warnings import collecting
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
@@ -65,14 +65,6 @@ class Reader:
         if isinstance(given, Geometry) and replace(scan.geometry, binning=given.binning) == given:
             return replace(scan, geometry=given)  # which knows how far its pixels are binned
         return scan
-
-
-def corrected(scan: Scan, correct: bool) -> Scan:
-    if correct:
-        return correction.correct(scan)
-    if scan.xray is not None and not scan.xray.is_ideal and not scan.corrected:
-        log.info("Left as measured (correct=false): scatter and beam hardening make the attenuation too low.")
-    return scan
 
 
 def sources(given: Any, key: str = "scan") -> list[Any]:

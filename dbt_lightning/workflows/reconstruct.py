@@ -19,6 +19,7 @@ from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
 from dbt_lightning.analysis.report.convergence import Convergence
 from dbt_lightning.config import Folder
 from dbt_lightning.correction.geometry_checks import check_geometry
+from dbt_lightning.correction.mending import mend
 from dbt_lightning.correction.residual import fit_of
 from dbt_lightning.errors import InputError, describe, is_expected
 from dbt_lightning.io import write_volume
@@ -26,7 +27,7 @@ from dbt_lightning.models import FBP, Method
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.scan import Scan
 from dbt_lightning.workflows.methods import default_method, method_of, placed
-from dbt_lightning.workflows.read_scan import READING_KEYS, Reader, corrected, sources
+from dbt_lightning.workflows.read_scan import READING_KEYS, Reader, sources
 from dbt_lightning.workflows.results import Volume
 from dbt_lightning.workflows.settings import checked, choice, detector_of, refuse
 from dbt_lightning.workflows.volume_files import VolumeFiles, output_paths
@@ -42,6 +43,7 @@ def reconstruct(
     checkpoint: Any = None,
     init: Any = None,
     correct: bool = True,
+    align: bool = True,
     detector: Any = None,
     native: bool = False,
     save_iterations: list[int] | None = None,
@@ -62,7 +64,8 @@ def reconstruct(
             `Reconstructor` or a `Method`. Left out, the newest shipped model that suits the scan, or a classical one.
         checkpoint: A checkpoint, in place of `model`.
         init: A method, given as `model` is, from whose result an iterative model starts.
-        correct: False leaves the data as measured.
+        correct: False leaves the data as measured, with their scatter, hardening, metal and detector faults.
+        align: False keeps the geometry, also where motion or a misplaced axis is found.
         detector: The detector's blur and noise, for DBCN, where the scan does not record them.
         native: True runs a checkpoint on the scan's voxels, whatever it was trained on.
         save_iterations: Iterations to write beside `out`, with a plot of likelihood and error against all of them.
@@ -105,7 +108,8 @@ def reconstruct(
         files = VolumeFiles(path, source, save_iterations, init is not None, overwrite) if path else None
         read = reader(source)
         method = method_for(None if is_named else default_method(read.geometry))
-        read = corrected(replace(read, detector=detector_of(detector, config_dir, read.detector)), correct)
+        read = replace(read, detector=detector_of(detector, config_dir, read.detector))
+        read, _ = mend(read, correct=correct, align=align)
         with collecting(read.warnings) as warnings, together(overwrite):
             return _run(_within_budget(method, memory_gb), read, files, pictures, warnings)
 

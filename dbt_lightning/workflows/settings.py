@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import torch
 
 from dbt_lightning import config
+from dbt_lightning._files import check_output
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
@@ -30,6 +31,7 @@ _OBJECTS = {
     "checkpoint",
     "init",
     "phantom",
+    "flaws",
     "tube",
     "projector",
     "launcher",
@@ -67,6 +69,13 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
         return function(*arguments, **named | config.typed(function, values, skip=tuple(objects)))
 
     return call
+
+
+def check_scan_output(out: Path | None, overwrite: bool) -> None:
+    if out and out.suffix.lower() not in (".h5", ".hdf5"):
+        raise InputError(f"A scan file is HDF5, so out= must end in .h5, and {out} does not.")
+    if out:
+        check_output(out, overwrite)
 
 
 def refuse(why: str, **keys: Any) -> None:

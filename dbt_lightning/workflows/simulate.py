@@ -5,8 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from dbt_lightning import correction, simulation
-from dbt_lightning._files import check_output, together
+import numpy as np
+
+from dbt_lightning import config, correction, simulation
+from dbt_lightning._files import together
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
@@ -18,8 +20,9 @@ from dbt_lightning.simulation import Phantom
 from dbt_lightning.simulation.acquisition import DEFAULT_PHOTONS
 from dbt_lightning.simulation.breast import Recipe
 from dbt_lightning.simulation.detection import check_photons
+from dbt_lightning.simulation.flaws import Flaws
 from dbt_lightning.workflows.scanner import DEFAULT_GEOMETRY, built, whole_scanner
-from dbt_lightning.workflows.settings import beam_of, checked, detector_of, refuse
+from dbt_lightning.workflows.settings import beam_of, check_scan_output, checked, detector_of, refuse
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +41,7 @@ def simulate(
     angle_column: int | None = None,
     recipe: Recipe = "lobular",
     lesions: Literal["simple", "realistic", "held_out", "none"] = "simple",
+    flaws: Any = None,
     tissues: TissueTable | None = None,
     voxel_mm: list[float] | float | None = None,
     axes: str | None = None,
@@ -61,16 +65,15 @@ def simulate(
         recipe: The random breast's texture: "lobular", "varied" or "swirled".
         lesions: "simple" keeps a random breast's ellipsoids. "realistic" draws masses, clusters and lines into any
             phantom, and lets its fat and gland vary. "held_out" does so with the generator that is kept for tests.
+        flaws: Motion, metal, detector faults and geometry errors to add, such as `{"motion_mm": 1, "clips": 2}`.
         tissues: The attenuation values: "dbt", "dir_dbtnet_paper" or "ct". By default as the geometry suggests.
         voxel_mm: With `axes`, `labels` and `variable`, what a phantom file does not say of itself.
         out: A scan file (.h5) to write. One that exists needs `overwrite`.
     """
-    if out and out.suffix.lower() not in (".h5", ".hdf5"):
-        raise InputError(f"A scan file is HDF5, so out= must end in .h5, and {out} does not.")
     if seed < 0:
         raise InputError(f"seed must be 0 or more, not {seed}.")
-    if out:
-        check_output(out, overwrite)
+    check_scan_output(out, overwrite)
+    flaws = flaws if isinstance(flaws, Flaws) else config.build(Flaws, flaws or {}, "flaws")
     check_photons(photons)
     refuse("phantom= takes the random breast's place", recipe=phantom is not None and recipe != "lobular")
     refuse("angles= names no file", angle_column=not isinstance(angles, str | Path) and angle_column)
@@ -102,7 +105,10 @@ def simulate(
         )
         breast = breast.with_lesions(generator.findings(breast, field.grid)).with_variation(seed=seed)
     log.info(f"Geometry {scanner.name}: {field}.")
-    scan = simulation.simulate(breast, field, photons, detector, seed, xray=beam)
+    rng = np.random.default_rng((seed, 28))
+    breast, actual = flaws.with_objects(breast, field, rng), flaws.true_geometry(field, rng)
+    scan = simulation.simulate(breast, actual, photons, detector, seed, xray=beam)
+    scan = flaws.on_detector(replace(scan, geometry=field), rng)
     if not beam.is_ideal:
         log.info(f"X-rays: {scan.xray}, {'with' if beam.scatter else 'without'} scatter.")
     scan = correction.correct(scan) if correct else scan

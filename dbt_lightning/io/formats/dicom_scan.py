@@ -29,7 +29,8 @@ class Maker(NamedTuple):
 MAKERS = {
     # VICTRE's conversion to DICOM, and its reconstruction script (github.com/DIDSR/VICTRE).
     "VICTRE": Maker({"pivot_mm": 50.0, "views": 25, "first_angle_deg": -25.0, "last_angle_deg": 25.0}, 20.0, 339.0),
-    "SIEMENS": Maker({}, offset=50.0),  # the Inspiration's quality-control manual allows 45 to 55
+    # The pivot is NifTK's for the Inspiration, whose quality-control manual allows an offset of 45 to 55.
+    "SIEMENS": Maker({"pivot_mm": 47.0}, offset=50.0),
     "HOLOGIC": Maker({"pivot_mm": 0.0, "detector_turn": 0.28}, 25.0, 50.0, 0.07),  # the offset is assumed
 }
 
@@ -67,7 +68,9 @@ def describe_scan(contents: Contents, frames: list[Frame]) -> list[Frame]:
 def describe_header(contents: Contents, frames: list[Frame]) -> None:
     """All that does not depend on the view."""
     middle = frames[len(frames) // 2]
-    name = next((name for name in MAKERS if name in str(middle.get("Manufacturer")).upper()), "")
+    manufacturer = str(middle.get("Manufacturer")).upper()
+    is_ge = manufacturer.startswith(("GE ", "GEHC", "GENERAL ELECTRIC")) or manufacturer == "GE"
+    name = next((name for name in MAKERS if name in manufacturer), "GE" * is_ge)
     maker = MAKERS.get(name, Maker({}))
     contents.scanner |= maker.scanner
     contents.thickness_mm = max(middle.number("BodyPartThickness") or 0, 0) or None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dbt_lightning.xray import FILTERS, KVP_RANGES, TUBES
+from dbt_lightning.xray import BEHIND_A_GRID, FILTERS, KVP_RANGES, TUBES
 
 _SYMBOLS = {
     "TUNGSTEN": "W", "MOLYBDENUM": "Mo", "RHODIUM": "Rh", "ALUMINUM": "Al", "ALUMINIUM": "Al", "SILVER": "Ag",
@@ -16,7 +16,6 @@ _SYMBOLS = {
 _ABSORBERS = {"DIRECT": "se", "SCINTILLATOR": "csi"}
 _GRID_IN = {"FIXED", "FOCUSED", "RECIPROCATING", "PARALLEL", "CROSSED", "IN"}
 _GRID_OUT = {"NONE", "NO", "NOT", "OUT"}
-_BEHIND_A_GRID = 0.3  # assumed: the share of the scatter ratio that is left
 _KVP_SPREAD = 1.0
 
 
@@ -56,8 +55,10 @@ def read_tube(frames: Sequence[Any]) -> tuple[dict[str, Any], dict[str, str]]:
     absorbers = [_ABSORBERS[word] for word in _words(middle.get("DetectorType")) if word in _ABSORBERS]
     keys["absorber"] = absorbers[0] if absorbers else next(named, {}).get("absorber", "se")
     if (grid := set(_words(middle.get("Grid")))) & _GRID_IN and not grid & _GRID_OUT:
-        keys["scatter_scale"] = _BEHIND_A_GRID
-        doubts["scatter_scale"] = f"it has a grid, which is assumed to leave {_BEHIND_A_GRID:g} of the scatter"
+        keys["scatter_scale"] = BEHIND_A_GRID
+        doubts["scatter_scale"] = f"it has a grid, which is assumed to leave {BEHIND_A_GRID:g} of the scatter"
+    elif grid & _GRID_OUT:
+        keys["grid"] = False
     return keys, doubts
 
 

@@ -52,9 +52,13 @@ def merged_keys(header: dict[str, Any], scanner: Scanner | None, explicit: dict[
     return keys
 
 
-def uses_header_angles(header: dict[str, Any], scanner: Scanner | None, explicit: dict[str, Any]) -> bool:
+def are_angles_given(scanner: Scanner | None, explicit: dict[str, Any]) -> bool:
     listed = explicit.get("angles_deg") is not None or (scanner and (scanner.angles_deg or scanner.vectors))
-    return "angles_deg" in header and not listed and not RANGE_KEYS & set(explicit)
+    return bool(listed or RANGE_KEYS & set(explicit))
+
+
+def uses_header_angles(header: dict[str, Any], scanner: Scanner | None, explicit: dict[str, Any]) -> bool:
+    return "angles_deg" in header and not are_angles_given(scanner, explicit)
 
 
 def require_keys(contents: Contents, stored: Stored, keys: dict[str, Any]) -> None:

@@ -13,7 +13,14 @@ from dbt_lightning.xray import XRay
 log = logging.getLogger(__name__)
 
 _NEEDED = {"anode": "anode", "filter": "filter", "kvp": "kVp"}
-_TRUE_OF_IDEAL = {"scatter": False, "scatter_scale": 0, "absorber": "ideal", "paddle_mm": 0, "support_mm": 0}
+_TRUE_OF_IDEAL = {
+    "scatter": False,
+    "scatter_scale": 0,
+    "grid": False,
+    "absorber": "ideal",
+    "paddle_mm": 0,
+    "support_mm": 0,
+}
 _IN_A_SPECTRUM = {"anode", "filter", "filter_mm", "kvp", "absorber", "absorber_mm"}
 _NAME_IT = "Name the tube, as in xray=w_al xray.kvp=30, or give xray=ideal if the data need no correction."
 
@@ -21,7 +28,8 @@ _NAME_IT = "Name the tube, as in xray=w_al xray.kvp=30, or give xray=ideal if th
 def changed(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> XRay:
     """The beam that has these keys, after the changes. A change that could have no effect is refused."""
     other_filter = changes.get("filter", keys.get("filter")) != keys.get("filter")
-    xray = XRay(**{**keys, **({"filter_mm": None} if other_filter else {}), **changes})
+    reset = ({"filter_mm": None} if other_filter else {}) | ({"scatter_scale": 1.0} if "grid" in changes else {})
+    xray = XRay(**{**keys, **reset, **changes})
     given = {key for key, value in changes.items() if value is not None}
     if xray.is_ideal and (idle := {key for key in given if changes[key] != _TRUE_OF_IDEAL.get(key)}):
         raise InputError(f"xray.{min(idle)} has no effect on the ideal beam. Name a tube too, such as xray=w_al.")
@@ -35,6 +43,8 @@ def with_tube(
     given: XRay | Mapping[str, Any] | None,
     header: Mapping[str, Any] | None = None,
     doubts: Mapping[str, str] | None = None,
+    *,
+    usually_has_grid: bool = False,
 ) -> Scan:
     """The scan with its tube filled in. `header` and `doubts` are what `Contents` has; a scan's own tube serves too."""
     if scan.corrected:
@@ -50,7 +60,13 @@ def with_tube(
         if not scan.xray and not {"anode", "filter"} <= {*recorded, *given}:
             raise InputError(f"xray.{min(given)} needs a tube to change, and the scan names none. {_NAME_IT}")
         xray, source = changed(recorded, given), f"{source}, with {' and '.join(given)} as given"
-        _warn({key: why for key, why in doubts.items() if key not in given})
+        _warn(
+            {
+                key: why
+                for key, why in doubts.items()
+                if key not in given and (key != "scatter_scale" or "grid" not in given)
+            }
+        )
     elif (found := scan.xray or _from_header(recorded, doubts)) is None:
         log.info("The tube is unknown, so scatter and beam hardening are not corrected. xray= names it.")
         return scan
@@ -63,6 +79,17 @@ def with_tube(
             f"The scan gives no single kVp, so {whole.kvp:g} is assumed, as usual for such a breast. A wrong one "
             "shifts the attenuation and the glandularity: give xray.kvp=."
         )
+    may_have_grid = usually_has_grid or (whole.anode, whole.filter) == ("Rh", "Ag")
+    is_unsaid = whole.grid is None and whole.scatter_scale == 1 and whole.scatter and not whole.is_ideal
+    is_known = (
+        "scatter_scale" in doubts or recorded.get("grid") is False or (scan.xray and scan.xray.scatter_scale == 1)
+    )
+    if may_have_grid and is_unsaid and not is_known and not scan.geometry.is_ct:
+        warn(
+            "GE takes its tomosynthesis behind an anti-scatter grid, and this scan is corrected as if it had none. "
+            "With a grid, that removes too much scatter and can double the glandularity. Give xray.grid=true, or "
+            "xray.grid=false."
+        )
     log.info(f"X-rays: {whole}, {source}.")
     return replace(scan, xray=whole)
 
@@ -71,8 +98,11 @@ def _named(xray: XRay, recorded: dict[str, Any], doubts: Mapping[str, str]) -> t
     """What a named tube leaves open comes from the file."""
     if xray.anode in (None, "any") or xray.spectrum:
         return xray, "as given"
-    if "scatter_scale" in doubts and xray.scatter and xray.scatter_scale == 1:
-        warn("The header tells of a grid, but xray= has the scatter of none. Add xray.scatter_scale=0.3.")
+    if "scatter_scale" in doubts and xray.scatter and xray.scatter_scale == 1 and xray.grid is None:
+        warn(
+            "The header tells of a grid, but xray= has the scatter of none. Add xray.grid=true, or "
+            "xray.scatter_scale=0.3."
+        )
     shared = ["kvp", *["filter_mm"] * (recorded.get("filter") == xray.filter)]
     source = "as given"
     for key in (key for key in shared if getattr(xray, key) is None and recorded.get(key) is not None):

@@ -17,7 +17,14 @@ from dbt_lightning.geometry.bands import Band
 from dbt_lightning.models.ranges import Ranges, acquisition, anatomy, spanning
 from dbt_lightning.physics.tissues import TissueTable
 from dbt_lightning.scan import Detector, Scan, whole_binning
-from dbt_lightning.simulation import DEFAULT_PHOTONS, HeldOutLesionGenerator, LesionGenerator, Phantom, case_seed, random_breast
+from dbt_lightning.simulation import (
+    DEFAULT_PHOTONS,
+    HeldOutLesionGenerator,
+    LesionGenerator,
+    Phantom,
+    case_seed,
+    random_breast,
+)
 from dbt_lightning.simulation.acquisition import project_phantom
 from dbt_lightning.simulation.breast import Recipe, with_specks
 from dbt_lightning.simulation.detection import check_photons, pixels_per_bin

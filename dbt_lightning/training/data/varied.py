@@ -5,12 +5,13 @@ import numpy as np
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.lesion import Lesion
 from dbt_lightning.simulation import LesionGenerator, Phantom
+from dbt_lightning.simulation.flaws import SILICONE_PER_MM
 from dbt_lightning.simulation.slab import Slab
 from dbt_lightning.training.data.clinical import ManyScanners
 from dbt_lightning.training.data.source import Draw
 
 _OFF_THE_DETECTOR, _SLABS, _IMPLANTS = 0.15, 0.05, 0.06  # shares of the cases
-_SILICONE_PER_MM, _SALINE_PER_MM = 0.2, 0.082  # at 20 keV, from NIST's tables
+_SALINE_PER_MM = 0.082  # at 20 keV, from NIST's tables
 
 
 class VariedBreasts(ManyScanners):
@@ -41,7 +42,7 @@ class VariedBreasts(ManyScanners):
         if kind > 1 - _IMPLANTS:
             radii_mm = size_mm * rng.uniform((0.3, 0.25, 0.2), (0.42, 0.55, 0.32))
             center_mm = np.add(origin_mm, (size_mm[0] / 2, radii_mm[1] * rng.uniform(-0.2, 0.3), 0))
-            filling = _SILICONE_PER_MM if rng.random() < 0.6 else _SALINE_PER_MM
+            filling = SILICONE_PER_MM if rng.random() < 0.6 else _SALINE_PER_MM
             lesions.append(Lesion("mass", tuple(center_mm), tuple(radii_mm), attenuation_per_mm=filling))
         return phantom.with_lesions(lesions).with_variation(rng.uniform(0.1, 3), draw.subject)
 

@@ -1,0 +1,57 @@
+"""All corrections from scan to scan, in their order, as they are made before any method."""
+
+import logging
+from dataclasses import replace
+
+import torch
+
+from dbt_lightning._warnings import collecting, warn
+from dbt_lightning.correction import beam, metal
+from dbt_lightning.correction.alignment import Alignment, find_alignment
+from dbt_lightning.correction.detector_faults import without_faulty_pixels
+from dbt_lightning.correction.rings import without_rings
+from dbt_lightning.correction.thick_regions import thick_region_warning
+from dbt_lightning.correction.zingers import without_zingers
+from dbt_lightning.scan import Scan
+
+log = logging.getLogger(__name__)
+
+
+@torch.no_grad()
+def mend(scan: Scan, *, correct: bool = True, align: bool = True) -> tuple[Scan, Alignment]:
+    """The scan without its detector's faults, its scatter and hardening, and its metal, in an aligned geometry.
+
+    Each step changes nothing where it finds nothing, and warns where it does. Without `correct`, the pixels stay as
+    they were measured. A batch is corrected only for its tube.
+    """
+    alignment = Alignment(scan.geometry)
+    if scan.projections.ndim != 3:
+        return beam.correct(scan) if correct else scan, alignment
+    if not correct and scan.xray is not None and not scan.xray.is_ideal and not scan.corrected:
+        log.info("Left as measured (correct=false): scatter and beam hardening make the attenuation too low.")
+    with collecting(scan.warnings) as warnings:
+        if correct:
+            scan = without_zingers(without_rings(without_faulty_pixels(scan)))
+            scan = beam.correct(replace(scan, warnings=tuple(warnings)))
+            warnings[:] = scan.warnings
+        tissue = metal.without_shadows(scan) if correct else None
+        if align:
+            alignment = find_alignment(tissue or scan)
+            scan = replace(scan, geometry=alignment.geometry)
+            for warning in alignment.warnings:
+                warn(warning)
+        if tissue and (found := metal.located(scan.projections, replace(tissue, geometry=scan.geometry))):
+            scan = replace(scan, projections=tissue.projections, dense_objects=scan.dense_objects + found)
+            warn(
+                f"Found {len(found)} piece(s) of metal or very dense calcification, such as a clip or a skin marker. "
+                "The tissue is reconstructed without their rays, and they are put back at their depth. Detail right "
+                "above and below them is interpolated."
+            )
+        elif tissue:
+            warn(
+                "Most views show something as dense as metal, but its shadows do not meet in the volume. It is left in "
+                "the data, and may darken the tissue along its rays."
+            )
+        if correct and (thick := thick_region_warning(scan)):
+            warn(thick)
+    return replace(scan, warnings=tuple(warnings)), alignment

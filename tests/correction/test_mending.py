@@ -1,0 +1,129 @@
+"""Metal, zingers, rings and grids are found, and mended so that the scan is as its clean twin."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import dbt_lightning as api
+from dbt_lightning.correction.detector_range import unlit_level
+from dbt_lightning.correction.mending import mend
+from dbt_lightning.geometry import Scanner
+from dbt_lightning.simulation import LesionGenerator, insert_lesions
+from dbt_lightning.simulation.breast import clinical_breast
+from dbt_lightning.simulation.flaws import Flaws
+
+FINE = Scanner(
+    gap_mm=25, views=9, first_angle_deg=-7.5, last_angle_deg=7.5, detector_shape=(110, 220), pixel_mm=(0.3, 0.3)
+).build(26)
+COARSE = {"name": "ge_senoclaire", "binning": 24}
+ORBIT = {
+    "source_to_detector_mm": 500, "pivot_mm": 150, "gap_mm": None, "half_cone": False, "detector_turn": 1, "views": 60,
+    "first_angle_deg": 0, "last_angle_deg": 354, "detector_shape": [12, 128], "pixel_mm": [1, 1],
+    "volume_shape": [80, 12, 80], "voxel_mm": [1, 1, 1],
+}  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def clean():
+    breast = clinical_breast(FINE, np.random.default_rng(3), (26, 28, 52), lesions=False)
+    specks = [LesionGenerator(0).speck((30 + 5 * n, 8, 6 * n - 9), 0.25 * (n + 1)) for n in range(4)]
+    return api.simulate(FINE, phantom=breast.with_lesions(specks), photons=2e4)
+
+
+def test_a_clean_scan_with_calcifications_is_left_as_it_is(clean):
+    mended, _ = mend(clean)
+    assert mended.projections is clean.projections
+    assert mended.geometry is clean.geometry
+    assert not mended.warnings
+
+
+@pytest.mark.parametrize(("kind", "center"), [("marker", (50, 15, 3)), ("clip", (36, 16, -4))])
+def test_metal_is_put_back_at_its_depth_and_harms_no_tissue(clean, kind, center):
+    noiseless = replace(clean, blank_counts=None)
+    scan = insert_lesions(noiseless, [getattr(LesionGenerator(1), kind)(center)])
+    volume = api.reconstruct(replace(scan, projections=scan.projections.clamp(max=5)), "sart", iterations=3)
+    change = (volume - api.reconstruct(noiseless, "sart", iterations=3)).numpy()
+    distance = np.linalg.norm(FINE.grid.point_at(np.moveaxis(np.indices(change.shape), 0, -1)) - center, axis=-1)
+    assert np.abs(change[distance > 4]).max() < (0.0798 - 0.0512) / 3
+    assert change[distance < 1.5].max() > 0.5
+    assert "metal" in " ".join(volume.warnings)
+
+
+@pytest.mark.parametrize("flaws", [{"zingers": 12}, {"stuck_pixels": 6}, {"weak_lines": 2}], ids=str)
+def test_a_simulated_fault_is_filled(clean, flaws):
+    faulty = Flaws(**flaws).on_detector(clean, np.random.default_rng(0))
+    mended, _ = mend(faulty)
+    before, after = ((each.projections - clean.projections).square().sum() for each in (faulty, mended))
+    assert after < 0.2 * before
+    assert len(mended.warnings) == 1
+    assert mend(faulty, correct=False)[0].projections is faulty.projections
+
+
+def test_rings_are_removed_and_a_speck_on_the_axis_is_kept():
+    geometry = api.scanner(ORBIT)
+    radii = torch.hypot(*torch.meshgrid(*[torch.arange(80) - 39.5] * 2, indexing="ij"))
+    volume = (0.02 * (34 - radii).clamp(0, 1) + 0.2 * (radii < 1))[:, None].expand(80, 12, 80)
+    views = api.Projector(geometry)(volume)
+    still = api.Scan(views + 0.01 * torch.randn(views.shape, generator=torch.manual_seed(0)), geometry)
+    assert mend(still)[0].projections is still.projections
+    gains = 0.02 * torch.randn(128, generator=torch.manual_seed(1))
+    gains[40] = 1.0
+    mended, _ = mend(replace(still, projections=still.projections + gains))
+    left = (mended.projections - still.projections).mean(0)[4:8]
+    assert left[:, 40].abs().max() < 0.08
+    assert left.diff().abs().median() < 0.3 * gains.diff().abs().median()
+    assert api.reconstruct(mended, "fbp", correct=False)[39:41, 6, 39:41].mean() > 0.13
+    assert "rings" in mended.warnings[0]
+
+
+def test_an_implant_is_named():
+    scan = api.simulate(COARSE, flaws={"implant": True})
+    assert "looks like an implant" in " ".join(mend(scan)[0].warnings)
+
+
+def test_a_spot_paddle_is_named():
+    geometry = api.scanner("ge_senoclaire", binning=24)
+    y, x = np.ix_(geometry.grid.axis_mm(1), geometry.grid.axis_mm(2))
+    thickness = np.where(np.hypot(y - 40, x) < 35, 35, 58) * (np.hypot(y, x) < 110)
+    volume = 0.06 * (geometry.grid.axis_mm(0)[:, None, None] - geometry.grid.low_mm[0] < thickness)
+    scan = api.Scan(api.Projector(geometry)(torch.tensor(volume).float()), geometry, thickness_mm=35, xray=api.XRay())
+    assert "looks like a spot compression paddle" in " ".join(mend(scan)[0].warnings)
+
+
+def test_a_grid_is_asked_about_and_seen_in_the_air_beside_the_breast():
+    tube = {"name": "rh_ag", "kvp": 34}
+    scan = api.simulate(COARSE, xray=tube | {"grid": True})
+    assert scan.xray.scatter_scale == 0.3
+
+    def warnings(**keys):
+        return " ".join(api.inspect(replace(scan, xray=None), xray=tube | keys).scan.warnings)
+
+    assert "anti-scatter grid" in warnings()
+    assert "anti-scatter grid" not in warnings(grid=False)
+    assert "The air beside the breast shows" in warnings(grid=False)
+    assert not warnings(grid=True)
+
+
+def test_a_presets_angles_are_called_assumed(tmp_path):
+    scan = api.simulate(COARSE)
+    np.save(tmp_path / "views.npy", scan.projections.numpy())
+    assert "evenly spaced" in " ".join(api.read_scan(tmp_path / "views.npy", COARSE).warnings)
+    assert not api.read_scan(tmp_path / "views.npy", COARSE, angles=np.linspace(-12, 12, 9)).warnings
+
+
+def test_an_offset_never_exceeds_what_lit_pixels_read():
+    counts, lit = np.full((4, 200, 200), 40000.0), np.ones((4, 200, 200), bool)
+    counts[:, :12], lit[:, :12] = 12000, False
+    assert unlit_level(counts, lit) == 12000
+    counts[:, 100:104, 100:104] = 9000
+    assert unlit_level(counts, lit) is None
+
+
+def test_the_measured_cylinder_keeps_its_readings_and_is_aligned(shared_data):
+    folder = shared_data / "cylinder"
+    scan = api.read_scan(folder / "views", folder / "geometry.yaml", axes="view,col,row", quantity="counts")
+    assert scan.projections.max() < 3
+    alignment = mend(scan.with_binned_detector(3), correct=False)[1]
+    assert -1.8 < alignment.axis_offset_mm < -0.7  # its beads give -1.7 mm, and its symmetry -0.8
