@@ -17,5 +17,9 @@ save_iterations: null
 memory_gb: null
 device: null
 out: volume.npy
+resume: null
+launcher: null
+identity: none
+key: null
 pictures: true
 overwrite: false

@@ -38,7 +38,7 @@ data:  # data/auto.yaml has the other keys that all DataModules share
   band_rows: ${hints.band_rows}  # train on bands of this many detector rows; null takes whole volumes
   patch: ${hints.patch}  # the side of a slice-wise model's patches; null takes whole slices
   reuse: ${hints.reuse}  # samples cut from each phantom
-loss: {mse: null, l1: null, ssim: null, perceptual: null, adversarial: null}  # each term's weight
+loss: {mse: null, l1: null, ssim: null, perceptual: null, adversarial: null, view_split: null, dose_split: null}  # weights
 callbacks: {}
 projector: null  # {_target_: module.Class}, for physics of your own
 monitor: null  # the logged measure that chooses best.ckpt: val/psnr_db, or val/loss without labels

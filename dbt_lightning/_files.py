@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import signal
 import sys
 import time
@@ -89,6 +90,20 @@ def together(overwrite: bool) -> Iterator[None]:
         _staged.reset(token)
         for scratch in filter(None, staged.values()):
             scratch.unlink(missing_ok=True)
+
+
+def staged_paths() -> list[Path]:
+    """The files that the enclosing `together` block has written so far."""
+    return [path for path, scratch in (_staged.get() or {}).items() if scratch]
+
+
+def remove_partial(path: Path) -> None:
+    """Remove what a killed process left of this file, and of those that are named after it."""
+    stem = re.escape(path.name.removesuffix(".gz").rpartition(".")[0])
+    pattern = rf"{re.escape(_PARTIAL)}\w{{8}}-{stem}(\.|_(slices|mammogram|warnings|uncertainty|iterations?)[._]).*"
+    for found in path.parent.glob(f"{_PARTIAL}*"):
+        if re.fullmatch(pattern, found.name):
+            found.unlink(missing_ok=True)
 
 
 def remove_outdated(path: Path) -> None:

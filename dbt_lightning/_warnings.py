@@ -26,3 +26,15 @@ def collecting(known: Iterable[str] = ()) -> Iterator[list[str]]:
         yield collected
     finally:
         _collected.reset(token)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Keep the library's notes and warnings, which may name files, out of the output."""
+    library = logging.getLogger("dbt_lightning")
+    level = library.level
+    library.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        library.setLevel(level)

@@ -29,5 +29,6 @@ def add_dense_objects(volume: Tensor, grid: Grid, objects: Sequence[DenseObject]
             # Resampling repeats the outermost voxels, so they must be empty.
             wider = Grid(np.add(each.grid.shape, 2), each.grid.voxel_mm, each.grid.center_mm)
             values = resample(torch.nn.functional.pad(each.excess_per_mm, (1,) * 6), wider, box)
-            volume[(..., *map(slice, first, stop))] += values.to(volume)
+            z, y, x = map(slice, first, stop)
+            volume[..., z, y, x] += values.to(volume)
     return volume

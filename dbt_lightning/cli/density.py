@@ -3,6 +3,7 @@
   dbt density volume=volume.nii.gz out=density.json
   dbt density volume=volume.npy voxel_mm=[1,0.2,0.2] out=density.json
   dbt density volume=phantom.mhd
+  dbt density volume='volumes/*.nii.gz' out=densities    # a folder, with summary.csv
 
 It writes density.json, density_labels.npy (0 air, 1 fat, 2 gland, 3 skin) and density.png.
 

@@ -2,6 +2,7 @@
 
   dbt dose volume=phantom.mhd geometry=siemens_inspiration air_kerma_mgy=5 out=dose.json
   dbt dose volume=volume.npy voxel_mm=[1,0.2,0.2] energy_kev=20 out=dose.json
+  dbt dose volume='volumes/*.nii.gz' geometry=ge_senoclaire out=doses    # a folder, with summary.csv
   dbt dose case=tg195 angles_deg=[0] energy_kev=16.8 photons=10000000 out=dose.json
 
 It writes dose.json, dose_map.npy (mGy) and dose.png.

@@ -20,6 +20,10 @@ keys:
   save_iterations=[1,10]  also write these iterations, and plot likelihood and error against all of them
   out=volume.npy          .npy, .nii, .nii.gz, .mha, .mhd, .tif or .dcm; for several scans, a folder or a {name} pattern
   pictures=true           also write a page that scrolls through the slices, and a synthetic 2D mammogram
+  resume=auto             skip the scans that are finished, and complete the others; summary.csv lists them all
+  launcher=joblib|slurm   spread the scans; launcher.n_jobs=N, or launcher.partition=NAME and the like
+  identity=none           for .dcm: keep carries the exam's identifiers, and blind gives codes, for {code} in out=
+  key=FILE                what the codes stand for; by default beside the output's folder
   memory_gb=null          the memory budget; by default what is free
   device=null             cpu, cuda, cuda:1 or mps; by default cuda where there is one
   detector=indirect       the detector's blur and noise, for dbcn, where the scan does not record them

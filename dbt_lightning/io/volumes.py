@@ -9,7 +9,8 @@ from torch import Tensor
 from dbt_lightning._files import atomic_write, check_output
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
-from dbt_lightning.io.formats.dicom_output import write_dicom
+from dbt_lightning.io.formats.dicom_output import Kind, write_dicom
+from dbt_lightning.io.formats.identity import Identity, anonymous
 from dbt_lightning.io.formats.itk import write_itk
 from dbt_lightning.io.formats.metaimage import sidecar
 from dbt_lightning.io.formats.numpy_files import write_npy
@@ -44,11 +45,17 @@ def check_volume_path(path: Path | str, overwrite: bool) -> None:
 
 
 def write_volume(
-    path: Path | str, volume: Tensor | np.ndarray, grid: Grid, positioning: Positioning | None = None
+    path: Path | str,
+    volume: Tensor | np.ndarray,
+    grid: Grid,
+    positioning: Positioning | None = None,
+    identity: Identity | None = None,
+    kind: Kind = "volume",
 ) -> None:
     """Write (z, y, x) attenuation in 1/mm as float32, or uint8 labels as they are. The file appears only when whole.
 
-    DICOM records the scan's `positioning`. The other formats keep the scanner's axes.
+    DICOM records the scan's `positioning`, its `identity` and the `kind` of image. The other formats keep the scanner's
+    axes.
     """
     path = Path(path)
     writer: Any = _WRITERS[_extension(path)]
@@ -62,4 +69,4 @@ def write_volume(
         write_itk(path, values, grid)
     else:
         with atomic_write(path) as scratch:
-            writer(scratch, values, grid, *[positioning] * (writer is write_dicom))
+            writer(scratch, values, grid, *[positioning, identity or anonymous(), kind] * (writer is write_dicom))

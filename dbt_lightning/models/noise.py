@@ -1,7 +1,9 @@
 """Estimating how noisy a scan or a volume is."""
 
 import math
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -78,3 +80,33 @@ def view_variances(scan: Scan) -> tuple[Tensor, Tensor]:
     )
     counts = counts.view(-1, 1, 1).nan_to_num(float(blank.max())).clamp(min=1)
     return 1 / counts, readout_variance(scan.detector, scan.geometry) / counts**2
+
+
+def with_measured_noise(scan: Scan) -> Scan | None:
+    """One scan whose blank counts and detector blur agree with the noise in its air. None if that cannot be measured.
+
+    Files give counts in the detector's own units, and say nothing of how a scintillator correlates their noise.
+    """
+    photons, geometry = photons_from_noise(scan), scan.geometry
+    if photons is None:
+        return None
+    some = slice(None, None, 1 if geometry.is_2d else math.ceil(geometry.views / 3))
+    views = scan.projections[some].detach().float()
+    is_lit = torch.ones_like(views, dtype=torch.bool) if scan.valid is None else scan.valid[some]
+    air = functional.avg_pool2d(views.where(is_lit, math.nan), (1, 9), 1).abs() < 0.05
+    near, far = ((views[..., 4:-4] - views.roll(lag, -1)[..., 4:-4])[air].abs().median() for lag in (1, 4))
+    if not far > 0:
+        return None
+    correlation, detector = float(1 - (near / far) ** 2), scan.detector
+    if correlation > 0.1 and detector.mtf is None and not detector.blur_sigma_pixels:
+        sigmas, frequencies = np.linspace(0, 1.5, 76), np.linspace(-0.5, 0.5, 64, endpoint=False)
+        powers = np.exp(-4 * np.pi**2 * np.outer(sigmas**2, frequencies**2))
+        sigma = float(np.interp(correlation, powers @ np.cos(2 * np.pi * frequencies) / powers.sum(1), sigmas))
+        detector = replace(detector, blur_sigma_pixels=sigma * geometry.binning)
+    gain = transfer_function(detector, geometry.select_rows(0, min(geometry.detector_shape[0], 32)))
+    photons = 2 * float(gain.square().mean()) / (MAD_TO_SIGMA * float(far)) ** 2
+    blank = torch.as_tensor(1.0 if scan.blank_counts is None else scan.blank_counts)
+    factor = photons / float(blank.expand_as(scan.projections)[some][..., 4:-4][air].median())
+    if scan.blank_counts is not None and 0.7 < factor < 1.3:  # the stated counts are the more exact
+        return replace(scan, detector=detector)
+    return replace(scan, detector=detector, blank_counts=blank * factor if blank.ndim else float(blank) * factor)

@@ -89,6 +89,6 @@ class Flaws:
         views += rng.normal(0, self.gain_percent / 100, (rows, cols)).astype(np.float32)
         views[..., rng.integers(cols, size=self.weak_lines)] -= math.log(0.9)
         views[tuple(rng.integers(size, size=self.zingers) for size in (count, rows, cols))] = -0.5
-        stuck = [rng.integers(size, size=self.stuck_pixels) for size in (rows, cols)]
-        views[:, *stuck] = rng.uniform(-0.3, 6, self.stuck_pixels)
+        row, col = (rng.integers(size, size=self.stuck_pixels) for size in (rows, cols))
+        views[:, row, col] = rng.uniform(-0.3, 6, self.stuck_pixels)
         return replace(scan, projections=torch.from_numpy(views))

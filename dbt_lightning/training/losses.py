@@ -19,8 +19,9 @@ from dbt_lightning.models.learned.universal2 import compressed
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.training.adversarial import Adversary
+from dbt_lightning.training.self_supervision import SPLITS, held_out_loss
 
-TERMS = ("mse", "l1", "ssim", "perceptual", "adversarial")
+TERMS = ("mse", "l1", "ssim", "perceptual", "adversarial", *SPLITS)
 PERCEPTUAL_NETWORK = "microsoft/resnet-50"
 
 Loss = Callable[..., Tensor] | Mapping[str, Any]
@@ -173,10 +174,13 @@ class WeightedLoss(nn.Module):
                 self.custom[name] = CustomLoss(not_stored("loss", function) if isinstance(function, str) else function)
         if not self.weights:
             raise InputError("Every term of the loss has weight 0. Give one a weight, such as loss.mse=1.")
-        self.built_in = [name for name in self.weights if name not in self.custom]
+        self.splits = [name for name in SPLITS if name in self.weights and name not in self.custom]
+        """The terms that split the scan, and run the model on a part of it themselves."""
+        self.built_in = [name for name in self.weights if name not in (*self.custom, *self.splits)]
+        self.needs_result = len(self.splits) < len(self.weights)
         self.custom_modules = nn.ModuleList(self.custom.values())  # so that their weights are moved, trained and saved
         self.needs_label = bool(self.built_in) or any(term.needs_label for term in self.custom.values())
-        self.needs_scan = any(term.needs_scan for term in self.custom.values())
+        self.needs_scan = bool(self.splits) or any(term.needs_scan for term in self.custom.values())
         self.adversary = Adversary() if "adversarial" in self.built_in else None
         if "perceptual" in self.built_in:
             _perceptual_layers()
@@ -189,6 +193,8 @@ class WeightedLoss(nn.Module):
     def forward(self, images: Tensor, targets: Tensor, step: int = 0, **offered: Any) -> dict[str, Tensor]:
         """Each term, and their weighted sum as `loss`. Built-in terms take the slices, and a user's take `offered`."""
         terms = {name: term(offered | {"step": step}) for name, term in self.custom.items()}
+        for split in self.splits:
+            terms[split] = held_out_loss(split, offered["scan"], offered["projector"], offered["model"], step)
         for name, function in (("mse", functional.mse_loss), ("l1", functional.l1_loss), ("ssim", ssim_loss)):
             if name in self.built_in:
                 terms[name] = function(images, targets)

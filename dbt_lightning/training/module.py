@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from dbt_lightning import __version__
-from dbt_lightning.analysis.measures.metrics import PSNR, SSIM, InteriorPSNR
+from dbt_lightning.analysis.measures.metrics import PSNR, SSIM, InteriorPSNR, interior_psnr_db, mean_of_defined
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import Reconstructor, checkpoint, ranges
@@ -22,8 +22,9 @@ from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.training.data.batches import Batch, scans_in, stack_scans
 from dbt_lightning.training.data.precision import suit_scans
-from dbt_lightning.training.losses import Loss, WeightedLoss, masked, name_of_callable, not_stored
+from dbt_lightning.training.losses import Loss, WeightedLoss, log_mse, masked, name_of_callable, not_stored
 from dbt_lightning.training.optimization import Optimization, last_step
+from dbt_lightning.training.self_supervision import check_model, log_mean_square
 
 _FIRST_BATCHES = 8  # that a model may fit its constants to
 _MEASURED_STEPS = 200  # whose scans give the ranges, if the DataModule does not
@@ -86,8 +87,13 @@ class ReconstructionModule(LightningModule):
         suit_scans(self.trainer)
         if geometry := getattr(self.trainer.datamodule, "geometry", None):  # type: ignore[attr-defined]
             self.model.check(geometry)
+        for name in self.loss.splits:
+            check_model(name, self.model)
         if self.loss.needs_label and (files := getattr(self.trainer.datamodule, "unlabelled", None)):  # type: ignore[attr-defined]
-            raise InputError(f"{files[0]} holds no /label, which this loss needs. Move it, or choose another loss.")
+            raise InputError(
+                f"{files[0]} holds no /label, which this loss needs. Move it, or choose a loss that needs none: "
+                "loss=view_split or loss=dose_split."
+            )
 
     def on_fit_start(self) -> None:
         self.seen_ranges = self.seen_ranges if self.trainer.ckpt_path else {}
@@ -100,10 +106,13 @@ class ReconstructionModule(LightningModule):
         self.model.trained_on, self.model.trained_ranges = trained_on(self)
 
     def _loss_terms(self, batch: Batch, maps: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        result, label, mask = maps["volume"], batch.target, batch.loss_mask
+        result, label, mask = maps.get("volume"), batch.target, batch.loss_mask
         if label is None and self.loss.needs_label:
             raise InputError("The loss needs a label, and these scans have none. Give labelled scans, or another loss.")
         scan = batch.inputs if isinstance(batch.inputs, Scan) else None
+        if scan is None and self.loss.splits and not self.loss.needs_result and label is not None:
+            # The sampler has made the split, and the target is the reconstruction of its held-out part.
+            return {"loss": log_mean_square(self.outputs(batch.inputs)["volume"] - label)}
         if scan is None and self.loss.needs_scan:
             raise InputError("The loss needs a scan, and this DataModule gives patches. Make it give scans.")
 
@@ -115,7 +124,7 @@ class ReconstructionModule(LightningModule):
 
         projector = self.projector(scan.geometry) if scan and self.loss.needs_scan else None
         offered = {"result": result, "label": label, "mask": mask, "maps": maps, "scan": scan, "projector": projector}
-        images = slices(masked(result, label, mask))
+        images = None if result is None else slices(masked(result, label, mask))
         return self.loss(images, slices(label), self.global_step, model=self.model, **offered)
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
@@ -123,17 +132,29 @@ class ReconstructionModule(LightningModule):
         if not is_surveyed and self.global_step < _MEASURED_STEPS and isinstance(batch.inputs, Scan):
             self.seen_ranges = ranges.spanning([self.seen_ranges, *map(ranges.measure, batch.inputs.singles())])
         own = self.model.own_loss(batch.inputs, batch.target)  # type: ignore[arg-type]
-        if own is not None and self.loss.custom:
+        if own is not None and (self.loss.custom or self.loss.splits):
             raise InputError(f"{self.model_name} trains on its own_loss, so your loss would have no effect. Remove it.")
-        terms = self._loss_terms(batch, self.outputs(batch.inputs)) if own is None else {"loss": own}
+        if batch.is_rehearsal:
+            terms = {"loss": self._rehearsal_loss(batch)}
+        elif own is None:
+            terms = self._loss_terms(batch, self.outputs(batch.inputs) if self.loss.needs_result else {})
+        else:
+            terms = {"loss": own}
         if not terms["loss"].isfinite():
             raise InputError(
                 f"The loss is {terms['loss'].item()} at step {self.global_step + 1}, so training stopped. "
                 "The last good checkpoint is kept. Lower optimizer.lr, or set trainer.gradient_clip_val."
             )
-        for name, value in terms.items():
+        for name, value in ({"simulated_loss": terms["loss"]} if batch.is_rehearsal else terms).items():
             self.log(f"train/{name}", value.detach(), prog_bar=name == "loss", batch_size=batch.size)
         return terms["loss"]
+
+    def _rehearsal_loss(self, batch: Batch) -> Tensor:
+        result, scan = self.outputs(batch.inputs)["volume"], batch.inputs
+        assert batch.target is not None
+        if isinstance(scan, Scan):
+            return log_mse(result, batch.target, scan, self.projector(scan.geometry), batch.loss_mask)
+        return log_mean_square(result - batch.target)
 
     def validation_step(self, scan: Scan | Batch | bool, index: int) -> None:
         """Score a case, or a batch of them. False stands for a case that another rank scores."""
@@ -167,6 +188,10 @@ class ReconstructionModule(LightningModule):
             metric.reset()  # type: ignore[operator]
 
     def on_validation_epoch_end(self) -> None:
+        if rehearsal := getattr(self.trainer.datamodule, "rehearsal", None):  # type: ignore[attr-defined]
+            cases = [rehearsal.case("val", index).to(self.device) for index in range(rehearsal.case_count("val"))]
+            scores = [interior_psnr_db(self.outputs(c)["volume"].float(), c.label, c.geometry.grid) for c in cases]
+            self.log("val/simulated_psnr_db", mean_of_defined(scores))
         self._log_means("val")
 
     def on_test_epoch_end(self) -> None:

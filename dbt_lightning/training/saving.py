@@ -24,7 +24,8 @@ from dbt_lightning.training.optimization import last_step
 log = logging.getLogger(__name__)
 
 _PSNR = "val/psnr_db"
-_ALLOWED_DROP = {"val/ssim": 0.003, "val/interior_psnr_db": 0.03}  # from the weights that fine-tuning starts with
+_ALLOWED_DROP = {"val/ssim": 0.003, "val/interior_psnr_db": 0.03, "val/simulated_psnr_db": 0.05}
+"""From the weights that fine-tuning starts with."""
 
 
 class Stopped(SystemExit):
@@ -215,7 +216,7 @@ class Saver(Callback):
             self.best, self.best_psnr_db = score, logged.get(_PSNR)
             if not trainer.sanity_checking:
                 self._save(trainer, "best.ckpt")
-            elif self.monitor == _PSNR:
+            elif self.monitor == _PSNR or "val/simulated_psnr_db" in logged:
                 floors = {key: logged.get(key, math.nan) - drop for key, drop in _ALLOWED_DROP.items()}
                 self.floors = {key: low for key, low in floors.items() if math.isfinite(low)}
 

@@ -3,30 +3,26 @@
 import hashlib
 import json
 import logging
-import os
 import shutil
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from tqdm import tqdm
 
-from dbt_lightning import config
 from dbt_lightning._files import atomic_write, check_output, together, write_json
-from dbt_lightning.errors import InputError, describe, suggest
-from dbt_lightning.workflows.settings import choice
+from dbt_lightning.errors import InputError
+from dbt_lightning.workflows.launching import Launcher
+from dbt_lightning.workflows.settings import check_resume
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 Arrays = dict[str, np.ndarray]
-
-_LAUNCHERS = ("joblib", "slurm", "local")
-_SLURM = {"timeout_min": 240, "cpus_per_task": 4, "mem_gb": 16, "slurm_array_parallelism": 64}
 
 
 class CaseFiles:
@@ -37,13 +33,8 @@ class CaseFiles:
     """
 
     def __init__(self, out: Path | None, settings: Any, resume: str | None, overwrite: bool, launcher: Any) -> None:
-        self.launcher, self.options = choice(launcher)
-        if self.launcher not in (None, *_LAUNCHERS) or (self.options and not self.launcher):
-            raise InputError(f"There is no launcher '{self.launcher}'. {suggest(str(self.launcher), _LAUNCHERS)}")
-        if resume not in (None, "auto") or (resume and (overwrite or not out)):
-            raise InputError("resume takes only auto. It needs out=, by which it finds the job, and no overwrite=true.")
-        if self.launcher in ("slurm", "local") and not out:
-            raise InputError(f"launcher={self.launcher} needs out=, a folder that its jobs can reach.")
+        self.launcher = Launcher(launcher, out and out / "cases")
+        check_resume(resume, out, overwrite)
         self.folder = out and out.absolute() / "cases"
         digests = {key: hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16] for key, value in settings.items()}
         self.about, self.goes_on = {"format_version": FORMAT_VERSION, "settings": digests}, False
@@ -79,8 +70,9 @@ class CaseFiles:
         left = [name for name in work if name not in done]
         if done and len(work) > 1:
             log.info(f"{len(done)} of {len(work)} {unit}s are already done.")
-        tasks = [(work[name], self.folder and self.folder / f"{name}.npz") for name in left]
-        results = self._launched(tasks) if self.launcher and len(tasks) > 1 else (_task(*each) for each in tasks)
+        results = self.launcher(
+            [partial(_task, work[name], self.folder and self.folder / f"{name}.npz") for name in left]
+        )
         shown = tqdm(results, total=len(work), initial=len(done), unit=unit, leave=False, disable=None)
         done |= dict(zip(left, shown, strict=True))
         return {name: done[name] for name in work}
@@ -92,46 +84,8 @@ class CaseFiles:
                     return dict(file)
         return None
 
-    def _launched(self, tasks: list[tuple[Any, ...]]) -> Any:
-        try:
-            import joblib
-            import submitit
-        except ImportError:
-            raise InputError(
-                "A launcher needs more packages. Install dbt-lightning with its `cluster` extra."
-            ) from None
-        if self.launcher == "joblib":
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-            jobs = config.build(_jobs, self.options, "launcher")
-            spread = joblib.Parallel(jobs, return_as="generator")
-            yield from spread(joblib.delayed(_task)(*each, max(cores // jobs, 1)) for each in tasks)
-            return
-        assert self.folder
-        try:
-            executor = submitit.AutoExecutor(self.folder / ".launcher", cluster=self.launcher)
-            own = {
-                f"slurm_{key}" if key in ("partition", "account", "qos") else key: v for key, v in self.options.items()
-            }
-            executor.update_parameters(**_SLURM | own)
-            for job in executor.map_array(_task, *zip(*tasks, strict=True)):
-                yield job.result()
-        except (RuntimeError, NameError, ValueError) as error:
-            said = [line for line in describe(error).splitlines() if "Error" in line or "error" in line]
-            raise InputError(
-                f"launcher={self.launcher} failed: {(said or [describe(error)])[-1].strip()} Check its "
-                f"partition and account, and the logs in {self.folder / '.launcher'}. resume=auto keeps finished cases."
-            ) from None
 
-
-def _jobs(n_jobs: int = 2) -> int:
-    if n_jobs < 1:
-        raise InputError(f"launcher.n_jobs must be at least 1, not {n_jobs}.")
-    return n_jobs
-
-
-def _task(make: Callable[[], Arrays], path: Path | None, threads: int | None = None) -> Arrays:
-    if threads:
-        torch.set_num_threads(threads)
+def _task(make: Callable[[], Arrays], path: Path | None) -> Arrays:
     arrays = make()
     if path:
         with atomic_write(path) as scratch, scratch.open("wb") as file:

@@ -14,6 +14,7 @@ from dbt_lightning.analysis.density.labels import count_tissues, gland_share
 from dbt_lightning.analysis.density.outline import sample
 from dbt_lightning.physics.tissues import Tissue
 from dbt_lightning.workflows.breasts import BreastReader, Outputs
+from dbt_lightning.workflows.many_volumes import for_each, several
 from dbt_lightning.workflows.results import Result
 from dbt_lightning.workflows.settings import checked
 
@@ -23,12 +24,12 @@ log = logging.getLogger(__name__)
 @checked
 def density(
     volume: Any, *, out: Path | None = None, format: str = "npy", overwrite: bool = False, **reading: Any
-) -> Result:
+) -> Any:
     """Label a volume as air, skin, fat and gland, and measure its glandularity by mass.
 
     Args:
         volume: A reconstruction in 1/mm or a labelled phantom: a file, what `reconstruct` returned, or a (z, y, x)
-            tensor or array.
+            tensor or array. A list or a pattern gives a list of results, and `out` is then a folder.
         out: A JSON file to write, with the labels in this `format` and a picture beside it.
         reading: `voxel_mm`, or a `geometry` to take it from, if the volume does not say; `axes`, `labels` and
             `variable` for a file; `levels_per_mm` and `clustering` for a reconstruction; and `config_dir`.
@@ -36,6 +37,8 @@ def density(
     Returns:
         `glandularity_percent` and the rest of density.json, and the labels as `tissues`: 0 air, 1 fat, 2 gland, 3 skin.
     """
+    if volumes := several(volume):
+        return for_each(partial(density, format=format, **reading), volumes, ["glandularity_percent"], out, overwrite)
     outputs = Outputs(out, "labels", format, overwrite, volume)
     breast = BreastReader.of(reading).read(volume, for_dose=False)
     counts = count_tissues(breast.labels)

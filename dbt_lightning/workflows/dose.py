@@ -19,6 +19,7 @@ from dbt_lightning.analysis.dose.exposure import check_exposure
 from dbt_lightning.errors import InputError
 from dbt_lightning.physics.transport import check_sampling
 from dbt_lightning.workflows.breasts import BreastReader, Outputs
+from dbt_lightning.workflows.many_volumes import for_each, several
 from dbt_lightning.workflows.results import Result
 from dbt_lightning.workflows.scanner import is_described, whole_scanner
 from dbt_lightning.workflows.settings import checked, refuse
@@ -44,11 +45,11 @@ def dose(
     format: str = "npy",
     overwrite: bool = False,
     **reading: Any,
-) -> Result:
+) -> Any:
     """The mean glandular dose. It needs the extra `dose`.
 
     Args:
-        volume: A reconstruction or a labelled phantom, as `density` takes it.
+        volume: A reconstruction or a labelled phantom, as `density` takes it, or several.
         case: "tg195" is case 3 of AAPM Report 195, in place of a volume and a geometry.
         angles_deg: The views' angles, in place of the geometry's or of the case's 0.
         air_kerma_mgy: The whole scan's, without scatter: on top of the breast in DBT, and on the axis in CT.
@@ -67,8 +68,19 @@ def dose(
     if case and energy_kev is None and tube == Tube():
         energy_kev = tg195.ENERGY_KEV
     check_exposure(air_kerma_mgy, energy_kev, tube)
+    beam: dict[str, Any] = {
+        "air_kerma_mgy": air_kerma_mgy,
+        "photons": photons,
+        "seed": seed,
+        "energy_kev": energy_kev,
+        "tube": tube,
+    }
+    if case is None and (volumes := several(volume)):
+        each = partial(dose, angles_deg=angles_deg, format=format, **beam, **reading)
+        return for_each(
+            each, volumes, ["mean_glandular_dose_mgy", "uncertainty_mgy", "glandularity_percent"], out, overwrite
+        )
     outputs, reader = Outputs(out, "map", format, overwrite, volume), BreastReader.of(reading)
-    beam = {"air_kerma_mgy": air_kerma_mgy, "photons": photons, "seed": seed, "energy_kev": energy_kev, "tube": tube}
     if case is None:
         return _volume(volume, reader, angles_deg, beam, outputs)
     if unused := ["volume"] * (volume is not None) + [key for key in reading if key != "config_dir"]:

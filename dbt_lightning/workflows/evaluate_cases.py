@@ -2,8 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from dbt_lightning._warnings import quietly
 from dbt_lightning.analysis.comparison.cases import scattered_calcifications, with_and_without_lesions
 from dbt_lightning.analysis.comparison.patient import Patient
 from dbt_lightning.analysis.comparison.scoring import Case
@@ -107,7 +107,7 @@ class Source(ABC):
             pairs = zip(breasts, seeds, strict=True)
             breasts = (breast.with_lesions(scattered_calcifications(breast, grid, count, s)) for breast, s in pairs)
         xray = replace(xray, scatter=bool(xray.scatter))  # tuning is not worth Monte Carlo's time
-        with _quiet():
+        with quietly():
             return [
                 corrected_scan(breast, used, photons, detector, seed, xray, field=geometry, correct=correct)
                 for breast, seed in zip(breasts, seeds, strict=True)
@@ -171,7 +171,7 @@ class Simulated(Source):
 
     def _case(self, index: int) -> Case:
         config, seed = self.config, self._seed(index)
-        with _quiet():
+        with quietly():
             phantom = self._phantom(index)
         beam: dict[str, Any] = {"xray": self.xray, "field": self.geometry, "correct": config.correct}
         scan, twin = with_and_without_lesions(phantom, self.used, config.photons, self.detector, seed, **beam)
@@ -222,7 +222,7 @@ class Scans(Source):
         self._note_band()
 
     def _case(self, index: int) -> Case:
-        with _quiet():
+        with quietly():  # what a file had to say was said when it was checked
             scan = self._scan(index)
         scan = mend(scan, correct=self.config.correct, align=self.config.align)[0]  # whole, as scatter crosses bands
         if (marked := self._marked(index, scan.geometry.grid)) is not None:
@@ -254,14 +254,3 @@ class _Latest:
 
 def _names(given: list[Any]) -> list[str]:
     return [str(each) if isinstance(each, Path) else f"case {number}" for number, each in enumerate(given, 1)]
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """What a file had to say was said when it was checked."""
-    before = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        yield
-    finally:
-        logging.disable(before)

@@ -78,6 +78,11 @@ def check_scan_output(out: Path | None, overwrite: bool) -> None:
         check_output(out, overwrite)
 
 
+def check_resume(resume: str | None, out: Path | None, overwrite: bool) -> None:
+    if resume not in (None, "auto") or (resume and (overwrite or not out)):
+        raise InputError("resume takes only auto. It needs out=, by which it finds the job, and no overwrite=true.")
+
+
 def refuse(why: str, **keys: Any) -> None:
     """Each of these keys that is set would do nothing."""
     if idle := [key for key, value in keys.items() if value not in (None, False)]:

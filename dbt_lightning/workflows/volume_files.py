@@ -16,10 +16,12 @@ from dbt_lightning.analysis.report.convergence import Convergence
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError
-from dbt_lightning.geometry import Geometry, Grid
+from dbt_lightning.geometry import Grid
 from dbt_lightning.io import check_volume_path, write_volume
+from dbt_lightning.io.formats.identity import Identity
 from dbt_lightning.io.formats.metaimage import sidecar
 from dbt_lightning.io.formats.text import read_text
+from dbt_lightning.scan import Scan
 from dbt_lightning.workflows.tables import write_csv
 
 log = logging.getLogger(__name__)
@@ -38,8 +40,8 @@ def warnings_beside(volume: Path) -> list[str]:
 
 
 def output_paths(scans: list[Any], out: Path) -> list[Path]:
-    """A volume file for each scan, from a file's name, a folder, or a pattern with {name}."""
-    if "{name}" not in str(out):
+    """A volume file for each scan, from a file's name, a folder, or a pattern with {name}. A {code} stays in it."""
+    if "{name}" not in str(out) and "{code}" not in str(out):
         if len(scans) == 1 and out.suffix:
             return [out]
         if out.suffix and not out.is_dir():
@@ -58,8 +60,16 @@ def output_paths(scans: list[Any], out: Path) -> list[Path]:
 class VolumeFiles:
     """Making one checks that all of them can be written."""
 
-    def __init__(self, volume: Path, scan: Any, iterations: list[int] | None, has_start: bool, overwrite: bool) -> None:
-        self.volume, self.iterations, self.overwrite = volume, iterations, overwrite
+    def __init__(
+        self,
+        volume: Path,
+        scan: Any,
+        iterations: list[int] | None,
+        has_start: bool,
+        overwrite: bool,
+        identity: Identity,
+    ) -> None:
+        self.volume, self.iterations, self.overwrite, self.identity = volume, iterations, overwrite, identity
         self.has_curves = iterations is not None or has_start
         for path in (volume, *map(self.iteration, iterations or ())):
             if isinstance(scan, Path) and path.resolve() == scan.resolve():
@@ -68,7 +78,9 @@ class VolumeFiles:
         # The preview keeps the volume's whole name where the short one is taken, as by the volume in another format.
         short = self._beside(".png")
         long = volume.with_name(f"{volume.name}.png")
-        self.preview = long if long.exists() or (short.exists() and not volume.exists()) else short
+        self.preview = (
+            long if long.exists() or (short.exists() and not volume.exists() and not self._is_alone(short)) else short
+        )
         self.warnings = self.preview.with_name(f"{self.preview.stem}_warnings.txt")
         for path in (
             self.preview,
@@ -76,6 +88,10 @@ class VolumeFiles:
             *(self._beside(f"_iterations.{end}") for end in ("png", "csv") if self.has_curves),
         ):
             check_output(path, overwrite)
+
+    def _is_alone(self, preview: Path) -> bool:
+        """Whether a preview that may be replaced has lost its volume, and belongs to no other."""
+        return self.overwrite and not any(p != preview and _stem(p) == preview.stem for p in preview.parent.iterdir())
 
     def _beside(self, ending: str) -> Path:
         return self.volume.with_name(_stem(self.volume) + ending)
@@ -89,9 +105,9 @@ class VolumeFiles:
     def write_volumes(self, volume: Tensor, maps: Mapping[str, Tensor], grid: Grid, positioning: Any) -> None:
         for name in maps:
             check_volume_path(self.map(name), self.overwrite)
-        write_volume(self.volume, volume, grid, positioning)
+        write_volume(self.volume, volume, grid, positioning, self.identity)
         for name, values in maps.items():
-            write_volume(self.map(name), values, grid, positioning)
+            write_volume(self.map(name), values, grid, positioning, self.identity, "map")
             log.info(f"Wrote {self.map(name)}.")
 
     def finish(self, warnings: list[str]) -> None:
@@ -104,7 +120,11 @@ class VolumeFiles:
                 self._beside(f"_iterations.{end}") for end in ("png", "csv") if self.preview == self._beside(".png")
             )
             numbered = (re.search(r"_iteration_(\d+)\.", path.name) for path in self.volume.parent.iterdir())
-            volumes = [self.map("uncertainty"), *(self.iteration(int(found[1])) for found in numbered if found)]
+            volumes = [
+                self.map("uncertainty"),
+                self.map("mammogram"),
+                *(self.iteration(int(found[1])) for found in numbered if found),
+            ]
             data = [sidecar(path) for path in volumes if path.suffix.lower() == ".mhd"]
             for path in (self.warnings, *pages, *curves, *volumes, *data):
                 remove_outdated(path)
@@ -123,20 +143,24 @@ class VolumeFiles:
         self,
         title: str,
         volume: Tensor,
-        geometry: Geometry,
+        scan: Scan,
         absolute: bool,
         notes: list[str],
         uncertainty: Tensor | None = None,
         classical: Tensor | None = None,
     ) -> None:
         """The page of slices and, for a compressed breast, the synthetic mammogram."""
-        if geometry.volume_shape[1] == 1:
+        if (geometry := scan.geometry).volume_shape[1] == 1:
             return
         volume, grid = reading.around_tissue(volume, geometry.grid)
         first = np.round(geometry.grid.index_of(grid.point_at((0, 0, 0)))).astype(int)
         box = tuple(map(slice, first, first + grid.shape))
         others = [None if each is None else each[box] for each in (uncertainty, classical)]
         flat = reading.synthetic_mammogram(volume, grid, geometry, absolute) if lies_on_support(geometry) else None
+        if flat is not None and self.volume.suffix.lower() == ".dcm":
+            check_volume_path(self.map("mammogram"), self.overwrite)
+            plane = Grid.from_corner((1, *flat.shape), (grid.size_mm[0], *grid.voxel_mm[1:]), grid.low_mm)
+            write_volume(self.map("mammogram"), flat[None], plane, scan.positioning, self.identity, "mammogram")
         made: dict[str, Callable[[], bytes]] = {
             "_slices.html": lambda: reading.slices_page(title, volume, grid, flat, notes, *others).encode(),
             **({} if flat is None else {"_mammogram.png": partial(reading.encoded, flat, "png")}),

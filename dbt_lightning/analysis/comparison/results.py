@@ -15,7 +15,7 @@ from dbt_lightning.analysis.measures.metrics import CaseMean, mean_of_defined
 from dbt_lightning.geometry import Grid
 from dbt_lightning.scan import Lesion
 
-_RANKED_BY = ("psnr_db", "calcification_d_prime", "mass_sdnr", "residual")
+_RANKED_BY = ("psnr_db", "held_out_error", "calcification_d_prime", "mass_sdnr", "residual")
 
 
 @dataclass(frozen=True)

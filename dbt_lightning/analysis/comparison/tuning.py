@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from dbt_lightning.analysis.measures import speck_search
 from dbt_lightning.analysis.measures.catalog import MEASURES
 from dbt_lightning.analysis.measures.lesions import Site
 from dbt_lightning.analysis.measures.metrics import Truth, mean_of_defined
+from dbt_lightning.correction.splitting import Split, SplitName, split
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.models import Method, Reconstructor
@@ -47,7 +48,7 @@ class Tuning:
 
 
 def tuned(
-    method: Method, validation_scans: Iterable[Scan], goal: Goal = "psnr_db", fixed: Collection[str] = ()
+    method: Method, validation_scans: Iterable[Scan], goal: Goal | SplitName = "psnr_db", fixed: Collection[str] = ()
 ) -> Method:
     """The method at its best for this measure, with a gain and an offset if it has no scale of its own.
 
@@ -58,9 +59,11 @@ def tuned(
 
 @torch.no_grad()
 def tuning(
-    method: Method, validation_scans: Iterable[Scan], goal: Goal = "psnr_db", fixed: Collection[str] = ()
+    method: Method, validation_scans: Iterable[Scan], goal: Goal | SplitName = "psnr_db", fixed: Collection[str] = ()
 ) -> Tuning:
-    scans, model = [scan for scan in validation_scans if scan.label is not None], method.model
+    """A goal that names a split needs no labels, and suits only a method with a scale of its own."""
+    model, is_split = method.model, goal in get_args(SplitName)
+    scans = [s for s in validation_scans if (model.has_absolute_scale(s.geometry) if is_split else s.label is not None)]
     ranges = {key: span for key, span in model.tunable.items() if key not in fixed and key in model.settings}
     if not scans or method.start is not None or (not ranges and model.has_absolute_scale(scans[0].geometry)):
         return Tuning()
@@ -102,9 +105,16 @@ class _Trial:
 
 
 class _Search:
-    def __init__(self, method: Method, scans: list[Scan], goal: Goal, lengths: tuple[float, float] | None) -> None:
+    def __init__(
+        self, method: Method, scans: list[Scan], goal: Goal | SplitName, lengths: tuple[float, float] | None
+    ) -> None:
         self.method, self.scans, self.lengths = replace(method, gain=1.0, offset=0.0), scans, lengths
-        self.scorers = [_scorer(scan, goal) for scan in scans]
+        if goal in get_args(SplitName):
+            splits = [split(scan, goal, 0) for scan in scans]  # type: ignore[arg-type]
+            self.scans = [each.given for each in splits]
+            self.scorers: list[Callable[[Tensor], float]] = [partial(_held_out_db, each, method) for each in splits]
+        else:
+            self.scorers = [_scorer(scan, goal) for scan in scans]
 
     def score(self, volumes: Iterable[Tensor]) -> float:
         found = mean_of_defined(scorer(volume.cpu()) for scorer, volume in zip(self.scorers, volumes, strict=True))
@@ -165,7 +175,7 @@ def _stepped(value: float, factor: float, span: tuple[float, float]) -> float:
     return round(stepped) if all(isinstance(number, int) for number in (value, *span)) else stepped
 
 
-def _scorer(scan: Scan, goal: Goal) -> Callable[[Tensor], float]:
+def _scorer(scan: Scan, goal: Goal | SplitName) -> Callable[[Tensor], float]:
     """In dB, so that one tolerance suits every measure."""
     assert scan.label is not None
     truth = Truth(scan.label.cpu(), scan.geometry.grid)
@@ -186,6 +196,12 @@ def _scorer(scan: Scan, goal: Goal) -> Callable[[Tensor], float]:
         return 20 * math.log10(max(found, 1e-3)) if math.isfinite(found) else found
 
     return score
+
+
+def _held_out_db(parts: Split, method: Method, volume: Tensor) -> float:
+    """Most of this error is the held-out data's own noise, so a gain in it counts five times."""
+    missed, total = parts.squared_error(volume, method.projector(parts.given.geometry))
+    return float(50 * (total / missed).log10())
 
 
 def _speck_margin_db(scan: Scan, interior: Tensor, volume: Tensor) -> float:
@@ -215,7 +231,9 @@ def _scale(scans: list[Scan], volumes: Iterable[Tensor]) -> tuple[float, float]:
     return gain, offset
 
 
-def _note(settings: dict[str, Any], edges: list[str], goal: Goal, cases: int, gain: float, offset: float) -> str:
+def _note(
+    settings: dict[str, Any], edges: list[str], goal: Goal | SplitName, cases: int, gain: float, offset: float
+) -> str:
     said = ", ".join(
         f"{v} iterations" if k == "iterations" else f"with {k}" if v is True else f"{k}={v:g}"
         for k, v in settings.items()

@@ -57,6 +57,7 @@ FIDELITY = {
 }
 RUN = {
     "residual": Measure("Residual", "", ".2%", "lower"),
+    "held_out_error": Measure("Held-out error", "", ".3%", "lower"),
     "time_s": Measure("Time", "s", ".2f", "lower"),
 }
 BREAST = {

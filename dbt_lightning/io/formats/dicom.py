@@ -10,7 +10,7 @@ import numpy as np
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats import hologic
-from dbt_lightning.io.formats.contents import VOLUME_MARK, Contents, Stored, cut_off
+from dbt_lightning.io.formats.contents import TO_PATIENT, VOLUME_MARK, Contents, Stored, cut_off
 from dbt_lightning.io.formats.dicom_frames import (
     KIND,
     Frame,
@@ -72,6 +72,9 @@ def open_dicom(path: Path, files: list[Path]) -> Contents:
         frames = _describe_volume(contents, frames) if contents.is_volume else describe_scan(contents, frames)
     stored = contents.arrays[""]
     stored.shape, stored.read = (len(frames), *shape[1:]), lambda: _pixels(path, frames, contents.is_volume)
+    if contents.first_voxel_mm is not None:
+        with private(path):
+            _undo_hanging(contents, frames)
     return contents
 
 
@@ -141,6 +144,21 @@ def _describe_volume(contents: Contents, frames: list[Frame]) -> list[Frame]:
         contents.directions = axes if first.header.get("Modality") in ("CT", "MR") else _as_if_craniocaudal(axes)
     contents.hounsfield = first.header.get("Modality") == "CT"
     return frames
+
+
+def _undo_hanging(contents: Contents, frames: list[Frame]) -> None:
+    """Turn a volume of ours that is stored as mammograms hang back into our axes. Its frames were written along +z."""
+    across, down = np.array(frames[0].get("ImageOrientationPatient"), dtype=float).reshape(2, 3)
+    if abs(across[1]) < 0.9 or len(frames) < 2 or contents.spacing_mm is None:
+        return
+    frames.sort(key=lambda frame: frame.number("InStackPositionNumber") or 0)
+    first, last = (np.array(frames[end].get("ImagePositionPatient"), dtype=float) for end in (0, -1))
+    z, y = (last - first) / np.linalg.norm(last - first), np.array([0, TO_PATIENT[1], 0])
+    x, (dz, dx, dy), stored = np.cross(y, z), contents.spacing_mm, contents.arrays[""]
+    (count, nx, ny), read, sign_y, sign_x = stored.shape, stored.read, round(across @ y), round(down @ x)
+    first += (sign_y < 0) * (ny - 1) * dy * across + (sign_x < 0) * (nx - 1) * dx * down
+    contents.spacing_mm, contents.first_voxel_mm = (dz, dy, dx), tuple(np.array([z, y, x]) @ first)
+    stored.shape, stored.read = (count, ny, nx), lambda: read().transpose(0, 2, 1)[:, ::sign_y, ::sign_x]
 
 
 def _as_if_craniocaudal(axes: np.ndarray) -> np.ndarray:

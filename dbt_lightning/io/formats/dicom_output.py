@@ -1,11 +1,11 @@
 """Writing a volume as a DICOM Breast Tomosynthesis image (PS3.3, A.55), marked as derived and for research.
 
-Of the scan it gets only the laterality, the view and the gantry's angle, so no identifier can reach the file.
+Of the scan it gets only the laterality, the view and the gantry's angle. Identifiers come from an `Identity` alone.
 """
 
-from datetime import datetime
+import hashlib
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -14,10 +14,13 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
 from dbt_lightning.io.formats.contents import TO_PATIENT, VOLUME_DESCRIPTION
 from dbt_lightning.io.formats.dicom import BREAST_TOMOSYNTHESIS
+from dbt_lightning.io.formats.identity import Identity, uid_of
 from dbt_lightning.positioning import VIEWS, Positioning
 
+Kind = Literal["volume", "map", "mammogram"]
+
 _LEVELS = 2**16 - 1
-_IMAGE_TYPE = ["DERIVED", "PRIMARY", "TOMOSYNTHESIS", "NONE"]
+_IMAGE_TYPE = ["DERIVED", "PRIMARY", "TOMOSYNTHESIS"]
 _PROPERTIES = {
     "PixelPresentation": "MONOCHROME",
     "VolumetricProperties": "VOLUME",
@@ -42,16 +45,21 @@ def _decimals(values: Any) -> list[str]:
     return [f"{value + 0.0:.9g}" for value in values]  # a decimal string holds 16 characters
 
 
-def write_dicom(path: Path, volume: np.ndarray, grid: Grid, positioning: Positioning | None = None) -> None:
-    """16 bits over the volume's range. The Real World Value Mapping turns them back into 1/mm."""
+def write_dicom(
+    path: Path, volume: np.ndarray, grid: Grid, positioning: Positioning | None, identity: Identity, kind: Kind
+) -> None:
+    """16 bits over the volume's range. The Real World Value Mapping turns them back into 1/mm.
+
+    A synthetic mammogram is a volume of one slice, with values from 0 to 1 that are ready for display.
+    """
     from pydicom.dataset import FileMetaDataset
-    from pydicom.uid import ExplicitVRLittleEndian, generate_uid
+    from pydicom.uid import ExplicitVRLittleEndian
 
     if volume.size * 2 >= 2**32 - 1 or max(grid.shape[1:]) > _LEVELS:
         raise InputError("A DICOM file holds at most 4 GB, and 65,535 voxels a side. Write .mha or .npy instead.")
     low = min(float(volume.min()), 0.0)
     slope = 1.0 if volume.dtype == np.uint8 else (float(volume.max()) - low) / _LEVELS or 1.0
-    pixels = np.empty(volume.shape, "<u2")
+    pixels: np.ndarray = np.empty(volume.shape, "<u2")
     for stored, values in zip(pixels, volume, strict=True):
         stored[:] = np.rint((values.astype(np.float64) - low) / slope)
     positioning = positioning or Positioning()
@@ -59,37 +67,37 @@ def write_dicom(path: Path, volume: np.ndarray, grid: Grid, positioning: Positio
         ("CC", "MLO", "ML", "ISO", "FB", "SIO", "LM", "LMO"), key=lambda name: _degrees_off(name, positioning)
     )
     view, axes = VIEWS[positioning.view or nearest], positioning.axes * TO_PATIENT
-    now = datetime.now()
-    date, time = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
-    organization = generate_uid(None)
+    window = _window(pixels, low / slope, kind)
+    corner, steps = grid.point_at((0, 0, 0))[::-1] @ axes, axes * np.array(grid.voxel_mm[::-1])[:, None]
+    if identity.hangs and (len(pixels) > 1 or kind == "mammogram"):
+        pixels, corner, steps = _hung(pixels, corner, steps, positioning)
+    pixels = np.ascontiguousarray(pixels)
+    contents = identity.seed, identity.hangs, kind, hashlib.sha256(pixels.data).hexdigest()
+    organization, image_type = (
+        uid_of(contents, "dimensions"),
+        [*_IMAGE_TYPE, "GENERATED_2D" if kind == "mammogram" else "NONE"],
+    )
+    shared = _shared_groups(steps, window, positioning)
+    if kind != "mammogram":
+        shared.RealWorldValueMappingSequence = [_mapping(slope, low)]
     image = _item(
         SOPClassUID=BREAST_TOMOSYNTHESIS,
-        **{
-            f"{name}UID": generate_uid(None)
-            for name in ("SOPInstance", "StudyInstance", "SeriesInstance", "FrameOfReference")
-        },
-        PatientName="Research^Only",
-        PatientID=f"research-{organization[-10:]}",  # its own, or archives would merge all volumes into one patient
-        PatientBirthDate="",
-        PatientSex="",
-        StudyDate=date,
-        StudyTime=time,
-        ContentDate=date,
-        ContentTime=time,
-        StudyID="1",
-        AccessionNumber="",
-        ReferringPhysicianName="",
+        SpecificCharacterSet="ISO_IR 192",
+        SOPInstanceUID=uid_of(contents, "instance"),
+        SeriesInstanceUID=uid_of(contents, "series"),
+        FrameOfReferenceUID=uid_of(identity.seed, "frame"),
+        **identity.attributes,
         Modality="MG",
-        SeriesNumber=1,
+        SeriesNumber=1 + get_args(Kind).index(kind),
         InstanceNumber=1,
-        SeriesDescription=VOLUME_DESCRIPTION,
+        SeriesDescription=VOLUME_DESCRIPTION + f"; {kind}" * (kind != "volume"),
         ImageComments="For research only. Not for diagnosis." + " The view is assumed." * (positioning.view is None),
         PositionReferenceIndicator="",
         Manufacturer="dbt-lightning",
         ManufacturerModelName="dbt-lightning",
         DeviceSerialNumber="none",
         SoftwareVersions=__version__,
-        ImageType=_IMAGE_TYPE,
+        ImageType=image_type,
         **_PROPERTIES,
         ContentQualification="RESEARCH",
         BurnedInAnnotation="NO",
@@ -107,13 +115,16 @@ def write_dicom(path: Path, volume: np.ndarray, grid: Grid, positioning: Positio
                 FunctionalGroupPointer=0x00209113,
             )
         ],
-        SharedFunctionalGroupsSequence=[_shared_groups(grid, pixels, slope, low, positioning)],
-        PerFrameFunctionalGroupsSequence=[_frame_groups(grid, index, axes) for index in range(len(pixels))],
+        SharedFunctionalGroupsSequence=[shared],
+        PerFrameFunctionalGroupsSequence=[
+            _frame_groups(n, corner + n * steps[2], image_type) for n in range(len(pixels))
+        ],
         SamplesPerPixel=1,
         PhotometricInterpretation="MONOCHROME2",
-        NumberOfFrames=grid.shape[0],
-        Rows=grid.shape[1],
-        Columns=grid.shape[2],
+        **window,  # also outside the functional groups, where dcmtk and its like look for it
+        NumberOfFrames=len(pixels),
+        Rows=pixels.shape[1],
+        Columns=pixels.shape[2],
         BitsAllocated=16,
         BitsStored=16,
         HighBit=15,
@@ -130,11 +141,38 @@ def _degrees_off(view: str, positioning: Positioning) -> float:
     return abs((positioning.gantry_deg - usual + 180) % 360 - 180)
 
 
-def _shared_groups(grid: Grid, pixels: np.ndarray, slope: float, intercept: float, positioning: Positioning) -> Any:
-    dz, dy, dx = _decimals(grid.voxel_mm)
-    # The window leaves out the brightest voxels, or one calcification would turn all tissue black.
-    top = max(float(np.percentile(pixels.ravel()[:: pixels.size // 1_000_000 + 1], 99.9)), 2.0)
-    center, width = _decimals((top / 2, top))
+def _hung(
+    pixels: np.ndarray, corner: np.ndarray, steps: np.ndarray, positioning: Positioning
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As mammograms hang: a right breast has its chest wall on the right, and the feet, or else the midline, are down.
+
+    `corner` is the first pixel's place in the patient, and `steps` lead to the next column, row and frame.
+    """
+    right, _, head = positioning.axes[0]
+    is_right = positioning.laterality == "R"
+    x_runs_down = head < 0 if abs(head) > 0.1 else (right > 0) != is_right
+    pixels, steps = pixels.transpose(0, 2, 1), steps[[1, 0, 2]]
+    for step, axis, is_reversed in (0, 2, is_right), (1, 1, not x_runs_down):
+        if is_reversed:
+            pixels, corner = np.flip(pixels, axis), corner + (pixels.shape[axis] - 1) * steps[step]
+            steps[step] *= -1
+    return pixels, corner, steps
+
+
+def _window(pixels: np.ndarray, intercept: float, kind: Kind) -> dict[str, str]:
+    """It spans fat and gland. One over all the values would turn tissue black beside a calcification."""
+    values = pixels.ravel()[:: pixels.size // 1_000_000 + 1] + intercept
+    black, white = 0.0, _LEVELS if kind == "mammogram" else max(float(np.percentile(values, 99.9)), 2.0)
+    tissue = values[values > 0.3 * np.percentile(values, 97)]
+    if kind == "volume" and not intercept < -0.5 * white and len(tissue) and white > 100:
+        black, white = 0.5 * float(np.median(tissue)), 2 * float(np.median(tissue))
+    elif kind != "mammogram":
+        black = float(np.percentile(values, 0.1))
+    center, width = _decimals(((black + white) / 2 - intercept, max(white - black, 2)))
+    return {"WindowCenter": center, "WindowWidth": width}
+
+
+def _mapping(slope: float, intercept: float) -> Any:
     mapping = _item(
         LUTExplanation="Linear attenuation coefficient",
         LUTLabel="ATTENUATION",
@@ -144,10 +182,16 @@ def _shared_groups(grid: Grid, pixels: np.ndarray, slope: float, intercept: floa
     )
     mapping.add_new("RealWorldValueFirstValueMapped", "US", 0)
     mapping.add_new("RealWorldValueLastValueMapped", "US", _LEVELS)
+    return mapping
+
+
+def _shared_groups(steps: np.ndarray, window: dict[str, str], positioning: Positioning) -> Any:
+    sizes = np.linalg.norm(steps, axis=1)
+    dx, dy, dz = _decimals(sizes)
     return _item(
         PixelMeasuresSequence=[_item(PixelSpacing=[dy, dx], SliceThickness=dz, SpacingBetweenSlices=dz)],
         PlaneOrientationSequence=[
-            _item(ImageOrientationPatient=_decimals((positioning.axes * TO_PATIENT)[:2].ravel()))
+            _item(ImageOrientationPatient=_decimals((steps / sizes[:, None])[:2].round(12).ravel()))
         ],
         FrameAnatomySequence=[
             _item(
@@ -155,14 +199,13 @@ def _shared_groups(grid: Grid, pixels: np.ndarray, slope: float, intercept: floa
             )
         ],
         PixelValueTransformationSequence=[_item(RescaleIntercept="0", RescaleSlope="1", RescaleType="US")],
-        FrameVOILUTSequence=[_item(WindowCenter=center, WindowWidth=width)],
-        RealWorldValueMappingSequence=[mapping],
+        FrameVOILUTSequence=[_item(**window)],
     )
 
 
-def _frame_groups(grid: Grid, index: int, axes: np.ndarray) -> Any:
+def _frame_groups(index: int, position: np.ndarray, image_type: list[str]) -> Any:
     return _item(
         FrameContentSequence=[_item(StackID="1", InStackPositionNumber=index + 1, DimensionIndexValues=[index + 1])],
-        PlanePositionSequence=[_item(ImagePositionPatient=_decimals(grid.point_at((index, 0, 0))[::-1] @ axes))],
-        XRay3DFrameTypeSequence=[_item(FrameType=_IMAGE_TYPE, **_PROPERTIES)],
+        PlanePositionSequence=[_item(ImagePositionPatient=_decimals(position))],
+        XRay3DFrameTypeSequence=[_item(FrameType=image_type, **_PROPERTIES)],
     )

@@ -66,6 +66,10 @@ class SliceWise(Learned):
         start = self.prepare(scan, projector)
         return start, self.target(scan.label, start, scan.geometry)
 
+    def noisy_target(self, held_out: Scan, projector: Projector, start: Tensor) -> Tensor:
+        """What stands in for the label where there is none: the classical reconstruction of other data."""
+        return self.prepare(held_out, projector)
+
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
         with reported_to(None):
             volume = self.prepare(scan, projector)
@@ -148,6 +152,10 @@ class MaskedSliceWise(SliceWise):
 
     def target(self, label: Tensor, start: Tensor, geometry: Geometry) -> Tensor:
         return label * (start != 0) if geometry.is_ct else label
+
+    def noisy_target(self, held_out: Scan, projector: Projector, start: Tensor) -> Tensor:
+        """The mask is the input's, since so few data would give a poor one."""
+        return self.target(super().prepare(held_out, projector), start, held_out.geometry)
 
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
         if not projector.geometry.is_ct:

@@ -23,6 +23,8 @@ class Batch:
     """The labels, if the scans have any."""
     loss_mask: Tensor | None = None
     """Where the loss counts, if not everywhere. A band's outer voxels miss some of their rays."""
+    is_rehearsal: bool = False
+    """Whether these are simulated pairs among scans that have no labels. They then have a loss of their own."""
 
     @property
     def counts(self) -> Tensor | None:
@@ -37,7 +39,7 @@ class Batch:
         target = None if self.target is None else self.target.to(device, **options)
         is_dtype = isinstance(device, torch.dtype)  # the mask stays boolean
         mask = self.loss_mask if self.loss_mask is None or is_dtype else self.loss_mask.to(device, **options)
-        return Batch(self.inputs.to(device, **options), target, mask)
+        return Batch(self.inputs.to(device, **options), target, mask, self.is_rehearsal)
 
 
 def scans_in(item: Any) -> list[Scan]:

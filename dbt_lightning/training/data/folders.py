@@ -1,26 +1,29 @@
 """DataModules over a user's own files. Both split by subject, and name a subject only by its number."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from dbt_lightning.correction import correct
+from dbt_lightning._warnings import quietly
+from dbt_lightning.correction.mending import mend
+from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
-from dbt_lightning.geometry.bands import Band
+from dbt_lightning.geometry.bands import Band, Bands
 from dbt_lightning.io import ScanOptions, VolumeOptions, find_subjects, read_scan, read_volume
+from dbt_lightning.models.noise import with_measured_noise
 from dbt_lightning.models.ranges import Ranges, measure, spanning
+from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation import Phantom
 from dbt_lightning.training.data.module import ScanData
+from dbt_lightning.training.data.rehearsal import rehearsal_for
 from dbt_lightning.training.data.simulation import SIMULATION_KEYS, SimulatedScans
-from dbt_lightning.training.data.source import Draw
+from dbt_lightning.training.data.source import Draw, random_band
 from dbt_lightning.xray import XRay
 
 log = logging.getLogger(__name__)
@@ -28,18 +31,6 @@ log = logging.getLogger(__name__)
 
 def _fingerprint(files: list[list[Path]]) -> list[tuple[str, int, int]]:
     return [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for paths in files for path in paths]
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Keep the readers' notes, which name files, out of a training run's output."""
-    readers = logging.getLogger("dbt_lightning")
-    level = readers.level
-    readers.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        readers.setLevel(level)
 
 
 class _Folder(ScanData):
@@ -92,21 +83,36 @@ class PhantomFolder(_Folder, SimulatedScans):
 
 
 class ScanFolder(_Folder):
-    """A folder of scan files as they are: no noise is added. Those without labels need a loss that needs none.
+    """A folder of scans as they are: no noise is added. Those without labels need a loss that needs none.
 
-    A subfolder is one subject.
+    A subfolder is one subject. The scans bring their own geometries, are corrected and aligned as `reconstruct` does,
+    and are binned by `binning`. If their geometries differ, a batch holds one scan.
 
-    The scans bring their own geometries, and are binned by `binning`. If those differ, a batch holds one scan.
+    Args:
+        simulated_share: the share of the steps that train on simulated pairs for these scans' scanner, detector and
+            dose instead. They teach what no unlabelled DBT scan shows. "auto" is a half if there are no labels.
+        coarse: bin unlabelled training and validation scans to about 1.2 mm, for a model that trains at that size.
     """
 
-    def __init__(self, geometry: Geometry | None = None, *, folder: Path, binning: int = 1, **options: Any) -> None:
+    def __init__(
+        self,
+        geometry: Geometry | None = None,
+        *,
+        folder: Path,
+        binning: int = 1,
+        simulated_share: float | Literal["auto"] = 0.0,
+        coarse: bool = False,
+        **options: Any,
+    ) -> None:
         if not options.get("xray", XRay()).is_ideal:
             raise InputError("data=scan_folder corrects each scan for the tube that its file records. Remove xray=.")
+        if simulated_share != "auto" and not 0 <= simulated_share < 1:
+            raise InputError(f"data.simulated_share must be from 0 to under 1, not {simulated_share}.")
         # Every DataModule is offered the settings of a simulation, which mean nothing for measured scans.
         options = {key: value for key, value in options.items() if key not in SIMULATION_KEYS}
-        self.files, self.binning = list(find_subjects(folder).values()), binning
+        self.files, self.binning, self.coarse = list(find_subjects(folder).values()), binning, coarse
         geometries: dict[Geometry, None] = {}
-        self._measured, unknown, self.unlabelled = [], [], list[Path]()
+        self._measured, unknown, self.unlabelled, self._unknown_noise = [], [], list[Path](), set[Path]()
         for subject, paths in enumerate(self.files):
             for scan in map(self._read, paths):
                 geometries[scan.geometry] = None
@@ -118,24 +124,74 @@ class ScanFolder(_Folder):
                 f"{sum(unknown)} of the {len(unknown)} scans record no tube, so any scatter and beam hardening are "
                 "left in them. To have them corrected, read each with xray= and save it again."
             )
-        if len(geometries) > 1:
-            options |= {"batch_size": 1, "band_rows": None}
+        sampling = {
+            key: options[key] for key in ("batch_size", "band_rows", "patch", "reuse", "seed") if key in options
+        }
+        self._own_band_rows, self._differ = None, len(geometries) > 1
+        if self._differ:
+            self._own_band_rows, options["band_rows"] = options.get("band_rows"), None
         options["phantoms"] = len(self.files)
         super().__init__(next(iter(geometries)), **options)
+        is_dbt = all(lies_on_support(each) for each in geometries)
+        share = 0.5 * bool(self.unlabelled and is_dbt) if simulated_share == "auto" else simulated_share
+        if share and not is_dbt:
+            raise InputError("data.simulated_share is for tomosynthesis, and these scans are not. Remove it.")
+        self.simulated_share, self.rehearsal = share, None
+        if share and self.subjects:
+            widest = max(geometries, key=lambda each: each.grid.size_mm[2])
+            example = self._read(self.files[self.subjects["train"][0]][0])
+            example = example.on_grid_of(widest) if example.geometry.voxel_mm == widest.voxel_mm else example
+            self.rehearsal = rehearsal_for(example, **sampling)
 
     @cached_property
     def ranges(self) -> Ranges:
         assert self.subjects
-        return spanning(found for subject, found in self._measured if subject in self.subjects["train"])
+        own = [found for subject, found in self._measured if subject in self.subjects["train"]]
+        return spanning([*own, self.rehearsal.ranges] if self.rehearsal else own)
 
-    def _read(self, path: Path) -> Scan:
+    def identity(self) -> tuple[Any, ...]:
+        return *super().identity(), self.binning, self.coarse
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if self.split_by == "dose_split" and self._unknown_noise and stage == "fit":
+            log.warning(
+                f"{len(self._unknown_noise)} scan(s) show too little air to measure their noise in, so it is taken "
+                "from their blank counts and their detector. If those are in other units, or leave out a "
+                "scintillator's blur, the noise of the two parts is correlated, and the model learns to keep it."
+            )
+
+    def pending_batch(self, step: int, model: Any, rank: int) -> Any:
+        if self.rehearsal and int((step + 1) * self.simulated_share) > (count := int(step * self.simulated_share)):
+            self.rehearsal.projector = vars(self).get("projector", Projector)
+            return replace(self.rehearsal.batch(count, model, rank), is_rehearsal=True)
+        if self._differ and not getattr(model, "trains_on_patches", False):
+            single = replace(self.sampler, batch_size=1)
+            return single.scans(self, step, rank, getattr(model, "needs_whole_breast", False))
+        return super().pending_batch(step, model, rank)
+
+    def _read(self, path: Path, *, whole: bool = False) -> Scan:
         with quietly():
-            scan = correct(read_scan(path, None, ScanOptions()))
-        return scan.binned(self.binning)
+            scan = replace(mend(read_scan(path, None, ScanOptions()))[0], dense_objects=()).binned(self.binning)
+        if scan.label is not None:
+            return scan
+        scan = scan.coarse_whole() if self.coarse and not whole else scan
+        if (measured := with_measured_noise(scan)) is None:
+            self._unknown_noise.add(path)
+        return measured or scan
 
     def measured(self, draw: Draw, photons: float | None, rng: np.random.Generator, band: Band | None = None) -> Scan:
-        scan = self.memory.get(draw.subject, lambda: self._read(self.files[draw.subject[0]][draw.subject[1]]))
+        subject, number = draw.subject
+        read = partial(self._read, self.files[subject][number], whole=subject in (self.subjects or {})["test"])
+        scan = self.memory.get(draw.subject, read)
         return replace(scan.select_band(band) if band else scan, lesions=())
+
+    def deferred(self, draw: Draw, photons: float | None, rng: np.random.Generator, band: Band | None) -> Any:
+        """Where geometries differ, each scan is cut into a band of its own. That needs no mask without a label."""
+        scan = self.measured(draw, photons, rng, band)
+        if self._own_band_rows and scan.label is None and not self.coarse and Bands.possible(scan.geometry):
+            scan = scan.select_band(random_band(scan.geometry, self._own_band_rows, rng))
+        return scan.to
 
     def case_count(self, split: Any) -> int:
         assert self.subjects

@@ -59,7 +59,11 @@ class ScanData(Source, LightningDataModule):
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
             suit_scans(self.trainer)
-            self.projector = getattr(self.trainer.lightning_module, "projector", Projector)
+            module = self.trainer.lightning_module
+            self.projector = getattr(module, "projector", Projector)
+            loss = getattr(module, "loss", None)
+            if getattr(loss, "splits", None) and not getattr(loss, "needs_result", True):
+                self.split_by = loss.splits[0]  # type: ignore[union-attr]
 
     def train_dataloader(self) -> DataLoader[Batch]:
         trainer = self.trainer

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbt_lightning.correction.splitting import VARIANTS, split
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Band, Bands
@@ -78,22 +79,27 @@ class Sampler:
             if source.band_only:  # large cases are few, so that their patches stay cached, and the slots share them
                 entry, slot = pool_entry(step, self.reuse, rng), 0
             draw = self._draw(source, (*entry, slot), *self._field(source, entry))
+            variant = int(np.random.default_rng((self.seed, *entry, slot, 29)).integers(VARIANTS)) * bool(
+                source.split_by
+            )
+            what: Any = (*kind, source.split_by, variant) if source.split_by else kind
             if source.band_only or cuts_its_own:
-                what = *kind, self.patch, self.tissue_patches, self.reuse, getattr(model, "slices", 1)
-                inputs, targets = source.remembered(draw, what, partial(self._pool, source, draw, model, projector))
+                what = *what, self.patch, self.tissue_patches, self.reuse, getattr(model, "slices", 1)
+                make = partial(self._pool, source, draw, model, projector, variant)
+                inputs, targets = source.remembered(draw, what, make)
                 samples.append((inputs[index := int(rng.integers(len(inputs)))].float(), targets[index].float()))
             else:
-                volumes = source.remembered(draw, kind, partial(_volumes, source, draw, model, projector))
+                volumes = source.remembered(draw, what, partial(_volumes, source, draw, model, projector, variant))
                 samples.append(cut_patch(volumes, model.axis, model.slices, self.patch, self.tissue_patches, rng))
         return stack_patches(samples)
 
-    def _pool(self, source: Source, draw: Draw, model: Any, projector: Any) -> tuple[Tensor, ...]:
+    def _pool(self, source: Source, draw: Draw, model: Any, projector: Any, variant: int = 0) -> tuple[Tensor, ...]:
         """Many patches of one case, which take less room than its volumes."""
         rng = np.random.default_rng((*draw.variant, 11))
         if hasattr(model, "patches"):
             scan, count = _labelled(source, draw), min(self.reuse * _PATCHES_PER_REUSE, _MOST_OWN_PATCHES)
             return tuple(model.patches(scan, projector(scan.geometry), count, self.patch, rng))
-        volumes = _volumes(source, draw, model, projector)
+        volumes = _volumes(source, draw, model, projector, variant)
         cut = partial(cut_patch, volumes, model.axis, model.slices, self.patch, self.tissue_patches, rng)
         first = cut()
         count = min(self.reuse * _PATCHES_PER_REUSE, int(_POOL_BYTES / sum(part.nbytes for part in first)))
@@ -125,13 +131,21 @@ class Sampler:
 
 def _labelled(source: Source, draw: Draw) -> Scan:
     scan = source.fixed_scan(draw, source.levels[np.random.default_rng(draw.variant).integers(len(source.levels))])
-    if scan.label is None:
-        raise InputError("A model that trains on patches needs labels, and these scans have none.")
+    if scan.label is None and not source.split_by:
+        raise InputError("A model that trains on patches needs labels, or loss=view_split or loss=dose_split.")
     return scan
 
 
 @torch.no_grad()
-def _volumes(source: Source, draw: Draw, model: Any, projector: Callable[..., Projector]) -> tuple[Tensor, ...]:
+def _volumes(
+    source: Source, draw: Draw, model: Any, projector: Callable[..., Projector], variant: int = 0
+) -> tuple[Tensor, ...]:
     scan = _labelled(source, draw)
     rows = Bands(scan.geometry).complete_voxels() if source.band_only else slice(None)  # those that have all their rays
-    return tuple(volume[:, rows].contiguous() for volume in model.training_volumes(scan, projector(scan.geometry)))
+    if source.split_by:
+        given, held_out = split(scan, source.split_by, variant)
+        start = model.prepare(given, projector(given.geometry))
+        volumes = start, model.noisy_target(held_out, projector(held_out.geometry), start)
+    else:
+        volumes = model.training_volumes(scan, projector(scan.geometry))
+    return tuple(volume[:, rows].contiguous() for volume in volumes)

@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from dbt_lightning._resources import cache_folder, free_memory_bytes
+from dbt_lightning.correction.splitting import SplitName
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Band, Bands
@@ -71,6 +72,8 @@ class Source:
         self.cache_dir = Path(self.cache_dir or cache_folder() / "cases") if self.cache else None
         self.levels: list[float | None] = [None]
         """The photons a pixel that samples take at random, and cases in turn."""
+        self.split_by: SplitName | None = None
+        """The loss that needs no label, if a model is trained by that alone."""
         self.memory = MemoryCache(min(free_memory_bytes() / 8, 0.6e9))
 
     @property

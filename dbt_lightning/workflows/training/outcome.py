@@ -11,6 +11,8 @@ from dbt_lightning._files import write_json, write_text
 from dbt_lightning._resources import cache_folder
 from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.comparison.scoring import Case, compare
+from dbt_lightning.analysis.comparison.tuning import tuned
+from dbt_lightning.analysis.comparison.unlabelled import unlabelled_case
 from dbt_lightning.analysis.report import html_page, write_report
 from dbt_lightning.models import Method
 from dbt_lightning.projector import Projector
@@ -46,13 +48,14 @@ def test(
         [data.case("val", index) for index in range(max(validated, data.case_count("val") > 0))] if baselines else []
     )
     folder = cache_folder() / "baselines" if cache and projector is Projector else None
-    methods = [
-        baseline(replace(method, device=device, warns=False, projector=projector), scans, folder)
-        for method in baselines
-    ]
+    split_by = getattr(data, "split_by", None) if getattr(data, "unlabelled", None) else None
+    methods = [replace(method, device=device, warns=False, projector=projector) for method in baselines]
+    methods = [tuned(method, scans, split_by) if split_by else baseline(method, scans, folder) for method in methods]
     methods += [replace(method, device=device, trained_on=None, warns=False, projector=projector) for method in trained]
     cases = (Case(data.case("test", n), f"case {n + 1}", data.subject_of("test", n)) for n in range(tested))
-    return compare(cases, methods, count=tested)
+    if split_by:
+        cases = (unlabelled_case(c.scan, c.name, c.subject or "", split_by, n) for n, c in enumerate(cases))
+    return compare(cases, methods, count=tested, detailed=bool(split_by))
 
 
 def _against_the_strongest(means: dict[str, dict[str, float | None]], name: str) -> str | None:

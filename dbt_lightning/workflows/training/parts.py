@@ -18,6 +18,7 @@ from dbt_lightning.training import ReconstructionModule, ScanFolder
 from dbt_lightning.training.data.module import ScanData
 from dbt_lightning.training.losses import TERMS
 from dbt_lightning.training.optimization import Optimization
+from dbt_lightning.training.self_supervision import SPLITS
 from dbt_lightning.workflows.training.plan import Plan, Training
 
 log = logging.getLogger(__name__)
@@ -67,6 +68,9 @@ def data(job: Training, plan: Plan, model: Reconstructor | None) -> LightningDat
         ready = {"geometry": geometry, "detector": config.detector(job.detector), "photons": job.photons}
         if issubclass(kind, ScanFolder):
             ready["binning"] = geometry.binning
+            if kind is ScanFolder and any(job.loss.get(name) for name in SPLITS):
+                settings.setdefault("simulated_share", "auto" if job.init else 0.0)
+                ready["coarse"] = bool(model and model.needs_whole_breast and not model.trains_on_patches)
         elif model is not None:
             model.check(geometry)
         ready |= {} if xray.is_ideal else {"xray": xray}

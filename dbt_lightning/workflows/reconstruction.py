@@ -1,0 +1,217 @@
+"""One scan on its way from its file to its volume and pictures."""
+
+import logging
+import math
+import time
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+
+from dbt_lightning import _devices
+from dbt_lightning._files import together
+from dbt_lightning._resources import GB
+from dbt_lightning._warnings import collecting, warn
+from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
+from dbt_lightning.analysis.report.convergence import Convergence
+from dbt_lightning.config import Folder
+from dbt_lightning.correction.geometry_checks import check_geometry
+from dbt_lightning.correction.mending import mend
+from dbt_lightning.correction.residual import fit_of
+from dbt_lightning.errors import InputError
+from dbt_lightning.io import write_volume
+from dbt_lightning.io.formats.identity import Identity, anonymous
+from dbt_lightning.models import FBP, Method
+from dbt_lightning.models.base import Iterative
+from dbt_lightning.scan import Scan
+from dbt_lightning.workflows.methods import default_method, fingerprint, method_of, placed
+from dbt_lightning.workflows.read_scan import Reader, Source
+from dbt_lightning.workflows.results import Volume
+from dbt_lightning.workflows.settings import detector_of, recorded
+from dbt_lightning.workflows.volume_files import VolumeFiles
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Reconstruction:
+    """The settings of `reconstruct` that apply to every scan. Making one reports a mistake before any scan is read."""
+
+    reader: Reader
+    model: Any
+    checkpoint: Any
+    changes: dict[str, Any]
+    init: Any
+    correct: bool
+    align: bool
+    detector: Any
+    native: bool
+    save_iterations: list[int] | None
+    memory_gb: float | None
+    device: Any
+    pictures: bool
+    projector: Any
+    config_dir: Folder
+    _methods: dict[str | None, Method] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.memory_gb is not None and self.memory_gb <= 0:
+            raise InputError(f"memory_gb must be above 0, not {self.memory_gb}.")
+        detector_of(self.detector, self.config_dir)
+        self.is_named = self.checkpoint is not None or self.model is not None
+        if self.is_named:
+            self.method(None)
+        elif self.changes or self.init is not None or self.save_iterations is not None:
+            raise InputError("Choose a method for those settings: model=mltr, say, or checkpoint= with a run folder.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_methods": {}}  # another machine chooses its own device
+
+    def method(self, default: str | None) -> Method:
+        if default not in self._methods:
+            method = _method(default or self.model, self.checkpoint, self.changes, self.config_dir)
+            _check_iterations(method, self.init, self.save_iterations)
+            if self.init is not None:
+                start = Path(self.init) if isinstance(self.init, str) else self.init
+                method = replace(method, start=method_of(start, {}, self.config_dir))
+            self._methods[default] = placed(method, self.native, self.device, self.projector, show_progress=True)
+            _devices.announce(self._methods[default].device)
+        return self._methods[default]
+
+    def settings(self) -> dict[str, Any]:
+        """All that a volume depends on, apart from its scan and how that is read."""
+        method = self.method(None) if self.is_named else None
+        methods = [fingerprint(each) for each in (method, method and method.start) if each]
+        names = "correct", "align", "detector", "native", "save_iterations"
+        return {"methods": methods, **{name: recorded(getattr(self, name)) for name in names}}
+
+    def __call__(
+        self, source: Source, path: Path | None, overwrite: bool, identity: Identity | None = None
+    ) -> tuple[Volume, dict[str, Any]]:
+        """The volume, with its residual, motion and thickness, and whether its values are attenuation."""
+        options = self.save_iterations, self.init is not None, overwrite, identity or anonymous()
+        files = VolumeFiles(path, source, *options) if path else None
+        scan = self.reader(source)
+        method = self.method(None if self.is_named else default_method(scan.geometry))
+        scan = replace(scan, detector=detector_of(self.detector, self.config_dir, scan.detector))
+        scan, alignment = mend(scan, correct=self.correct, align=self.align)
+        if identity and identity.code and isinstance(source, Path):
+            scan = replace(scan, warnings=tuple(text.replace(str(source), identity.code) for text in scan.warnings))
+        with collecting(scan.warnings) as warnings, together(overwrite):
+            volume, residual = _run(_within_budget(method, self.memory_gb), scan, files, self.pictures, warnings)
+        return volume, {
+            "residual": residual,
+            "motion_mm": alignment.motion_mm if self.align else None,
+            "thickness_mm": scan.thickness_mm,
+            "is_attenuation": method.has_absolute_scale(scan.geometry),
+        }
+
+
+def _method(given: Any, checkpoint: Any, changes: dict[str, Any], config_dir: Folder) -> Method:
+    if checkpoint is None:
+        return method_of(given, changes, config_dir)
+    method = method_of(Path(checkpoint) if isinstance(checkpoint, str) else checkpoint, changes, config_dir)
+    if given not in (None, method.name):
+        raise InputError(
+            f"Give model= or checkpoint=, not both: the checkpoint holds a {method.name}. "
+            f"To start {given} from its result, write init= for checkpoint=."
+        )
+    return method
+
+
+def _check_iterations(method: Method, init: Any, saved: list[int] | None) -> None:
+    if isinstance(model := method.model, Iterative):
+        if not all(1 <= number <= model.iterations for number in saved or ()):
+            raise InputError(f"save_iterations must lie from 1 to model.iterations, which is {model.iterations}.")
+    elif init is not None or saved is not None:
+        raise InputError(
+            f"init= and save_iterations= are for iterative methods, such as model=mltr, and {method.name} is not one."
+        )
+
+
+def _within_budget(method: Method, memory_gb: float | None) -> Method:
+    """The user's budget is for the whole process, so what it already holds comes off it."""
+    if memory_gb is None:
+        return method
+    left = memory_gb * GB - psutil.Process().memory_info().rss
+    if left <= 0:
+        raise InputError(
+            f"PyTorch and the scan alone take {memory_gb - left / GB:.2g} GB, over memory_gb={memory_gb:g}. Raise it."
+        )
+    return replace(method, memory_bytes=left, start=method.start and replace(method.start, memory_bytes=left))
+
+
+def _run(
+    method: Method, scan: Scan, files: VolumeFiles | None, pictures: bool, warnings: list[str]
+) -> tuple[Volume, float]:
+    """The volume, and its relative residual."""
+    grid, is_single = scan.geometry.grid, scan.projections.ndim == 3
+    if files and not is_single:
+        raise InputError("A volume file holds one volume, and this scan is a batch. Give scan.unbind().")
+    began, pipeline = time.perf_counter(), method.prepare(scan)
+    for warning in check_geometry(scan) if is_single else ():
+        warn(warning)
+
+    def keep(iteration: int, volume: torch.Tensor) -> None:
+        convergence.add(iteration, volume)
+        if files and iteration in (files.iterations or ()):
+            write_volume(files.iteration(iteration), volume, grid, scan.positioning, files.identity)
+
+    convergence = Convergence(scan, pipeline.projector)
+    follows = files and (files.iterations is not None or (files.has_curves and not pipeline.bands[0]))
+    maps = method.maps(pipeline, keep if follows else None)
+    volume = maps.pop("volume")
+    del pipeline
+    if not volume.sum().isfinite():
+        raise InputError(
+            f"{method.name} diverged: its result holds NaN. Check the model's settings and the scan's scale."
+        )
+    if files:
+        files.write_volumes(volume, maps, grid, scan.positioning)
+    log.info(f"{method.name} took {time.perf_counter() - began:.1f} s.")
+    residual = _describe(method, scan, volume) if is_single else math.nan
+    if files:
+        label = {"label": scan.label} if scan.label is not None and method.has_absolute_scale(scan.geometry) else {}
+        files.write_pictures(label | {method.name: volume}, grid, convergence)
+    if files and pictures:
+        notes = [f"Warning: {warning}" for warning in warnings]
+        title, absolute = f"{files.volume.name}, by {method.name}", method.has_absolute_scale(scan.geometry)
+        classical = _classical(method, scan) if method.model.is_learned and not scan.geometry.is_2d else None
+        files.write_for_reading(title, volume, scan, absolute, notes, maps.get("uncertainty"), classical)
+    if files:
+        files.finish(warnings)
+    return Volume.on(grid, volume, maps, warnings), residual
+
+
+def _classical(method: Method, scan: Scan) -> torch.Tensor | None:
+    """FBP, against which a reader can check what a network shows. None if it does not suit the scan or the memory."""
+    try:
+        return Method("fbp", FBP(), memory_bytes=method.memory_bytes, device=method.device)(scan)
+    except InputError:
+        return None
+
+
+def _describe(method: Method, scan: Scan, volume: torch.Tensor) -> float:
+    """Log how well the volume fits the data and the label, and return the relative residual."""
+    if not method.has_absolute_scale(scan.geometry):
+        log.info(
+            f"On a limited arc {method.name} has no absolute scale: its values are not attenuation, "
+            "and it has no residual."
+        )
+        return math.nan
+    fit = fit_of(scan, volume, field_only=not method.model.fits_the_data, projector=method.projector(scan.geometry))
+    if math.isnan(fit.residual):
+        log.info("There is no residual: every ray also meets a part of the object that was not reconstructed.")
+    else:
+        log.info(f"Residual ‖Ax − b‖/‖b‖ = {100 * fit.residual:.2f}%.")
+    if warning := fit.warning(method.name, hardened=not method.model.needs_corrected_scans):
+        warn(warning)
+    if scan.label is not None and scan.geometry.grid.voxels <= 2**25 and log.isEnabledFor(logging.INFO):
+        whole, interior = psnr_db(volume, scan.label), interior_psnr_db(volume, scan.label, scan.geometry.grid)
+        log.info(
+            f"PSNR against the label: {whole:.2f} dB"
+            + (f", and {interior:.2f} dB in the interior." if interior == interior else ".")
+        )
+    return fit.residual
