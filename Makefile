@@ -3,13 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: quickstart test lint docs wheel-check pins-check
+.PHONY: quickstart test test-slurm gpu-report lint docs wheel-check pins-check
 
 quickstart: $(VENV)/.core
 	$(BIN)/dbt train
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
+
+test-slurm: $(VENV)/.test
+	DBT_TEST_SLURM=1 $(BIN)/pytest -q tests/cli/test_slurm.py
+
+gpu-report: $(VENV)/.test
+	$(BIN)/python benchmarks/gpu_report.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """The CPU projector against RTK and ASTRA, its growth with size, and its distance from the machine's limits.
 
-python benchmarks/projector.py            # on 2 threads; prints Markdown, and exits 1 if a target is missed
+python benchmarks/projector.py            # on 2 threads; records its tables, and exits 1 if a target is missed
 python benchmarks/projector.py --quick    # small sizes, to see that it runs; its figures are not judged
 """
 
@@ -17,12 +17,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from figures import record
 from peers import Pair, astra_pair, best_seconds, named_geometry, rtk_pair
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from dbt_lightning import Geometry, Projector
+from dbt_lightning import Geometry, Projector, Scan
 from dbt_lightning.geometry import Grid
+from dbt_lightning.models import SART
 from dbt_lightning.projector.plan import Plan
 
 REPEATS = 7
@@ -167,41 +169,46 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     options = parser.parse_args()
     torch.set_num_threads(options.threads)
+    show = print if options.quick else record
     binning = 4 if options.quick else 1
     mammo, fan = (named_geometry(name, binning=binning) for name in ("mammo890i", "dbtor_fan"))
     cone, met = cone_beam(binning), []
     print(f"{processor()}, {options.threads} threads, PyTorch {torch.__version__}" + ", small sizes" * options.quick)
 
-    header("Projection plus backprojection", "Ours", "Peer", "Times as fast", "Target", "Projections differ by")
+    rows = []
     for name, geometry, batch, peer_name, peer, target in (
         ("`mammo890i`", mammo, 1, "RTK", rtk_pair, 50),
-        ("Cone beam", cone, 1, "RTK", rtk_pair, 8),
-        ("`dbtor_fan`, a batch of 8", fan, 8, "ASTRA", astra_pair, 10),
+        ("Cone beam", cone, 1, "RTK", rtk_pair, 15),
+        ("`dbtor_fan`, a batch of 8", fan, 8, "ASTRA", astra_pair, 30),
     ):
         ours, theirs, difference = race(geometry, batch, peer)
         met.append(theirs / ours >= target)
-        line(
-            name,
-            f"{ours:.3f} s",
-            f"{peer_name} {theirs:.2f} s",
-            f"{theirs / ours:.1f}",
-            f"{target}",
-            f"{difference:.2%}",
+        rows.append(
+            {"Geometry": name, "Ours (s)": f"{ours:.3f}", "Peer": peer_name, "The peer's (s)": f"{theirs:.2f}"}
+            | {"Times as fast": f"{theirs / ours:.1f}", "Projections differ by (%)": f"{100 * difference:.2f}"}
         )
+    show("projector_peers", rows)
 
-    header("Projection plus backprojection", "Time", "Against", "Its time", "Ratio", "Target")
-    tilting, level = (
-        named_geometry("hologic_dimensions", binning=2 * binning, **keys) for keys in ({}, {"detector_turn": 0})
-    )
-    for name, geometry, other_name, other, target in (
-        ("`hologic_dimensions` at binning 2", tilting, "its detector fixed", level, 1.3),
-        ("Cone beam, detector rolled by 5°", rolled(cone), "not rolled", cone, 5),
+    def pair_seconds(geometry: Geometry) -> float:
+        return sum(our_seconds(geometry, blobs(geometry, 1), 1))
+
+    def sart_seconds(geometry: Geometry) -> float:
+        scan = Scan(Projector(cone)(blobs(cone, 1))[0], geometry)
+        return best_seconds(lambda: SART(iterations=2)(scan, Projector(geometry)), 1)
+
+    rows, keys = [], ({}, {"detector_turn": 0})
+    tilting, level = (named_geometry("hologic_dimensions", binning=2 * binning, **each) for each in keys)
+    for name, seconds, geometry, other, target in (
+        ("A pair, on a Hologic's tilting detector at binning 2", pair_seconds, tilting, level, 1.15),
+        ("Two SART iterations, on a CT detector that is rolled by 5°", sart_seconds, rolled(cone), cone, 3),
     ):
-        ours, theirs = np.min([[sum(our_seconds(g, blobs(g, 1), 1)) for g in (geometry, other)] for _ in range(3)], 0)
+        ours, theirs = np.min([[seconds(each) for each in (geometry, other)] for _ in range(2)], 0)
         met.append(ours / theirs <= target)
-        line(name, f"{ours:.2f} s", other_name, f"{theirs:.2f} s", f"{ours / theirs:.2f}", f"{target} at most")
+        times = {"Time (s)": f"{ours:.2f}", "If fixed and upright (s)": f"{theirs:.2f}"}
+        rows.append({"Work": name, **times, "Ratio": f"{ours / theirs:.2f}"})
+    show("projector_detectors", rows)
 
-    header("Growth", "Voxels", "Time", "Peak memory", "Target")
+    rows = []
     for name, base, factors in (
         ("`mammo890i`", mammo, (1, 10**0.5, 10**0.5)),
         ("Cone beam", cone, (10 ** (1 / 3),) * 3),
@@ -210,19 +217,16 @@ def main() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as fresh:
             (time, memory), (more_time, more_memory) = fresh.map(cost, sizes, [options.threads] * 2)
         met.append(max(more_time / time, more_memory / memory) <= MOST_GROWTH)
-        line(
-            name,
-            f"× {sizes[1].grid.voxels / base.grid.voxels:.1f}",
-            f"× {more_time / time:.1f} ({time:.2f} to {more_time:.2f} s)",
-            f"× {more_memory / memory:.1f} ({memory / 1e6:.0f} to {more_memory / 1e6:.0f} MB)",
-            f"× {MOST_GROWTH} at most",
-        )
+        growths = sizes[1].grid.voxels / base.grid.voxels, more_time / time, more_memory / memory
+        titles = "Times the voxels", "Times the time", "Times the peak memory"
+        rows.append({"Geometry": name} | {title: f"{value:.1f}" for title, value in zip(titles, growths, strict=True)})
+    show("projector_growth", rows)
 
     arithmetic, copying = machine_rates()
     print(
         f"\nLimits: {arithmetic / 1e9:.0f} G multiply-adds/s in a matrix product, {copying / 1e9:.0f} GB/s in a copy."
     )
-    header("Kernel", "Case", "Forward", "Transpose", "Arithmetic limit", "Memory limit")
+    rows = []
     for kernel, name, geometry, batch in (
         ("fixed", "`mammo890i`", mammo, 1),
         ("turning", "Cone beam", cone, 1),
@@ -232,8 +236,17 @@ def main() -> None:
         forward, back = our_seconds(geometry, blobs(geometry, batch), 2 if kernel == "general" else REPEATS)
         moved_bytes = 4 * (geometry.grid.voxels + math.prod(geometry.projection_shape))  # each value once
         limits = batch * multiply_adds(geometry) / arithmetic, batch * moved_bytes / copying
-        gaps = (f"{limit * 1e3:.2f} ms (× {(forward + back) / 2 / limit:.0f})" for limit in limits)
-        line(kernel, name, f"{forward * 1e3:.0f} ms", f"{back * 1e3:.0f} ms", *gaps)
+        arithmetic_gap, memory_gap = (f"{(forward + back) / 2 / limit:.0f}" for limit in limits)
+        rows.append(
+            {
+                "Kernel": kernel,
+                "Geometry": name,
+                "Forward (ms)": f"{forward * 1e3:.0f}",
+                "Transpose (ms)": f"{back * 1e3:.0f}",
+            }
+            | {"Times the arithmetic limit": arithmetic_gap, "Times the memory limit": memory_gap}
+        )
+    show("projector_limits", rows)
     if not options.quick and not all(met):
         sys.exit("A target was missed.")
 

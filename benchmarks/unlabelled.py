@@ -43,7 +43,12 @@ def trained(out: Path, scans: list[dbt.Scan], loss: str, data: dict | None = Non
 
 
 def psnr(method: object, scans: list[dbt.Scan]) -> str:
-    found = [interior_psnr_db(dbt.reconstruct(s, method), s.label, s.geometry.grid) for s in scans]
+    """In the interior. FDK dims the last slices of a CT slab, so those are left out."""
+    found = []
+    for scan in scans:
+        rows = scan.geometry.volume_shape[1] - 2 * scan.geometry.is_ct
+        volume, label = dbt.reconstruct(scan, method)[:, :rows], scan.label[:, :rows]
+        found.append(interior_psnr_db(volume, label, scan.geometry.grid.crop(1, 0, rows)))
     return f"{np.mean(found):.2f}"
 
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -103,3 +104,9 @@ def free_bytes(device: Device) -> float:
 def precise_sum(values: torch.Tensor) -> float:
     """The sum, nearly as in float64, which Apple's GPUs lack."""
     return float((values if values.is_cpu else values.sum(-1).cpu()).sum(dtype=torch.float64))
+
+
+def moved_if_it_fits(scan: Any, device: Device, more_bytes: float = 0) -> Any:
+    """The scan on a CUDA device, if that has room for a few copies of it and for so many more bytes. Else as it is."""
+    is_cuda = torch.device(device).type == "cuda"
+    return scan.to(device) if is_cuda and 6 * scan.projections.nbytes + 2 * more_bytes < free_bytes(device) else scan

@@ -2,9 +2,11 @@
 
 import logging
 from dataclasses import replace
+from typing import Any
 
 import torch
 
+from dbt_lightning import _devices
 from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.correction import beam, metal
 from dbt_lightning.correction.alignment import Alignment, find_alignment
@@ -18,11 +20,11 @@ log = logging.getLogger(__name__)
 
 
 @torch.no_grad()
-def mend(scan: Scan, *, correct: bool = True, align: bool = True) -> tuple[Scan, Alignment]:
+def mend(scan: Scan, *, correct: bool = True, align: bool = True, device: Any = "cpu") -> tuple[Scan, Alignment]:
     """The scan without its detector's faults, its scatter and hardening, and its metal, in an aligned geometry.
 
     Each step changes nothing where it finds nothing, and warns where it does. Without `correct`, the pixels stay as
-    they were measured. A batch is corrected only for its tube.
+    they were measured. A batch is corrected only for its tube. The correction for the tube runs on `device`.
     """
     alignment = Alignment(scan.geometry)
     if scan.projections.ndim != 3:
@@ -32,7 +34,9 @@ def mend(scan: Scan, *, correct: bool = True, align: bool = True) -> tuple[Scan,
     with collecting(scan.warnings) as warnings:
         if correct:
             scan = without_zingers(without_rings(without_faulty_pixels(scan)))
-            scan = beam.correct(replace(scan, warnings=tuple(warnings)))
+            scan, home = replace(scan, warnings=tuple(warnings)), scan.projections.device
+            if scan.xray is not None and not scan.xray.is_ideal and not scan.corrected:
+                scan = beam.correct(_devices.moved_if_it_fits(scan, device)).to(home)
             warnings[:] = scan.warnings
         tissue = metal.without_shadows(scan) if correct else None
         if align:

@@ -19,6 +19,7 @@ from dbt_lightning.scan import Scan
 _BLOCKS = 64
 _SMOOTHING, _HARDENING = 0.045, 0.15  # the misfits that a good method's smoothing, and a hard beam, account for
 _OVER_NOISE = 2.0
+_WORTH_CROPPING = 2**24  # voxels
 
 
 class Fit(NamedTuple):
@@ -57,7 +58,17 @@ def fit_of(scan: Scan, volume: Tensor, *, field_only: bool = False, projector: P
     if field_only and scan.geometry.is_ct:
         voxels, rays = _field(scan)
         volume, used = volume * voxels.to(volume), rays if used is None else used & rays
-    projected = (projector or Projector(scan.geometry))(volume)
+    projector = projector or Projector(scan.geometry)
+    if type(projector) is Projector and not scan.geometry.is_2d and volume.numel() > _WORTH_CROPPING:
+        grid, filled = scan.geometry.grid, (volume.amax(0) != 0) | (volume.amin(0) != 0)
+        for axis in (1, 2):  # air adds nothing to the projections
+            found = filled.any(2 - axis).nonzero()[:, 0].tolist() or [0]
+            grid, volume = (
+                grid.crop(axis, found[0], found[-1] + 1),
+                volume.narrow(axis, found[0], found[-1] + 1 - found[0]),
+            )
+        projector = projector.for_geometry(scan.geometry.with_grid(grid))
+    projected = projector(volume)
     blocks = [max(count // max(math.ceil(data.shape[-1] / _BLOCKS), 2), 1) for count in data.shape[-2:]]
     missed = total = 0.0
     small = []

@@ -133,7 +133,9 @@ def resample(volume: Tensor, source: Grid, target: Grid, mode: Interpolation = "
     `area` takes each new voxel's mean, so going finer repeats voxels. `linear` does the same going coarser, and
     interpolates going finer. `nearest` suits labels.
     """
-    for axis in sorted(range(3), key=lambda a: target.shape[a] / source.shape[a]):
+    growths = np.divide(target.shape, source.shape)
+    # Picking along x is the slowest, so x grows first, while the array is small.
+    for axis in sorted(range(3), key=lambda a: min(growths[a], 1.0) if a == 2 else growths[a]):
         count = source.shape[axis]
         ratio = target.voxel_mm[axis] / source.voxel_mm[axis]
         positions = (target.axis_mm(axis) - source.low_mm[axis]) / source.voxel_mm[axis] - 0.5

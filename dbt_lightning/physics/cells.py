@@ -66,7 +66,7 @@ class Cells:
 
 def _moved(values: Tensor, old: Geometry, new: Geometry) -> Tensor:
     middle = old.select_views([0]).pixel_of(new.detector_center_mm[:1])[0, 0]
-    for dim in (-2, -1):
+    for dim in (-1, -2) if new.pixel_mm[1] < old.pixel_mm[1] else (-2, -1):  # columns while the array is small
         if values.shape[dim] > 1:
             count, ratio = new.detector_shape[dim], new.pixel_mm[dim] / old.pixel_mm[dim]
             positions = middle[dim] + (np.arange(count) - (count - 1) / 2) * ratio

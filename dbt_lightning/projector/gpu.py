@@ -9,7 +9,19 @@ import torch
 from torch import Tensor
 
 from dbt_lightning.projector import gpu_kernels
-from dbt_lightning.projector.plan import END_SLAB, FIRST_SLAB, PER_MAIN, PLANE_MM2, T_STEP, WIDTH, Plan, T
+from dbt_lightning.projector.plan import (
+    AXIS,
+    END_SLAB,
+    FIRST_SLAB,
+    LATERAL,
+    LATERAL_STEP,
+    PER_MAIN,
+    PLANE_MM2,
+    T_STEP,
+    WIDTH,
+    Plan,
+    T,
+)
 
 OLDEST_CAPABILITY = (7, 0)
 _FIXED_TILE = (16, 64)
@@ -43,8 +55,8 @@ def _transform(values: Tensor, plan: Plan, transposed: bool) -> Tensor:
     shape = plan.geometry.volume_shape if transposed else plan.geometry.projection_shape
     if plan.kind == "fixed":
         out = values.new_empty(len(values), *shape)
-        table, sizes = _slices(plan, values.device, transposed), (*values.shape[1:], *shape)
-        _launch(gpu_kernels.sum_resampled, _tiles(out, _FIXED_TILE), values, table, out, *sizes, *_FIXED_TILE)
+        tables, sizes = _slices(plan, values.device, transposed), (*values.shape[1:], *shape)
+        _launch(gpu_kernels.sum_resampled, _tiles(out, _FIXED_TILE), values, *tables, out, *sizes, *_FIXED_TILE)
         return out
 
     # All rays of a column cross a slab at one lateral position, so neighbouring threads take neighbours along y.
@@ -54,16 +66,14 @@ def _transform(values: Tensor, plan: Plan, transposed: bool) -> Tensor:
     along = min(1 << (out.shape[3] - 1).bit_length(), _MOST_ALONG)
     tile = (min(_TURNING_TILE // along, 128), along)
     tables = _turning(plan, values.device)
-    shared = (float(plan.aperture[0]), plan.parallel, plan.flat, *tile)
+    shared = (float(plan.aperture[0]), plan.flat, *tile)
     if transposed:
         sizes = (*out.shape[1:], *lines.shape[1:], tables.margin, tables.row_taps)
-        arguments = (lines, tables.columns, tables.rows, tables.shadows, out, *sizes, *shared)
+        arguments = (lines, tables.columns, tables.shadows, out, *sizes, *shared)
         _launch(gpu_kernels.backproject_turning, _tiles(out, tile), *arguments)
     else:
         sizes = (*lines.shape[1:], *out.shape[1:], tables.side_taps, tables.y_taps)
-        _launch(
-            gpu_kernels.project_turning, _tiles(out, tile), lines, tables.columns, tables.rows, out, *sizes, *shared
-        )
+        _launch(gpu_kernels.project_turning, _tiles(out, tile), lines, tables.columns, out, *sizes, *shared)
     del lines
     return (out.permute(3, 1, 0, 2) if plan.flat else out.transpose(2, 3)).contiguous()
 
@@ -77,13 +87,30 @@ def _launch(kernel: Any, programs: int, *arguments: Any) -> None:
         kernel[(programs,)](*arguments)
 
 
-def _upload(table: np.ndarray, device: torch.device, dtype: torch.dtype = torch.float64) -> Tensor:
+def _upload(table: np.ndarray, device: torch.device, dtype: torch.dtype = torch.float32) -> Tensor:
     return torch.tensor(np.ascontiguousarray(table), dtype=dtype, device=device)
 
 
 @lru_cache(maxsize=128)
-def _slices(plan: Plan, device: torch.device, transposed: bool) -> Tensor:
-    return _upload(plan.transposed_slices if transposed else plan.slices, device)
+def _slices(plan: Plan, device: torch.device, transposed: bool) -> tuple[Tensor, Tensor]:
+    """The starts and the steps in fixed point, and the rest of the table."""
+    table = plan.transposed_slices if transposed else plan.slices
+    places = _fixed_point(table[..., :2])
+    return _upload(places, device, torch.int64), _upload(table[..., 2:], device)
+
+
+def _fixed_point(values: np.ndarray) -> np.ndarray:
+    return np.rint((values * 2.0**gpu_kernels.FRACTION_BITS).clip(-(2.0**62), 2.0**62)).astype(np.int64)
+
+
+def _column_table(plan: Plan) -> np.ndarray:
+    """(view, col, 11), as `gpu_kernels` reads it. All that varies along a ray is linear in the slab's number."""
+    table, (origin_y, direction_y, row_step) = plan.columns, plan.rows.T[..., None, None]
+    t, first = table[..., [T, T_STEP]], np.array([1.0, 0.0])
+    growth = np.broadcast_to(first, t.shape) if plan.parallel else t
+    lines = table[..., [LATERAL, LATERAL_STEP]], table[..., [WIDTH]] * growth, origin_y * first + direction_y * t
+    fixed = _fixed_point(np.concatenate([*lines, row_step * growth], -1))
+    return np.concatenate([table[..., [AXIS, FIRST_SLAB, END_SLAB]].astype(np.int64), fixed], -1)
 
 
 @lru_cache(maxsize=64)
@@ -95,7 +122,7 @@ def _path_terms(plan: Plan, device: torch.device) -> tuple[Tensor, ...]:
         spread = np.arange(plan.geometry.detector_shape[0]) * (not plan.parallel)
         along_mm = (plan.rows[:, 1:2] + spread * plan.rows[:, 2:]) * plan.voxel_mm[1]
         terms = (along_mm**2, plan.columns[..., PLANE_MM2], plan.columns[..., PER_MAIN])
-    return tuple(_upload(term, device, torch.float32) for term in terms)
+    return tuple(_upload(term, device) for term in terms)
 
 
 def _paths_mm(plan: Plan, device: torch.device) -> Tensor:
@@ -105,7 +132,6 @@ def _paths_mm(plan: Plan, device: torch.device) -> Tensor:
 
 class _Turning(NamedTuple):
     columns: Tensor
-    rows: Tensor
     shadows: Tensor
     """(view, 2, 3): the column of the point (z, x) is the ratio of these two rows' products with (z, x, 1)."""
     margin: float
@@ -127,10 +153,9 @@ def _turning(plan: Plan, device: torch.device) -> _Turning:
     half = plan.aperture[1] / 2
     bend = 0.0 if plan.parallel else half * (np.abs(plan.col_step).max(1)[:, None] * table[..., PER_MAIN]).max()
     return _Turning(
-        columns=_upload(table, device),
-        rows=_upload(plan.rows, device),
+        columns=_upload(_column_table(plan), device, torch.int64),
         shadows=_upload(_shadows(plan), device),
-        margin=float(half / (1 - bend) + 0.01 + 1e-6 * cols if bend < 1 else math.inf),
+        margin=float(half / (1 - bend) + 0.02 + 1e-5 * cols if bend < 1 else math.inf),
         side_taps=min(math.ceil(widths.max(initial=0) + 1), max(nz, nx)),
         y_taps=min(math.ceil(steps.max(initial=0) * plan.aperture[0] + 1), ny),
         row_taps=min(math.ceil(plan.aperture[0] + 1 / steps.min(initial=np.inf)), rows),

@@ -1,7 +1,8 @@
 """Triton kernels for the model in `plan.py`. Each output gathers its inputs, with no atomics, so results repeat.
 
-Positions are float64 as far as a tile's corner, and float32 only within the tile, so that a kernel and its transpose
-agree on them. Offsets are 64-bit. Triton turns an integer argument that equals 1 into a constant, which has no methods.
+Most GPUs compute slowly in float64, so no kernel uses it. Positions are 64-bit fixed-point numbers as far as a tile's
+corner, and float32 only within the tile, so that a kernel and its transpose agree on them. Offsets are 64-bit too.
+Triton turns an integer argument that equals 1 into a constant, which has no methods.
 """
 
 # Triton reads annotations as part of a kernel's signature, so only compile-time constants carry one.
@@ -10,12 +11,14 @@ agree on them. Offsets are 64-bit. Triton turns an integer argument that equals 
 import triton
 import triton.language as tl
 
-from dbt_lightning.projector import plan
+FRACTION_BITS = 36
+"""The binary places of the fixed-point numbers in the tables."""
 
-_AXIS, _FIRST_SLAB, _END_SLAB = tl.constexpr(plan.AXIS), tl.constexpr(plan.FIRST_SLAB), tl.constexpr(plan.END_SLAB)
-_LATERAL, _LATERAL_STEP = tl.constexpr(plan.LATERAL), tl.constexpr(plan.LATERAL_STEP)
-_T, _T_STEP, _WIDTH = tl.constexpr(plan.T), tl.constexpr(plan.T_STEP), tl.constexpr(plan.WIDTH)
-_FIELDS = tl.constexpr(plan.PER_MAIN + 1)
+_BITS, _LAST_PLACE = tl.constexpr(FRACTION_BITS), tl.constexpr(0.5**FRACTION_BITS)
+# A column's three whole numbers, and then four values that each have their change from slab to slab beside them.
+_AXIS, _FIRST_SLAB, _END_SLAB = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+_LATERAL, _WIDTH, _FIRST_Y, _ROW_STEP = tl.constexpr(3), tl.constexpr(5), tl.constexpr(7), tl.constexpr(9)
+_FIELDS = tl.constexpr(11)
 
 
 @triton.jit
@@ -32,12 +35,23 @@ def _tile(height, width, HEIGHT: tl.constexpr, WIDTH: tl.constexpr):
 
 
 @triton.jit
+def _real(fixed):
+    return fixed.to(tl.float32) * _LAST_PLACE
+
+
+@triton.jit
+def _first_tap_from(base, offset, reach, count):
+    """The first of `count` samples within `reach` of base + offset, and that position's distance past it."""
+    low = -base.to(tl.float32)
+    first = tl.minimum(tl.maximum(tl.floor(offset - reach) + 1, low), low + count)
+    return base.to(tl.int32) + first.to(tl.int32), offset - first
+
+
+@triton.jit
 def _first_tap(start, shift, reach, count):
-    """The first of `count` samples within `reach` of start + shift, and that position's distance past it."""
-    base = tl.minimum(tl.maximum(tl.floor(start), 0.0), count + 0.0)
-    position, low = (start - base).to(tl.float32) + shift, -base.to(tl.float32)
-    first = tl.minimum(tl.maximum(tl.floor(position - reach) + 1, low), low + count)
-    return base.to(tl.int32) + first.to(tl.int32), position - first
+    """The same for start + shift, of which `start` is in fixed point."""
+    base = tl.minimum(tl.maximum(start >> _BITS, 0), count)
+    return _first_tap_from(base, _real(start - (base << _BITS)) + shift, reach, count)
 
 
 @triton.jit
@@ -46,26 +60,28 @@ def _weight(distance, reach, slope, cap):
 
 
 @triton.jit
-def _slice_axis(table, corner, lanes, count):
+def _slice_axis(places, weights, corner, lanes, count):
     """One axis of `Plan.slices`, for the outputs corner + lanes."""
-    step, slope, cap = tl.load(table + 1), tl.load(table + 2).to(tl.float32), tl.load(table + 4).to(tl.float32)
-    reach = tl.load(table + 3).to(tl.float32) / slope
-    first, distance = _first_tap(tl.load(table) + step * corner, step.to(tl.float32) * lanes, reach, count)
+    step, slope, cap = tl.load(places + 1), tl.load(weights), tl.load(weights + 2)
+    reach, start = tl.load(weights + 1) / slope, tl.load(places) + step * corner
+    first, distance = _first_tap(start, _real(step) * lanes, reach, count)
     return first, distance, reach, slope, cap, tl.minimum(tl.ceil(2 * reach), count + 0.0).to(tl.int32)
 
 
 @triton.jit
 def sum_resampled(
-    images, tables, out, sources, height, width, targets, rows, cols, ROWS: tl.constexpr, COLS: tl.constexpr
+    images, places, weights, out, sources, height, width, targets, rows, cols, ROWS: tl.constexpr, COLS: tl.constexpr
 ):
-    """For a fixed detector: out[item, target] sums images[item, source], each resampled by tables[target, source]."""
+    """For a fixed detector: out[item, target] sums images[item, source], resampled by the tables at [target,
+    source]."""
     image, top, left = _tile(rows, cols, ROWS, COLS)
     down, across = tl.arange(0, ROWS)[:, None], tl.arange(0, COLS)[None, :]
     total = tl.zeros((ROWS, COLS), tl.float32)
     for source in range(sources):
-        table = tables + (image % targets * sources + source) * 10
-        first_y, distance_y, reach_y, slope_y, cap_y, taps_y = _slice_axis(table, top, down, height)
-        first_x, distance_x, reach_x, slope_x, cap_x, taps_x = _slice_axis(table + 5, left, across, width)
+        entry = image % targets * sources + source
+        place, shape = places + entry * 4, weights + entry * 6
+        first_y, distance_y, reach_y, slope_y, cap_y, taps_y = _slice_axis(place, shape, top, down, height)
+        first_x, distance_x, reach_x, slope_x, cap_x, taps_x = _slice_axis(place + 2, shape + 3, left, across, width)
         for i in range(taps_y):
             line = images + ((image // targets * sources + source) * height + first_y + i) * width + first_x
             weight_y = _weight(distance_y - i, reach_y, slope_y, cap_y)
@@ -78,19 +94,23 @@ def sum_resampled(
 
 
 @triton.jit
-def _crossing(column, slab, PARALLEL: tl.constexpr):
-    """Whether a row of `Plan.columns` crosses a slab, and there its t, growth, lateral position and footprint."""
+def _in_slab(column, slab, FIELD: tl.constexpr):
+    return tl.load(column + FIELD) + slab * tl.load(column + FIELD + 1)
+
+
+@triton.jit
+def _crossing(column, slab):
+    """Whether a column's rays cross a slab, and there their lateral position and footprint, and their step in y."""
     crosses = (tl.load(column + _FIRST_SLAB) <= slab) & (slab < tl.load(column + _END_SLAB))
-    t = tl.load(column + _T) + slab * tl.load(column + _T_STEP)
-    growth = tl.where(crosses & (not PARALLEL), t, 1.0)
-    position = tl.load(column + _LATERAL) + slab * tl.load(column + _LATERAL_STEP)
-    return crosses, t, growth, position, (tl.load(column + _WIDTH) * growth).to(tl.float32)
+    width = tl.where(crosses, _real(_in_slab(column, slab, _WIDTH)), 1.0)
+    row_step = tl.where(crosses, _in_slab(column, slab, _ROW_STEP), tl.full(crosses.shape, 1, tl.int64) << _BITS)
+    return crosses, _in_slab(column, slab, _LATERAL), width, row_step
 
 
 @triton.jit
 def project_turning(
-    lines, columns, row_table, out, nz, nx, ny, views, cols, rows, side_taps, y_taps, aperture,
-    PARALLEL: tl.constexpr, FLAT: tl.constexpr, LINES: tl.constexpr, ALONG: tl.constexpr,
+    lines, columns, out, nz, nx, ny, views, cols, rows, side_taps, y_taps, aperture,
+    FLAT: tl.constexpr, LINES: tl.constexpr, ALONG: tl.constexpr,
 ):  # fmt: skip
     """(item, z, x, y) to (item, view, col, row), without path lengths. If FLAT, y and the rows stand for the batch."""
     image, left, top = _tile(cols, rows, LINES, ALONG)
@@ -98,18 +118,16 @@ def project_turning(
     column = columns + (view * cols + tl.minimum(col, cols - 1)) * _FIELDS
     along_x = tl.load(column + _AXIS) != 0
     sides = tl.where(along_x, nz, nx)
-    row_step = tl.load(row_table + 3 * view + 2)
-    origin_y, direction_y = tl.load(row_table + 3 * view), tl.load(row_table + 3 * view + 1)
     total = tl.zeros((LINES, ALONG), tl.float32)
     first_slab, end_slab = tl.load(column + _FIRST_SLAB).to(tl.int32), tl.load(column + _END_SLAB).to(tl.int32)
     for slab in range(tl.min(first_slab), tl.max(end_slab)):
-        crosses, t, growth, position, width = _crossing(column, slab, PARALLEL)
+        crosses, position, width, row_step = _crossing(column, slab)
         first_side, distance = _first_tap(position, 0.0, (width + 1) / 2, sides)
         if not FLAT:
-            step = (row_step * growth).to(tl.float32)
+            step = _real(row_step)
             length = tl.abs(step) * aperture
             reach_y, slope_y = (length + 1) / 2, 1 / length
-            start = origin_y + t * direction_y + top * row_step * growth
+            start = _in_slab(column, slab, _FIRST_Y) + top * row_step
             first_y, distance_y = _first_tap(start, step * down, reach_y, ny)
         for i in range(side_taps):
             side = first_side + i
@@ -138,8 +156,8 @@ def _columns_near(shadow, z, x, margin, cols):
     low, high = tl.full(z.shape, float("inf"), tl.float32), tl.full(z.shape, float("-inf"), tl.float32)
     for corner in tl.static_range(4):
         dz, dx = corner // 2 - 0.5, corner % 2 - 0.5
-        depth = tl.where(bounded, below + s3 * dz + s4 * dx, 1.0).to(tl.float32)
-        col = (above + s0 * dz + s1 * dx).to(tl.float32) / depth
+        depth = tl.where(bounded, below + s3 * dz + s4 * dx, 1.0)
+        col = (above + s0 * dz + s1 * dx) / depth
         low, high = tl.minimum(low, col), tl.maximum(high, col)
     first = tl.minimum(tl.maximum(tl.ceil(low - margin), 0.0), cols + 0.0).to(tl.int32)
     end = tl.minimum(tl.maximum(tl.floor(high + margin) + 1, 0.0), cols + 0.0).to(tl.int32)
@@ -148,8 +166,8 @@ def _columns_near(shadow, z, x, margin, cols):
 
 @triton.jit
 def backproject_turning(
-    pixels, columns, row_table, shadows, out, nz, nx, ny, views, cols, rows, margin, row_taps, aperture,
-    PARALLEL: tl.constexpr, FLAT: tl.constexpr, LINES: tl.constexpr, ALONG: tl.constexpr,
+    pixels, columns, shadows, out, nz, nx, ny, views, cols, rows, margin, row_taps, aperture,
+    FLAT: tl.constexpr, LINES: tl.constexpr, ALONG: tl.constexpr,
 ):  # fmt: skip
     """The transpose of `project_turning`: (item, view, col, row) to (item, z, x, y)."""
     image, left, top = _tile(nx, ny, LINES, ALONG)
@@ -158,24 +176,28 @@ def backproject_turning(
     total = tl.zeros((LINES, ALONG), tl.float32)
     for view in range(views):
         first_col, end_col = _columns_near(shadows + 6 * view, z, x, margin, cols)
-        origin_y, direction_y = tl.load(row_table + 3 * view), tl.load(row_table + 3 * view + 1)
-        row_step = tl.load(row_table + 3 * view + 2)
         for i in range(tl.max(tl.where(x < nx, end_col - first_col, 0))):
             col = tl.minimum(first_col + i, cols - 1).to(tl.int64)
             column = columns + (view * cols + col) * _FIELDS
             along_x = tl.load(column + _AXIS) != 0
-            crosses, t, growth, position, width = _crossing(column, tl.where(along_x, x, z), PARALLEL)
-            distance = (position - tl.where(along_x, z, x)).to(tl.float32)
+            slab = tl.where(along_x, x, z)
+            crosses, position, width, row_step = _crossing(column, slab)
+            distance = _real(position - (tl.where(along_x, z, x).to(tl.int64) << _BITS))
             weight = _weight(distance, (width + 1) / 2, 1 / width, tl.minimum(1 / width, 1.0))
             line = pixels + ((image // nz * views + view) * cols + col) * rows
             live = crosses & (first_col + i < end_col) & (weight > 0)
             if FLAT:
                 total += weight * tl.load(line + top + down, mask=live & (top + down < rows), other=0.0)
             else:
-                rows_per_voxel = 1 / (row_step * growth)
-                start, step = (top - origin_y - t * direction_y) * rows_per_voxel, rows_per_voxel.to(tl.float32)
+                step, beyond = (
+                    1 / _real(row_step),
+                    (top << _BITS) - _in_slab(column, slab, _FIRST_Y),
+                )
+                # A float32 quotient finds the nearest row, and the exact remainder gives the rest.
+                base = tl.minimum(tl.maximum(_real(beyond) * step, 0.0), rows + 0.0).to(tl.int64)
+                offset = (_real(beyond - base * row_step) + down) * step
                 reach, cap = (aperture + tl.abs(step)) / 2, tl.minimum(tl.abs(step) / aperture, 1.0)
-                first_row, distance_y = _first_tap(start, step * down, reach, rows)
+                first_row, distance_y = _first_tap_from(base, offset, reach, rows)
                 for j in range(row_taps):
                     values = tl.load(line + first_row + j, mask=live & (first_row + j < rows), other=0.0)
                     total += weight * _weight(distance_y - j, reach, 1 / aperture, cap) * values

@@ -118,4 +118,8 @@ class Projector(nn.Module):
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
+    if a.numel() > 2**22 and a.is_cpu and a.shape == b.shape and not (a.requires_grad or b.requires_grad):
+        # A product the size of a whole volume costs more to allocate than to compute.
+        planes = [torch.dot(x.flatten(), y.flatten()) for x, y in zip(a.flatten(0, -3), b.flatten(0, -3), strict=True)]
+        return torch.stack(planes).view(*a.shape[:-2], 1, 1).sum(-3, keepdim=True) + 1e-12
     return (a * b).sum((-3, -2, -1), keepdim=True) + 1e-12

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,12 @@ from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
 from dbt_lightning.analysis.report.convergence import Convergence
 from dbt_lightning.config import Folder
+from dbt_lightning.correction.detector_layout import with_columns
 from dbt_lightning.correction.geometry_checks import check_geometry
 from dbt_lightning.correction.mending import mend
 from dbt_lightning.correction.residual import fit_of
 from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Grid
 from dbt_lightning.io import write_volume
 from dbt_lightning.io.formats.identity import Identity, anonymous
 from dbt_lightning.models import FBP, Method
@@ -33,6 +36,8 @@ from dbt_lightning.workflows.settings import detector_of, recorded
 from dbt_lightning.workflows.volume_files import VolumeFiles
 
 log = logging.getLogger(__name__)
+
+_FILTER_REACH_MM = 10.0
 
 
 @dataclass
@@ -96,7 +101,7 @@ class Reconstruction:
         scan = self.reader(source)
         method = self.method(None if self.is_named else default_method(scan.geometry))
         scan = replace(scan, detector=detector_of(self.detector, self.config_dir, scan.detector))
-        scan, alignment = mend(scan, correct=self.correct, align=self.align)
+        scan, alignment = mend(scan, correct=self.correct, align=self.align, device=method.device)
         if identity and identity.code and isinstance(source, Path):
             scan = replace(scan, warnings=tuple(text.replace(str(source), identity.code) for text in scan.warnings))
         with collecting(scan.warnings) as warnings, together(overwrite):
@@ -178,15 +183,19 @@ def _run(
     if files and pictures:
         notes = [f"Warning: {warning}" for warning in warnings]
         title, absolute = f"{files.volume.name}, by {method.name}", method.has_absolute_scale(scan.geometry)
-        classical = _classical(method, scan) if method.model.is_learned and not scan.geometry.is_2d else None
+        classical = partial(_classical, method, scan) if method.model.is_learned and not scan.geometry.is_2d else None
         files.write_for_reading(title, volume, scan, absolute, notes, maps.get("uncertainty"), classical)
     if files:
         files.finish(warnings)
     return Volume.on(grid, volume, maps, warnings), residual
 
 
-def _classical(method: Method, scan: Scan) -> torch.Tensor | None:
+def _classical(method: Method, scan: Scan, grid: Grid) -> torch.Tensor | None:
     """FBP, against which a reader can check what a network shows. None if it does not suit the scan or the memory."""
+    scan = replace(scan, geometry=scan.geometry.with_grid(grid), label=None)
+    if not scan.geometry.is_ct:
+        rows, cols = scan.geometry.shadow(_FILTER_REACH_MM)
+        scan = with_columns(scan.select_rows(rows.start, rows.stop), cols.start, cols.stop)
     try:
         return Method("fbp", FBP(), memory_bytes=method.memory_bytes, device=method.device)(scan)
     except InputError:
@@ -201,7 +210,9 @@ def _describe(method: Method, scan: Scan, volume: torch.Tensor) -> float:
             "and it has no residual."
         )
         return math.nan
-    fit = fit_of(scan, volume, field_only=not method.model.fits_the_data, projector=method.projector(scan.geometry))
+    on_device = _devices.moved_if_it_fits(replace(scan, label=None), method.device, volume.nbytes)
+    projector = method.projector(scan.geometry).to(on_device.projections.device)
+    fit = fit_of(on_device, volume, field_only=not method.model.fits_the_data, projector=projector)
     if math.isnan(fit.residual):
         log.info("There is no residual: every ray also meets a part of the object that was not reconstructed.")
     else:

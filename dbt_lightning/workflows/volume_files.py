@@ -147,7 +147,7 @@ class VolumeFiles:
         absolute: bool,
         notes: list[str],
         uncertainty: Tensor | None = None,
-        classical: Tensor | None = None,
+        classical: Callable[[Grid], Tensor | None] | None = None,
     ) -> None:
         """The page of slices and, for a compressed breast, the synthetic mammogram."""
         if (geometry := scan.geometry).volume_shape[1] == 1:
@@ -155,7 +155,7 @@ class VolumeFiles:
         volume, grid = reading.around_tissue(volume, geometry.grid)
         first = np.round(geometry.grid.index_of(grid.point_at((0, 0, 0)))).astype(int)
         box = tuple(map(slice, first, first + grid.shape))
-        others = [None if each is None else each[box] for each in (uncertainty, classical)]
+        others = None if uncertainty is None else uncertainty[box], classical(grid) if classical else None
         flat = reading.synthetic_mammogram(volume, grid, geometry, absolute) if lies_on_support(geometry) else None
         if flat is not None and self.volume.suffix.lower() == ".dcm":
             check_volume_path(self.map("mammogram"), self.overwrite)

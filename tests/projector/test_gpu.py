@@ -38,10 +38,17 @@ def many_tiles(turn):
     return Scanner(angles_deg=[10], detector_turn=turn, gap_mm=3, **sizes).build()
 
 
+def far_along_y():
+    """Few voxels, thousands of rows from the first, where float32 positions would be off by a thousandth."""
+    sizes = {"detector_shape": (3000, 1), "pixel_mm": (0.1, 1), "volume_shape": (1, 40, 2), "voxel_mm": (5, 0.1, 1)}
+    return Scanner(angles_deg=[1], detector_turn=1, volume_center_mm=(5, 290, 0), **sizes).build()
+
+
 SEEDS_AND_BATCHES = [(3, 1), (2, 2), (3, 1), (4, 2), (0, 2), (2, 1)]
 CASES = {
     **{kind: (small(kind, seed), batch) for kind, (seed, batch) in zip(SERVED, SEEDS_AND_BATCHES, strict=True)},
     "beside the source": (beside_the_source(), 1),
+    "far along y": (far_along_y(), 1),
     "fixed, many tiles": (many_tiles(0), 1),
     "turning, many tiles": (many_tiles(1), 1),
     "flat, a batch of many tiles": (small("flat", 1).select_views([1]), 35),
@@ -74,7 +81,7 @@ def test_interpreted_kernels_match_the_cpu(interpreter, case):
     assert relative_error(interpreter(y, geometry, True), Projector(geometry).adjoint(y)) < 1e-5
 
 
-def compile_for_sm_80(kernel, arguments):
+def compile_for(capability, kernel, arguments):
     """Compile as a launch with these arguments would, which makes a constant of every integer that equals 1."""
     import triton
     from triton.backends.compiler import GPUTarget
@@ -84,25 +91,31 @@ def compile_for_sm_80(kernel, arguments):
         if parameter.is_constexpr or (isinstance(value, int) and value == 1):
             signature[parameter.name], constants[parameter.name] = "constexpr", value
         elif isinstance(value, torch.Tensor):
-            signature[parameter.name] = f"*fp{8 * value.element_size()}"
+            signature[parameter.name] = f"*{'fp' if value.is_floating_point() else 'i'}{8 * value.element_size()}"
         else:
             signature[parameter.name] = "fp32" if isinstance(value, float) else "i32"
-    return triton.compile(triton.compiler.ASTSource(kernel, signature, constants), target=GPUTarget("cuda", 80, 32))
+    return triton.compile(
+        triton.compiler.ASTSource(kernel, signature, constants), target=GPUTarget("cuda", capability, 32)
+    )
 
 
 @needs_triton
 @pytest.mark.parametrize("kind", ["fixed", "turning", "flat_parallel"])
-def test_kernels_compile_for_sm_80(kind, monkeypatch, tmp_path):
+@pytest.mark.parametrize("capability", [75, 89])
+def test_kernels_compile_without_float64(capability, kind, monkeypatch, tmp_path):
     from dbt_lightning.projector import gpu
 
     compiled = []
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(gpu, "_launch", lambda kernel, _, *values: compiled.append(compile_for_sm_80(kernel, values)))
+    monkeypatch.setattr(
+        gpu, "_launch", lambda kernel, _, *values: compiled.append(compile_for(capability, kernel, values))
+    )
     geometry = random_geometry(kind, 1).select_views([0] if "flat" in kind else [0, 1])
     gpu.backproject(gpu.project(torch.zeros(1, *geometry.volume_shape), Plan(geometry)), Plan(geometry))
     assert len(compiled) == 2
     for kernel in compiled:
-        assert ".target sm_80" in kernel.asm["ptx"]
+        assert f".target sm_{capability}" in kernel.asm["ptx"]
+        assert ".f64" not in kernel.asm["ptx"]
         assert kernel.asm["cubin"].startswith(b"\x7fELF")
 
 

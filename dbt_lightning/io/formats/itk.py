@@ -17,6 +17,7 @@ import numpy as np
 from dbt_lightning._files import atomic_write, cut_short, together
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
+from dbt_lightning.io.formats.compression import gzipped
 from dbt_lightning.io.formats.contents import (
     TO_PATIENT,
     VOLUME_DESCRIPTION,
@@ -133,7 +134,8 @@ def write_itk(path: Path, volume: np.ndarray, grid: Grid) -> None:
         file: Any = stack.enter_context(stack.enter_context(atomic_write(path)).open("wb"))
         header = _header(volume, grid, ending.removesuffix(".gz").replace(".mhd", ".mha"))
         if ending == ".nii.gz":
-            file = stack.enter_context(gzip.GzipFile("", "wb", 1, file, mtime=0))
+            file.writelines(gzipped([np.frombuffer(header, np.uint8), volume]))
+            return
         if ending == ".mhd":
             file.write(header.replace(b"= LOCAL", b"= " + os.fsencode(sidecar(path).name)))
             stack.close()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -88,8 +89,8 @@ class TwoStage(Learned):
     def adapted(self, weights: dict[str, Tensor], settings: Mapping[str, Any]) -> dict[str, Tensor]:
         return {current_name(key): value for key, value in weights.items()}
 
-    def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates) -> Tensor:
-        """The `outputs` (output, z, y, x) for a band of the scan, in units of `scale_per_mm`."""
+    def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates, rows: slice) -> Tensor:
+        """The `outputs` (output, z, y, x) for a band of the scan, in units of `scale_per_mm`. Only `rows` are used."""
         raise NotImplementedError
 
     def forward(self, scan: Scan, projector: Projector) -> Tensor | dict[str, Tensor]:
@@ -112,11 +113,15 @@ class TwoStage(Learned):
         geometry = scan.geometry.with_grid(Grid.from_corner(shape, voxel_mm, grid.low_mm))
         return replace(scan, geometry=geometry, thickness_mm=None, label=None)
 
+    def possible_tissue(self, fit: WeightedFit) -> Tensor:
+        """(y, x): the columns of voxels that may hold tissue."""
+        return fit.hull.sum(0) > 1.5
+
     def coarse_scan(self, scan: Scan, projector: Projector) -> Scan:
         """`coarse_field`, cropped to the breast."""
         scan = self.coarse_field(scan)
         grid = scan.geometry.grid
-        tissue = self.data_fit(replace(scan, projections=scan.projections.detach()), projector).hull.sum(0) > 1.5
+        tissue = self.possible_tissue(self.data_fit(replace(scan, projections=scan.projections.detach()), projector))
         for axis in (1, 2):
             found = tissue.any(2 - axis).nonzero()[:, 0].tolist() or [0]
             margin = round(_MARGIN_MM / grid.voxel_mm[axis])
@@ -145,17 +150,20 @@ class TwoStage(Learned):
         fine = _cropped_to(scan, Grid.from_corner(stop - first, grid.voxel_mm, grid.point_at(first - 0.5)))
 
         @torch.no_grad()
-        def of_band(band: Band | None) -> dict[str, Tensor]:
+        def refined(band: Band | None, rows: slice) -> dict[str, Tensor]:
             part = fine.select_band(band) if band else fine
-            return {"all": self.refine(part, projector.for_geometry(part.geometry), estimates).mul_(self.scale_per_mm)}
+            maps = self.refine(part, projector.for_geometry(part.geometry), estimates, rows)
+            return {"all": maps.mul_(self.scale_per_mm)}
 
         count, shape = math.ceil(fine.geometry.grid.voxels / self.band_voxels), fine.geometry.volume_shape
         breast = result[(slice(None), *map(slice, first, stop))]
         if count > 1 and Bands.possible(fine.geometry):
             bands = banding.cut(Bands(fine.geometry), min(count, max(shape[1] // 24, 1)))
-            banding.join(shape[1], (bands[index] for index in counted(len(bands))), of_band, {"all": breast})
+            for span, band in (bands[index] for index in counted(len(bands))):
+                rows = slice(span.start - band.voxels.start, span.stop - band.voxels.start)
+                banding.join(shape[1], [(span, band)], partial(refined, rows=rows), {"all": breast})
         else:
-            breast.copy_(of_band(None)["all"])
+            breast.copy_(refined(None, slice(0, shape[1]))["all"])
         return result
 
 

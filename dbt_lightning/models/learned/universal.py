@@ -25,7 +25,7 @@ class Universal(TwoStage):
         )
         return [*super().scan_warnings(scan, name), distorts]
 
-    def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates) -> Tensor:
+    def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates, rows: slice) -> Tensor:
         fit = self.data_fit(band, projector)
         fit.hull.mul_(band.thickness_mask())
         first, *others = (resample(maps[0], grid, band.geometry.grid, "linear") for maps, grid in estimates)

@@ -20,11 +20,13 @@ from dbt_lightning.models.learned import detail_network, evidence
 from dbt_lightning.models.learned.detail_network import ALIGNMENT, CHANNELS, HALO, DetailNetwork, slice_inputs
 from dbt_lightning.models.learned.informative_patches import informative_places
 from dbt_lightning.models.learned.two_stage import CoarseEstimates, TwoStage
+from dbt_lightning.models.learned.weighted_fit import WeightedFit
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
 _EXTENSION_MM = 12.0  # by which a breast is continued past the detector's edge
 _CUT_TISSUE = 0.3  # the line integral above which an outermost row cuts through the breast
+_THIN_TISSUE, _AIR = 0.15, 0.01  # a line integral, and an attenuation in units of fat's
 _TILE_VOXELS = 2**17  # that the network works on at once, which keeps its layers in a CPU's cache
 _PATCH_BORDER = 3  # voxels at a patch's edges, which lack context and so do not count in the loss
 _FAINT_GAIN, _FAINT_DEVIATIONS = 0.5, 4.0
@@ -68,6 +70,11 @@ class Universal2(TwoStage):
     def coarse_field(self, scan: Scan) -> Scan:
         return _extended_past_detector(super().coarse_field(scan))
 
+    def possible_tissue(self, fit: WeightedFit) -> Tensor:
+        """The hull alone would count the air at the detector's edges, which too few views see to rule out."""
+        shadowed = fit.projector.adjoint((fit.data * self.scale_per_mm > _THIN_TISSUE).to(fit.data)) > 0
+        return (fit.hull * shadowed).sum(0) > 1.5
+
     def coarse_estimates(self, coarse: Scan, projector: Projector) -> CoarseEstimates:
         """Their mean, on a grid of half voxels that has a centre wherever any of them has one."""
         estimates, box = super().coarse_estimates(coarse, projector), coarse.geometry.grid
@@ -85,18 +92,26 @@ class Universal2(TwoStage):
         maps = evidence.evidence_maps(band, fit, coarse.mul_(mask), preconditioner, self.scale_per_mm)
         return maps, fit.per_coverage > 0
 
-    def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates) -> Tensor:
+    def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates, rows: slice) -> Tensor:
+        """The network runs only on tiles that are near tissue. The rest is air, and certain."""
         maps, seen = self.evidence(band, projector, estimates)
-        conditions, (slices, rows, cols) = detail_network.conditions(band), band.geometry.volume_shape
-        width = ALIGNMENT * max(_TILE_VOXELS // rows // ALIGNMENT, 2 * HALO) if maps[0].is_cpu else cols
-        result = maps[0].new_zeros(2, slices, rows, cols)
-        for z in range(slices):
-            for start in range(0, cols, width):
+        conditions, result = detail_network.conditions(band), maps[0].new_zeros(2, *band.geometry.volume_shape)
+        top = max(rows.start - HALO, 0) // ALIGNMENT * ALIGNMENT
+        down, kept = slice(top, rows.stop + HALO), slice(rows.start - top, rows.stop - top)
+        step, count = ALIGNMENT * 4, result.shape[-1]
+        tissue = (maps[evidence.COARSE][:, down].amax(1) > _AIR).cpu()
+        for z, columns in enumerate(tissue):
+            if not (found := columns.nonzero()[:, 0].tolist()):
+                continue
+            low, high = max(found[0] - step, 0) // ALIGNMENT * ALIGNMENT, min(found[-1] + step, count)
+            most = max(_TILE_VOXELS // (rows.stop - top), 8 * HALO) if result.is_cpu else count
+            width = step * math.ceil((high - low) / math.ceil((high - low) / most) / step)
+            for start in range(low, high, width):
                 first = max(start - HALO, 0)
-                inputs = slice_inputs(maps, z, (slice(None), slice(first, start + width + HALO)))
+                inputs = slice_inputs(maps, z, (down, slice(first, start + width + HALO)))
                 tile = self.fine(inputs[None], conditions[z, None])[0]
                 tile = _with_faint_detail(tile, inputs, band.geometry.voxel_mm[2])
-                result[:, z, :, start : start + width] = tile[..., start - first : start - first + width]
+                result[:, z, rows, start : start + width] = tile[:, kept, start - first : start - first + width]
         return result.clamp_(min=0).mul_(seen)
 
     @cached_property

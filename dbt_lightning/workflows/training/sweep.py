@@ -38,6 +38,11 @@ _FAILED_SCORE = -1000.0  # an optimising sweeper needs a number, and this loses 
 _NOT_THE_JOB = ("out", "overwrite", "logger", "checkpoint_every_n_steps")
 _OF_THE_SWEEP = ("out", "overwrite", "launcher", "search")
 _OBEYED = r"hydra[./](launcher|sweeper|callbacks|verbose|job\.(name|env_set|env_copy))\b"
+_GPUS = "hydra.launcher.gpus_per_node"
+_SLURM_ADVICE = (
+    "Slurm refused the jobs. Each asks for a GPU for every device, unless you give trainer.accelerator=cpu. Also check "
+    "hydra.launcher.partition, hydra.launcher.account, hydra.launcher.cpus_per_task and hydra.launcher.mem_gb."
+)
 _FILE = "++files."  # Hydra knows no config that is any file, so it sweeps over the file's name as a plain value
 
 
@@ -64,7 +69,7 @@ def run_sweep(given: Sequence[str], config_dir: Path | None, on_job_start: Calla
     fixed = frozenset(map(key_of, given)) - {key_of(text) for text, o in parsed.items() if o.is_sweep_override()}
     # Composing the first job brings most mistakes out before anything is written.
     first = [_first_choice(t, o) for t, o in parsed.items() if not _is_hydras(t) and not o.is_interval_sweep()]
-    config.compose("train", first, config_dir)
+    first_job = config.compose("train", first, config_dir)
     own = sorted(o for o in given if not _is_hydras(o) and key_of(o) not in _OF_THE_SWEEP)
     default = Path("runs", f"sweep-{hashlib.sha256(repr(own).encode()).hexdigest()[:8]}")
     folder = Path(value_of("out", given) or default).absolute()
@@ -77,6 +82,9 @@ def run_sweep(given: Sequence[str], config_dir: Path | None, on_job_start: Calla
     task = _Task(folder, group, uuid.uuid4().hex, fixed, config_dir, Path.cwd(), on_job_start)
 
     overrides = [_FILE + o if _names_a_file(o) else o for o in given] + config.search_path(config_dir)
+    is_slurm = value_of("launcher", given) == "slurm"
+    if is_slurm and first_job.trainer.accelerator == "cpu" and _GPUS not in map(key_of, given):
+        overrides.append(f"{_GPUS}=null")
     # Hydra's one public way into a sweep reads the command line.
     typed, sys.argv = sys.argv, ["dbt", "-m", *overrides, f"hydra.sweep.dir={quote(str(folder / '.launcher'))}"]
     try:
@@ -86,9 +94,8 @@ def run_sweep(given: Sequence[str], config_dir: Path | None, on_job_start: Calla
         if isinstance(error, InputError) or os.environ.get("DBT_TRACEBACK"):
             raise
         summarise(folder)
-        raise InputError(
-            f"The launcher stopped: {describe(error).splitlines()[0]} Run the sweep again to go on."
-        ) from None
+        advice = _SLURM_ADVICE if is_slurm and "sbatch" in str(error) else "Run the sweep again to go on."
+        raise InputError(f"The launcher stopped: {describe(error).splitlines()[0]} {advice}") from None
     finally:
         sys.argv = typed
     states = summarise(folder)
