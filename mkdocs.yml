@@ -23,41 +23,44 @@ plugins:
             filters: ["!^_"]
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
-extra_css: [reference/style.css]
+extra_css: [api/style.css]
 nav:
   - Home: index.md
-  - Scans:
-      - files.md
-      - real-beams.md
-      - formats.md
-      - geometry.md
-      - density-and-dose.md
-      - performance.md
-      - devices.md
-  - Models:
-      - models.md
-      - universal.md
-      - pretrained.md
-      - findings.md
-      - evaluation.md
-      - trials.md
-      - lesions.md
-      - benchmark.md
-  - Training:
-      - training.md
-      - fine-tuning.md
-      - sweeps.md
-      - tracking.md
-      - clusters.md
-  - Programming:
-      - python.md
-      - extending.md
-      - projector.md
-      - torch-radon.md
-      - architecture.md
-  - API reference:
-      - reference/functions.md
-      - reference/values.md
+  - Tutorial: tutorial.md
+  - How-to guides:
+      - guides/reconstruct.md
+      - guides/train-and-sweep.md
+      - guides/fine-tune.md
+      - guides/add-a-method.md
+      - guides/trial.md
+      - guides/cohort.md
+      - guides/evaluate.md
+      - guides/density-and-dose.md
+      - guides/clusters.md
+      - guides/python.md
+      - guides/torch-radon.md
+  - Reference:
+      - reference/reading.md
+      - reference/formats.md
+      - reference/corrections.md
+      - reference/geometry.md
+      - reference/projector.md
       - reference/models.md
       - reference/training.md
-      - reference/analysis.md
+      - reference/simulation.md
+      - reference/measures.md
+      - reference/architecture.md
+  - Results:
+      - results/shipped.md
+      - results/universal2.md
+      - results/findings.md
+      - results/corrections.md
+      - results/unlabelled.md
+      - results/speed.md
+      - results/validation.md
+  - API reference:
+      - api/functions.md
+      - api/values.md
+      - api/models.md
+      - api/training.md
+      - api/analysis.md

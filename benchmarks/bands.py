@@ -1,10 +1,11 @@
 """How far a reconstruction in bands is from a whole one, and the memory that each scanner needs.
 
-python benchmarks/bands.py    # prints Markdown, and draws bands.png
+python benchmarks/bands.py    # records two tables, and draws bands.png
 """
 
 from dataclasses import replace
 
+from figures import record
 from peers import named_geometry
 
 from dbt_lightning import models
@@ -19,15 +20,17 @@ from dbt_lightning.simulation import random_breast, simulate
 def differences() -> None:
     geometry = named_geometry("mammo890i", binning=4)
     scan, shown = simulate(random_breast(geometry, 6), geometry), {}
-    print("| Method | Bands | ‖bands − whole‖ / ‖whole‖ | PSNR, whole (dB) | In bands (dB) |\n|---|---|---|---|---|")
+    rows = []
     network = models.load_model("pretrained:dir_dbtnet")
     for method in (Method("sart", models.SART()), Method("mltr", models.MLTR()), Method("dir_dbtnet", network)):
         tight = replace(method, memory_bytes=least_bytes(method, geometry, most_bands=4))
         whole, banded = method(scan), tight(scan)
-        scores = " | ".join(f"{psnr_db(volume, scan.label):.2f}" for volume in (whole, banded))
+        scores = {"PSNR, whole (dB)": psnr_db(whole, scan.label), "In bands (dB)": psnr_db(banded, scan.label)}
         share = (banded - whole).norm() / whole.norm()
-        print(f"| `{method.name}` | {len(tight.plan(geometry))} | {share:.2%} | {scores} |")
+        row = {"Method": f"`{method.name}`", "Bands": len(tight.plan(geometry)), "Difference (%)": f"{100 * share:.2f}"}
+        rows.append(row | {title: f"{score:.2f}" for title, score in scores.items()})
         shown |= {method.name: whole, f"{method.name}, in bands": banded}
+    record("bands", rows)
     slices_figure(shown, geometry.grid).savefig("bands.png")
 
 
@@ -46,13 +49,16 @@ def least_bytes(method: Method, geometry, most_bands: float = float("inf")) -> f
 
 def needs() -> None:
     methods = [Method("fbp", models.FBP()), Method("mltr", models.MLTR()), Method("dir_dbtnet", models.DIRDBTnet())]
-    print("\n| Scanner | Scan | Volume | " + " | ".join(f"`{m.name}`" for m in methods) + " |\n" + "|---" * 6 + "|")
+    rows = []
     for name in choices("geometry"):
         geometry = named_geometry(name)
         if not geometry.is_2d:
             scan = 4 * geometry.views * geometry.detector_shape[0] * geometry.detector_shape[1]
-            cells = (f"{m.needed_bytes(geometry) / 1e9:.1f}, {least_bytes(m, geometry) / 1e9:.1f}" for m in methods)
-            print(f"| `{name}` | {scan / 1e9:.2f} | {4 * geometry.grid.voxels / 1e9:.2f} | {' | '.join(cells)} |")
+            rows.append(row := {"Scanner": f"`{name}`", "The scan": f"{scan / 1e9:.2f}"})
+            for method in methods:
+                row[f"`{method.name}`"] = f"{method.needed_bytes(geometry) / 1e9:.1f}"
+                row[f"`{method.name}` in bands"] = f"{least_bytes(method, geometry) / 1e9:.1f}"
+    record("memory_needs", rows)
 
 
 if __name__ == "__main__":

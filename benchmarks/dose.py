@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from figures import record
 from scipy import ndimage
 
 from dbt_lightning.analysis.density import classify, glandularity_percent
@@ -45,16 +46,16 @@ def density(path: str) -> bool:
     gland = phantom.values == Tissue.GLAND
     speckle = rng.random(gland.shape, dtype=np.float32)
     patches = ndimage.uniform_filter(ndimage.uniform_filter(speckle, 15), 15)
-    cases = (("as it is", speckle, 1), ("in patches", patches, 0.5), ("in patches", patches, 0.19))
+    cases = (("none", speckle, 1), ("in patches", patches, 0.5), ("in patches", patches, 0.19))
     for name, order, kept in (*cases, ("voxel by voxel", speckle, 0.19)):
         labels = phantom.values.copy()
         labels[gland & (order > np.quantile(order[gland], kept))] = Tissue.ADIPOSE
         volume = ndimage.gaussian_filter(attenuation_per_mm()[labels], 1)
         volume += 0.003 * rng.standard_normal(volume.shape, dtype=np.float32)
-        true, start = glandularity_percent(labels), time.perf_counter()
+        true = glandularity_percent(labels)
         found = glandularity_percent(classify(volume, phantom.grid))
-        seconds = time.perf_counter() - start
-        print(f"{name:<15} true {true:4.1f}%  found {found:4.1f}% in {seconds:.0f} s")
+        row = {"Gland turned to fat": name, "True (%)": f"{true:.1f}", "Found (%)": f"{found:.1f}"}
+        record("victre_density", [row], keys=2)
         passed &= abs(found - true) < 3
     return passed
 

@@ -1,4 +1,4 @@
-"""Trains and scores what docs/findings.md sets beside each paper, and prints its tables.
+"""Trains and scores what docs/results/findings.md sets beside each paper, and records its tables.
 
     python benchmarks/findings.py NAME [--out runs/findings]
 
@@ -9,23 +9,25 @@ import argparse
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
-from scipy import ndimage
+from figures import record
 from studies import Rows, evaluated, geometry_of, kept, show, trained
 from torch import Tensor
 
+import dbt_lightning as dbt
 from dbt_lightning.analysis.comparison.patient import Patient
-from dbt_lightning.analysis.comparison.scoring import Case, compare
 from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.density import classify, glandularity_percent
+from dbt_lightning.analysis.measures.catalog import MEASURES
 from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.config.methods import load_methods, trained_method
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Bands
-from dbt_lightning.models import MLTR, Method
+from dbt_lightning.models import FBP, FIRST, MLTR, Method
+from dbt_lightning.models.checkpoint import Checkpoint
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation import case_seed, random_breast
@@ -34,18 +36,48 @@ from dbt_lightning.training import BreastCT, DBTVolumes
 UNSEEN = "swirled"  # the recipe of the scored breasts, on which no network here trains
 PSNR = {"psnr_db": ".1f", "interior_psnr_db": ".1f"}
 MASSES = {"mass_asf_fwhm_mm": ".1f", "mass_sdnr": ".1f"}
-ON_SLABS = {"breast_psnr_db": ".3f", "interior_psnr_db": ".2f", "breast_ssim": ".4f", "stripes": ".3f"}
-SLAB_ROWS = 0, 10  # FDK dims the slices at a slab's far side
+SLAB_ROWS = 4  # FDK dims the slices at a slab's far side
 
 
 def dir_dbtnet(out: Path) -> None:
-    scored = partial(evaluated, recipe=UNSEEN, cases=6, geometry={"name": "mammo890i", "binning": 4})
-    rows = scored(out / "pretrained", {"fbp": "fbp", "mltr": "mltr", "tv": "tv", "network": "pretrained:dir_dbtnet"})
-    rows += scored(out / "for_sdnr", {"fbp for SDNR": "fbp", "tv for SDNR": "tv"}, tune_for="mass_sdnr")
-    measures = MASSES | {"fat_error_percent": ".1f", "gland_error_percent": ".1f"} | PSNR | {"time_s": ".1f"}
-    measures |= {"mass_recovered_percent": ".0f", "calcification_recovered_percent": ".0f"}
-    others = "fbp", "fbp for SDNR", "mltr", "tv", "tv for SDNR"
-    show("pretrained:dir_dbtnet", rows, measures, [("network", other) for other in others])
+    """Calcifications on the paper's own voxels, against its 50 iterations of TV and against tuned TV."""
+    keys = {"band_mm": [20, 24], "calcifications": 8, "xray": "w_al", "validation_cases": 1}
+    scored = partial(evaluated, recipe=UNSEEN, cases=4, geometry={"name": "mammo890i", "binning": 1}, **keys)
+    network = "`pretrained:dir_dbtnet2`"
+    methods = {"FBP": "fbp", "TV, 50 iterations": {"name": "tv", "iterations": 50}, "TV, tuned": "tv"}
+    rows = scored(out / "dir_dbtnet2", methods | {network: "pretrained:dir_dbtnet2"})
+    measures = {"calcification_asf_fwhm_mm": ".2f", "calcification_recovered_percent": ".0f"}
+    measures |= {"fat_error_percent": ".1f", "gland_error_percent": ".1f"} | PSNR
+    show("dir_dbtnet", rows, measures, [(network, other) for other in list(methods)[1:]])
+    record_shipped("dir_dbtnet2", rows, network)
+
+
+def shipped(out: Path) -> None:
+    """The models for coronal slices, and DBToR-X, beside tuned classical methods."""
+    for names, keys in (
+        (("dbtor2", "unet", "dbtor"), {"cases": 16, "xray": "w_rh", "validation_cases": 2}),
+        (("dbtor_x",), {"cases": 4, "xray": "w_al", "validation_cases": 1}),
+    ):
+        networks, keys["recipe"] = {f"`pretrained:{name}`": f"pretrained:{name}" for name in names}, UNSEEN
+        rows = evaluated(out / names[0], {"MLTR": "mltr", "TV": "tv"} | networks, **keys)
+        show(names[0], rows, PSNR | {"ssim": ".3f"}, [(each, other) for each in networks for other in ("MLTR", "TV")])
+        for name, network in zip(names, networks, strict=True):
+            record_shipped(name, rows, network)
+
+
+def record_shipped(name: str, rows: Rows, network: str, measure: str = "psnr_db") -> None:
+    """A row of the table of all shipped models."""
+    methods = {row["method"] for row in rows}
+    means = {each: np.mean([float(row[measure]) for row in rows if row["method"] == each]) for each in methods}
+    best = max((each for each in methods if "pretrained" not in each), key=means.get)
+    scores = {"Score": f"{means[network]:.1f}", "Best classical method": best, "Its score": f"{means[best]:.1f}"}
+    record("shipped", [{"Model": name, "Measure": MEASURES[measure].heading, **scores}], keys=1)
+
+
+def first_dir_dbtnet(out: Path) -> None:
+    methods = {"MLTR": "mltr", "TV": "tv", (network := "`pretrained:dir_dbtnet`"): "pretrained:dir_dbtnet"}
+    rows = evaluated(out / "pretrained", methods, recipe=UNSEEN, cases=6, geometry={"name": "mammo890i", "binning": 4})
+    record_shipped("dir_dbtnet", rows, network)
 
 
 def dir_dbtnet_forms(out: Path) -> None:
@@ -57,7 +89,7 @@ def dir_dbtnet_forms(out: Path) -> None:
     }
     rows = evaluated(out / "dir_dbtnet_forms", {"tv": "tv"} | networks, recipe=UNSEEN, cases=10)
     pairs = [("ours", other) for other in ("2D kernels", "the paper's form", "tv")] + [("the paper's form", "tv")]
-    show("The quickstart's network", rows, PSNR | {"ssim": ".3f"} | MASSES, pairs)
+    show("dir_dbtnet_forms", rows, PSNR | {"ssim": ".3f"} | MASSES, pairs)
 
 
 def dbtor(out: Path) -> None:
@@ -68,9 +100,9 @@ def dbtor(out: Path) -> None:
     methods |= {name: network(name, f"model={name}") for name in ("lpd", "unet", "dbtor")}
     methods["the paper's form"] = network("plain", "model=dbtor", "model.data_shortcut=false", "optimizer.lr=0.006")
     pairs = [("dbtor", other) for other in methods if other != "dbtor"] + [("the paper's form", "tv")]
-    for photons in (1000, 4000, 16000, None):
+    for photons in (1000, None):
         rows = evaluated(out / f"dbtor_at_{photons}", methods, recipe=UNSEEN, cases=16, photons=photons)
-        show(f"{photons} photons", rows, PSNR | {"ssim": ".3f"}, pairs)
+        show(f"dbtor_at_{photons}", rows, PSNR | {"ssim": ".3f"}, pairs)
 
 
 def classifier_error(geometry: Geometry, index: int) -> float:
@@ -82,70 +114,52 @@ def classifier_error(geometry: Geometry, index: int) -> float:
 
 
 def dbtor_dose(out: Path) -> None:
-    parent = "pretrained:dbtor"
-    words = f"init={parent}", "geometry.binning=4", f"data.recipe={UNSEEN}", "trainer.max_steps=200", "baselines=[]"
-    child = trained(out / "dbtor_swirled", *words)
-    methods = {"mltr": "mltr", "tv": "tv", "pretrained": parent, "fine-tuned": child}
-    rows = evaluated(out / "fine_tuned", methods, recipe=UNSEEN, cases=24)
-    pairs = [("pretrained", "tv"), *(("fine-tuned", other) for other in ("pretrained", "mltr", "tv"))]
-    show("Before and after fine-tuning", rows, PSNR | {"ssim": ".3f"}, pairs)
-
-    rows = evaluated(out / "dose", {"pretrained": parent}, recipe=UNSEEN, cases=10, dose=True, slice_mm=2)
-    errors = {"glandularity_error_points": ".1f", "dose_error_percent": ".1f"}
-    show("Density and dose", rows, errors | {"fat_error_percent": ".0f", "gland_error_percent": ".0f"})
-    for key in errors:
-        print(f"{key} of each breast: {', '.join(format(float(row[key]), '+.1f') for row in rows)}")
-    floor = max(abs(classifier_error(geometry_of(child), index)) for index in range(len(rows)))
-    print(f"On the true attenuation, the classifier is within {floor:.1f} points.")
-
-
-def stripes(scan: Scan, _: Method, volume: Tensor) -> dict[str, float]:
-    """How much the error, smoothed within each coronal slice, jumps from one slice to the next: RMS, in 0.001/mm."""
-    assert scan.label is not None
-    label = scan.label[:, slice(*SLAB_ROWS)]
-    inside = Truth(label, scan.geometry.grid.crop(1, *SLAB_ROWS)).interior.numpy()
-    jumps = np.diff(ndimage.gaussian_filter((volume - label).numpy(), (2, 0, 2)), axis=1)
-    return {"stripes": 1000 * float(np.sqrt(np.mean(jumps[inside[:, 1:] & inside[:, :-1]] ** 2)))}
-
-
-def on_slabs(networks: dict[str, Path], target: Literal["fdk", "first"]) -> Rows:
-    geometry = geometry_of(networks["ms_rdn"])
-    data = BreastCT(geometry, phantoms=None, photons=2000, slab=True, recipe=UNSEEN, target=target)
-    baselines, validation = load_methods(["fbp", "tv", "first"], [], None), [data.case("val", 0)]
-    methods = [tuned(method, validation, "interior_psnr_db") for method in baselines]
-    methods += [replace(trained_method(run, None), name=name) for name, run in networks.items()]
-    scans = [data.case("test", index) for index in range(5)]
-    cases = [Case(s, f"case {n}", rows=SLAB_ROWS, extra_measures=partial(stripes, s)) for n, s in enumerate(scans)]
-    found = compare(cases, methods, detailed=True)
-    return [{"method": row.method, "note": found.notes[row.method], **row.values} for row in found.rows]
-
-
-def slab_networks(out: Path, name: str, *words: str) -> dict[str, Path]:
-    """A network of one slice, and one of 5 slices that starts from it."""
-    words = "experiment=findings_ms_rdn", f"model={name}", *words
-    one = trained(out / f"{name}_1", *words)
-    five = trained(out / f"{name}_5", *words, f"init={one}", "model.slices=5", "trainer.max_steps=7500")
-    return {f"{name}, one slice": one, name: five}
+    methods = {f"`pretrained:{name}`": f"pretrained:{name}" for name in ("dbtor2", "unet", "dbtor")}
+    rows = evaluated(out / "dose", methods, recipe=UNSEEN, cases=10, dose=True, slice_mm=4, xray="w_rh")
+    table, geometry = [], Checkpoint.open("pretrained:dbtor2").geometry
+    for method in methods:
+        keys = "glandularity_error_points", "dose_error_percent"
+        gland, dose = (np.array([float(row[key]) for row in rows if row["method"] == method]) for key in keys)
+        table.append(
+            {"Volume": method, "Mean glandularity error (points)": f"{gland.mean():+.1f}"}
+            | {"Largest (points)": f"{np.abs(gland).max():.1f}", "Within 3 points": (np.abs(gland) <= 3).sum()}
+            | {"Mean dose error (%)": f"{dose.mean():+.0f}", "Within 20%": (np.abs(dose) <= 20).sum()}
+        )
+    gland = np.array([classifier_error(geometry, index) for index in range(10)])
+    floor = "The true attenuation", f"{gland.mean():+.1f}", f"{np.abs(gland).max():.1f}", (np.abs(gland) <= 3).sum()
+    record("glandularity", [*table, dict(zip(table[0], floor, strict=False))])
 
 
 def ms_rdn(out: Path) -> None:
-    networks, pairs = {}, [("ms_rdn", other) for other in ("fbp", "tv", "first", "red_cnn")]
-    for name in ("ms_rdn", "red_cnn"):
-        one, anywhere = f"{name}, one slice", f"{name}, one slice, any patch"
-        words = "experiment=findings_ms_rdn", f"model={name}", "data.tissue_patches=false"
-        networks |= {anywhere: trained(out / f"{name}_1_any_patch", *words)} | slab_networks(out, name)
-        pairs += [(one, anywhere), (name, one)]
-    rows = kept(out / "ms_rdn_against_fdk.csv", partial(on_slabs, networks, "fdk"))
-    show("Against full-view FDK", rows, ON_SLABS, pairs)
+    """On slabs of the paper's own voxels, against the phantom and against the paper's reference, full-view FDK."""
+    sizes = {"volume_shape": (512, 6, 512), "detector_shape": (10, 560)}
+    networks = {f"`pretrained:{name}`": trained_method(f"pretrained:{name}", None) for name in ("red_cnn", "ms_rdn")}
+    keys = {"phantoms": None, "photons": 2000, "slab": True, "recipe": UNSEEN, "lesions": "realistic", "cache": False}
+    data = BreastCT(dbt.scanner("koning_bct", **sizes), xray=dbt.XRay.named("w_al"), **keys)
 
+    def case(split: str, index: int) -> tuple[Scan, Tensor]:
+        full = data.noiseless(data.case_draw(split, index)).measured(2000, data.detector, np.random.default_rng(index))
+        return full.select_views(range(0, 300, 3)), Method("fdk", FBP())(full)
 
-def ms_rdn_first(out: Path) -> None:
-    networks, pairs = {}, [("ms_rdn", other) for other in ("fbp", "tv", "first", "red_cnn")]
-    for name in ("ms_rdn", "red_cnn"):
-        networks |= slab_networks(out / "first", name, "data.target=first")
-        pairs += [(name, f"{name}, one slice")]
-    rows = kept(out / "ms_rdn_against_first.csv", partial(on_slabs, networks, "first"))
-    show("Against full-view FIRST", rows, ON_SLABS, pairs)
+    def make() -> Rows:
+        validation, (fdk, first) = [case("val", 0)[0]], load_methods(["fbp", "first"], [], None)
+        methods = {"FDK, tuned": tuned(fdk, validation, "interior_psnr_db")}
+        methods["FIRST, 20 iterations"] = replace(first, model=FIRST(iterations=20))
+        rows = []
+        for scan, reference in (case("test", index) for index in range(3)):
+            grid = scan.geometry.grid.crop(1, 0, SLAB_ROWS)
+            phantom, paper = (Truth(each[:, :SLAB_ROWS], grid) for each in (scan.label, reference))
+            for name, method in (methods | networks).items():
+                volume = method(scan)[:, :SLAB_ROWS]
+                scores = {"Interior PSNR against full-view FDK (dB)": paper.interior_psnr_db(volume)}
+                rows.append({"method": name, "interior_psnr_db": phantom.interior_psnr_db(volume), **scores})
+        return rows
+
+    rows, (other, network) = kept(out / "ms_rdn.csv", make), networks
+    measures = dict.fromkeys(list(rows[0])[1:], ".2f")
+    show("ms_rdn", rows, measures, [(network, "FIRST, 20 iterations"), (network, other)])
+    for name, label in zip(("red_cnn", "ms_rdn"), networks, strict=True):
+        record_shipped(name, rows, label, "interior_psnr_db")
 
 
 def dbcn_dngan(out: Path) -> None:
@@ -159,7 +173,7 @@ def dbcn_dngan(out: Path) -> None:
     pairs = [("dbcn_dngan", other) for other in ("sart for CNR", "sart for d′", "dbcn")]
     pairs += [("dbcn_dngan for d′", other) for other in ("sart for CNR", "sart for d′", "dbcn for d′")]
     measures = {"calcification_cnr": ".1f", "calcification_d_prime": ".1f", "calcification_fwhm_mm": ".3f"}
-    show("Calcifications", rows, measures | {"false_specks": ".0f"}, pairs)
+    show("dbcn_dngan", rows, measures | {"false_specks": ".0f"}, pairs)
 
 
 def dbtor_x(out: Path) -> None:
@@ -185,13 +199,13 @@ def dbtor_x(out: Path) -> None:
 
     rows = kept(out / "dbtor_x_start.csv", make)
     measures = dict.fromkeys([key for key in rows[0] if key != "method"], ".0f")
-    show("MLTR's mean squared error by its start, in 1e-6/mm²", rows, measures, [("network", "zero")])
+    show("dbtor_x_start", rows, measures, [("network", "zero")])
     for key in measures:
         print(f"{key}: {', '.join(format(float(row[key]), '.0f') for row in rows)}, from zero and the network in turn")
 
 
 if __name__ == "__main__":
-    every = dir_dbtnet, dir_dbtnet_forms, dbtor, dbtor_dose, ms_rdn, ms_rdn_first, dbcn_dngan, dbtor_x
+    every = dir_dbtnet, first_dir_dbtnet, dir_dbtnet_forms, dbtor, dbtor_dose, shipped, ms_rdn, dbcn_dngan, dbtor_x
     findings = {finding.__name__: finding for finding in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("finding", choices=findings)

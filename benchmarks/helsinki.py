@@ -1,4 +1,4 @@
-"""pretrained:htc2022 on the teaching discs of the Helsinki Tomography Challenge 2022. It prints Markdown.
+"""pretrained:htc2022 on the teaching discs of the Helsinki Tomography Challenge 2022.
 
 python benchmarks/helsinki.py scores FOLDER [CHECKPOINT]    # beside TV and the bare outline; draws helsinki.png
 python benchmarks/helsinki.py letters [CHECKPOINT]          # on simulated discs that are harder, from another generator
@@ -15,6 +15,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from figures import record
 from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
@@ -93,7 +94,6 @@ def scores(folder, reference="pretrained:htc2022"):
     (full, truths), model = teaching(folder), trained(reference)
     figure, panels = plt.subplots(len(DISCS), 1 + 2 * len(ARCS_DEG), layout="constrained", figsize=(14, 8.4))
     columns = {"Full scan": truths}
-    print(f"| Arc | Method | {' | '.join(DISCS)} | Mean | Worst |\n|{'---|' * (4 + len(DISCS))}")
     for arc in ARCS_DEG:
         settings = max(
             itertools.product((0.03, 0.1, 0.3), (0.3, 1.0)),
@@ -104,8 +104,8 @@ def scores(folder, reference="pretrained:htc2022"):
         for name, method in methods.items():
             images = [method(cut(full, start, arc)) for start in STARTS_DEG]
             table = np.array([matthews(image, truths) for image in images])
-            cells = " | ".join(f"{value:.3f}" for value in (*table.mean(0), table.mean(), table.min()))
-            print(f"| {arc}° | {name} | {cells} |", flush=True)
+            means = zip((*DISCS, "Mean"), (*table.mean(0), table.mean()), strict=True)
+            record("helsinki", [{"Arc (degrees)": arc, "Method": name} | {k: f"{v:.3f}" for k, v in means}], keys=2)
             if method is not outline:
                 columns[f"{name}, {arc}°"] = images[0]
     for column, (title, images) in zip(panels.T, columns.items(), strict=True):

@@ -1,13 +1,14 @@
 """How sharp the simulated scanners are: a bead's spread in depth, and the MTF along and across the tube's travel."""
 
 import numpy as np
+from figures import record
 
 import dbt_lightning as dbt
 from dbt_lightning.analysis.measures.image_quality import asf, mtf
 from dbt_lightning.geometry import Grid
 from dbt_lightning.simulation.slab import QualityPhantom
 
-print("| Scanner | ASF FWHM (mm) | MTF50 along the travel (1/mm) | MTF50 across it (1/mm) |")
+titles, rows = ("ASF FWHM (mm)", "MTF50 along the travel (1/mm)", "MTF50 across it (1/mm)"), []
 for name in ("hologic_dimensions", "ge_senoclaire", "siemens_inspiration"):
     whole = dbt.scanner(name, thickness_mm=40)
     origin_mm = (*whole.grid.low_mm[:2], 0)
@@ -20,4 +21,6 @@ for name in ("hologic_dimensions", "ge_senoclaire", "siemens_inspiration"):
     volume = dbt.reconstruct(scan, "fbp")
     figures = [asf(volume, grid, phantom.beads_mm[0]).fwhm_mm]
     figures += [mtf(volume, grid, phantom.wires_mm[axis], axis).mtf50_per_mm for axis in "xy"]
-    print(f"| `{name}` |", " | ".join(f"{value:.1f}" for value in figures), "|", flush=True)
+    cells = (f"{value:.1f}" if np.isfinite(value) else "" for value in figures)
+    rows.append({"Scanner": f"`{name}`", **dict(zip(titles, cells, strict=True))})
+record("image_quality", rows)

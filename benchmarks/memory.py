@@ -16,6 +16,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from figures import record
+
 DBT = [sys.executable, "-m", "dbt_lightning"]
 ONE_STEP = [
     "trainer.max_steps=1",
@@ -28,6 +30,7 @@ MAMMO, HOLOGIC = (30, 512, 1024), (50, 1664, 2048)
 
 REFINE = """
 import sys, torch
+
 from dbt_lightning.models import MSRDN
 with torch.no_grad():
     MSRDN(slices=1).eval().refine(torch.rand(1024, int(sys.argv[1]), 1024))
@@ -35,7 +38,7 @@ with torch.no_grad():
 
 
 def capped(command: list[str], cap_gb: float, title: str) -> float:
-    """Run a command, print its row, and return the seconds that it says it took, or else all of its seconds."""
+    """Run a command, record its row, and return the seconds that it says it took, or else all of its seconds."""
     began, cap = time.perf_counter(), int(cap_gb * 1e9)
     with tempfile.TemporaryFile("w+") as output:
         process = subprocess.Popen(
@@ -52,7 +55,12 @@ def capped(command: list[str], cap_gb: float, title: str) -> float:
     took, bands = re.search(r"took ([\d.]+) s", said), re.search(r"in (\d+) bands", said)
     seconds = float(took[1]) if took else time.perf_counter() - began
     note = f", in {bands[1]} bands" if bands else ""
-    print(f"| {title}{note} | {cap_gb:g} | {usage.ru_maxrss * 1024 / 1e9:.1f} | {seconds:.0f} |", flush=True)
+    figures = {
+        "Cap (GB)": f"{cap_gb:g}",
+        "Peak (GB)": f"{usage.ru_maxrss * 1024 / 1e9:.1f}",
+        "Time (s)": f"{seconds:.0f}",
+    }
+    record("memory", [{"Job": title + note, **figures}], keys=1)
     return seconds
 
 
@@ -90,10 +98,10 @@ def reconstructions() -> None:
     from peers import rtk_pair_seconds
 
     seconds, rtk = mammo(), 10 * rtk_pair_seconds()
-    print(f"| RTK, 10 projection pairs: {rtk / seconds:.1f} times as long | | | {rtk:.0f} |", flush=True)
+    print(f"RTK takes {rtk / seconds:.1f} times as long for 10 projection pairs.", flush=True)
     hologic = reconstruct("hologic_dimensions", HOLOGIC, 8, "It reconstructs `hologic_dimensions`")
     ratio = hologic / math.prod(HOLOGIC) / (seconds / math.prod(MAMMO))
-    print(f"| Its time per voxel is {ratio:.2f} times as long | | | |")
+    print(f"Its time per voxel is {ratio:.2f} times as long.")
 
 
 def dbtor_x_step() -> None:
@@ -109,6 +117,5 @@ if __name__ == "__main__":
     jobs = {job.__name__: job for job in (paper_step, mammo, reconstructions, dbtor_x_step, ms_rdn)}
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(os.environ.get("DBT_BENCHMARK_DIR", scratch))
-        print("| Job | Cap (GB) | Peak (GB) | Seconds |\n|---|---|---|---|")
         for name in sys.argv[1:] or jobs:
             jobs[name]()

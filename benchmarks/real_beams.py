@@ -8,6 +8,7 @@ import sys
 from dataclasses import replace
 
 import torch
+from figures import record
 from scatter import MAMMO890I
 
 from dbt_lightning import Projector
@@ -37,19 +38,21 @@ def scores(scan, truth):
 def report(name, breast):
     ideal = simulate(breast, GEOMETRY)
     truth = Truth(ideal.label, GEOMETRY.grid)
-    row = "  {:<28} {:5.1f} dB {:5.1f} dB {:5.1f}% gland, {:5.1f}% classified".format
-    print(
-        f"{name}, {breast.thickness_mm:.0f} mm, truly {{:.1f}}% gland in the interior, {{:.1f}}% classified".format(
-            *scores(None, truth)[2:]
-        )
-    )
-    print(row("ideal", *scores(ideal, truth)))
+
+    def add(what, scan):
+        whole, interior, gland, _ = scores(scan, truth)
+        figures = {"PSNR (dB)": f"{whole:.1f}", "Interior PSNR (dB)": f"{interior:.1f}", "Gland (%)": f"{gland:.0f}"}
+        record("real_beams", [{"Breast": name, "Scan": what, **figures}], keys=2)
+        return gland
+
+    print(name, "truly has {:.1f}% gland in the interior, and {:.1f}% as classified.".format(*scores(None, truth)[2:]))
+    add("ideal", ideal)
     for tube, kvp in (("w_rh", 28), ("w_al", 30)):
         recorded = simulate(
             breast, GEOMETRY, xray=XRay.named(tube, kvp=kvp, scatter="monte_carlo", scatter_photons=20_000_000)
         )
-        print(row(f"{tube}, as recorded", *scores(recorded, truth)))
-        print(row(f"{tube}, corrected", *scores(correct(recorded), truth)), flush=True)
+        add(f"{tube}, as recorded", recorded)
+        gland, moves = add(f"{tube}, corrected", correct(recorded)), {}
     xray, thickness = recorded.xray, recorded.thickness_mm
     for sign in (1, -1):
         for what, scan in {
@@ -57,7 +60,8 @@ def report(name, breast):
             f"scatter {20 * sign:+}%": replace(recorded, xray=replace(xray, scatter_scale=1 + 0.2 * sign)),
             f"thickness {2 * sign:+} mm": replace(recorded, thickness_mm=thickness + 2 * sign),
         }.items():
-            print(row(f"w_al, told {what}", *scores(correct(scan), truth)), flush=True)
+            moves[what] = f"{scores(correct(scan), truth)[2] - gland:+.0f}"
+    record("real_beams_errors", [{"Breast": name, **moves}], keys=1)
 
 
 if __name__ == "__main__":
@@ -65,4 +69,4 @@ if __name__ == "__main__":
     for path in sys.argv[1:]:
         report("VICTRE", read_volume(path).placed(GEOMETRY))
     for number, recipe in enumerate(("swirled", "lobular")):
-        report(f"A {recipe} breast", random_breast(GEOMETRY, case_seed("test", number), recipe=recipe))
+        report(recipe, random_breast(GEOMETRY, case_seed("test", number), recipe=recipe))

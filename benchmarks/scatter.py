@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from figures import record
 
 from dbt_lightning import Projector
 from dbt_lightning.correction import correct
@@ -29,6 +30,7 @@ MAMMO890I = Scanner(
     volume_shape=(30, 512, 1024), voxel_mm=(1.75, 0.15, 0.15),
 )  # fmt: skip
 SIEMENS = Scanner(source_to_detector_mm=650, pivot_mm=47, gap_mm=17, detector_shape=(140, 190), pixel_mm=(1.5, 1.5))
+MC_GPU = Scanner(gap_mm=20, half_cone=False, detector_shape=(93, 93), pixel_mm=(1.5, 1.5))
 KONING = Scanner(
     source_to_detector_mm=898, pivot_mm=248, gap_mm=None, views=6, first_angle_deg=0, last_angle_deg=300,
     detector_turn=1, detector_shape=(96, 128), pixel_mm=(3.1, 3.1), volume_shape=(128, 80, 128), voxel_mm=(2.2,) * 3,
@@ -37,27 +39,38 @@ KONING = Scanner(
 
 def references():
     beam = Beam.of(XRay.named("w_rh", kvp=28, absorber="ideal", paddle_mm=0, support_mm=0).completed(50))
-    for name, mu in (("fat", beam.fat_per_mm), ("gland", beam.gland_per_mm)):
-        print(f"{name} through 20, 50, 80 mm:", [round(float(beam.logarithm(mu * t, t)) / t, 4) for t in (20, 50, 80)])
+    rows = []
 
-    def ratio(scanner, thickness, inside, mu, xray, y_mm):
+    def add(quantity, ours, reference, source):
+        rows.append({"Quantity": quantity, "Ours": ours, "Reference": reference, "Source": source})
+
+    published = {"Fat": (0.0580, 0.0540, 0.0516), "Gland": (0.0877, 0.0794, 0.0748)}
+    for (name, values), mu in zip(published.items(), (beam.fat_per_mm, beam.gland_per_mm), strict=True):
+        for t, value in zip((20, 50, 80), values, strict=True):
+            ours = f"{float(beam.logarithm(mu * t, t)) / t:.4f}"
+            add(f"{name} through {t} mm (1/mm)", ours, f"{value:.4f}", "SpekPy and xraylib directly")
+
+    def ratio(scanner, thickness, inside, mu, xray, y_mm, reach=2):
         geometry = replace(scanner, angles_deg=[0]).build(thickness)
         grid, cells = transport_grid(geometry, thickness), Cells.over(geometry)
         _, y, x = np.meshgrid(*(grid.axis_mm(axis) for axis in range(3)), indexing="ij")
         primary, scatter = exact_scatter(inside(y, x) * mu, grid, cells, xray.completed(thickness), False, 0)
         row, col = np.rint(cells.geometry.pixel_of([(grid.center_mm[0], y_mm, 0)])[0, 0]).astype(int)
-        where = 0, slice(row - 2, row + 3), slice(col - 2, col + 3)
+        where = 0, slice(row - reach, row + reach + 1), slice(col - reach, col + reach + 1)
         return float(scatter[where].sum() / primary[where].sum())
 
-    for name, kvp in (("w_al", 30), ("w_rh", 28)):
-        xray = XRay.named(name, kvp=kvp, absorber="ideal", support_mm=0, scatter_photons=20_000_000)
-        found = ratio(MAMMO890I, 44, lambda y, x: np.hypot(y / 68, x / 64) < 1, beam.mixture_per_mm(1 / 3), xray, 34)
-        print(f"44 mm breast, {xray}: scatter over primary {found:.3f}")
-    for thickness in (20, 80):
-        xray = XRay.named("w_rh", scatter_photons=250_000 * thickness)
+    for thickness, value in ((25, 0.285), (45, 0.496), (70, 0.758)):
+        bare = {"kvp": 28, "absorber": "ideal", "paddle_mm": 0, "support_mm": 0, "scatter_photons": 120_000 * thickness}
+        slab = replace(MC_GPU, source_to_detector_mm=670 + thickness / 2)
+        inside = lambda y, x: np.maximum(np.abs(y), np.abs(x)) < 60  # noqa: E731
+        found = ratio(slab, thickness, inside, beam.mixture_per_mm(1 / 3), XRay.named("w_rh", **bare), 0, 3)
+        add(f"Scatter over primary, {thickness} mm of one-third gland", f"{found:.3f}", value, "The US FDA's MC-GPU")
+    for thickness, value in ((20, 0.27), (80, 1.12)):
+        xray = XRay.named("w_rh", scatter_photons=100_000 * thickness)
         # The transport knows tissues only, so this is the tissue that attenuates as PMMA does.
         found = ratio(SIEMENS, thickness, lambda y, x: y > 0, float(per_mm(PMMA, 20.0)), xray, 60)
-        print(f"{thickness} mm slab as dense to X-rays as PMMA: scatter over primary {found:.2f}")
+        add(f"Scatter over primary, {thickness} mm of PMMA", f"{found:.2f}", value, "Measured (PubMed 22755701)")
+    record("beam_references", rows)
 
 
 def compare(phantom, geometry, xray):

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from figures import record
 
 import dbt_lightning as dbt
 from dbt_lightning import config
-from dbt_lightning.analysis.measures.statistics import Interval, confidence_interval, paired_test
+from dbt_lightning.analysis.measures.catalog import MEASURES
+from dbt_lightning.analysis.measures.statistics import confidence_interval, paired_test
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.workflows.tables import write_csv
 
@@ -62,24 +64,24 @@ def evaluated(out: Path, methods: Mapping[str, Any], **keys: Any) -> Rows:
     return kept(out.with_name(f"{out.name}.csv"), make)
 
 
-def show(title: str, rows: Rows, measures: Mapping[str, str], pairs: Sequence[tuple[str, str]] = ()) -> None:
-    """Each method's mean, and each pair's difference, with 95% intervals. `measures` gives each one's format."""
+def show(table: str, rows: Rows, measures: Mapping[str, str], pairs: Sequence[tuple[str, str]] = ()) -> None:
+    """Record each method's mean, and each pair's difference with its 95% interval. `measures` gives their formats."""
 
     def values(measure: str, *methods: str) -> np.ndarray:
         cells = [[row.get(measure, "") for row in rows if row["method"] == method] for method in methods]
-        table = np.array([[None if cell == "" else cell for cell in line] for line in cells], dtype=float)
-        return table[:, np.isfinite(table).all(0)]
+        found = np.array([[None if cell == "" else cell for cell in line] for line in cells], dtype=float)
+        return found[:, np.isfinite(found).all(0)]
 
-    def cell(found: Interval, style: str, sign: str = "") -> str:
-        some = f" (n = {found.n})" * (found.n < len(rows) / len(names))
-        return f"{found.mean:{sign}{style}} ± {found.high - found.mean:{style}}{some}" if found.n else ""
+    titles = {key: MEASURES[key].heading if key in MEASURES else key for key in measures}
+
+    def line(title: str, numbers: Mapping[str, float], sign: str = "") -> dict[str, str]:
+        cells = {titles[key]: f"{x:{sign}{measures[key]}}" if np.isfinite(x) else "" for key, x in numbers.items()}
+        return {"Method": title} | cells
 
     names = dict.fromkeys(row["method"] for row in rows)
-    print(f"\n{title}\n\n| | {' | '.join(measures)} |\n|---{'|---' * len(measures)}|")
-    for method in names:
-        cells = (cell(confidence_interval(values(key, method)[0]), style) for key, style in measures.items())
-        print(f"| {method} | {' | '.join(cells)} |")
-    for pair in pairs:
-        cells = (cell(paired_test(*values(key, *pair)).difference, style, "+") for key, style in measures.items())
-        print(f"| {' − '.join(pair)} | {' | '.join(cells)} |")
-    print(flush=True)
+    lines = [line(name, {key: confidence_interval(values(key, name)[0]).mean for key in measures}) for name in names]
+    for first, second in pairs:
+        found = {key: paired_test(*values(key, first, second)).difference for key in measures}
+        lines.append(line(f"{first} less {second}", {key: each.mean for key, each in found.items()}, "+"))
+        lines.append(line("… give or take", {key: each.high - each.mean for key, each in found.items()}))
+    record(table, lines)

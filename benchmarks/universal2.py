@@ -1,21 +1,18 @@
 """What the card of pretrained:universal2 reports, on breasts with patients' outlines and on VICTRE.
 
-    python benchmarks/universal2.py trial|volumes|masses|speed|picture DATA [--out runs/universal2]
+    python benchmarks/universal2.py trial|volumes|masses|picture DATA [--out runs/universal2]
 
 DATA holds `breast_shapes` (Pinto et al. 2022) and `victre`. A trial that is interrupted goes on where it stopped.
 """
 
 import argparse
-import os
-import subprocess
-import sys
-import time
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
+from figures import record
 from matplotlib.figure import Figure
 from scipy.ndimage import distance_transform_edt
 from scipy.stats import spearmanr
@@ -24,10 +21,9 @@ from universal import FAT, GLAND, HOLOGIC, SIEMENS, breast_on, patients_radii_mm
 import dbt_lightning as dbt
 from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.geometry import Grid
-from dbt_lightning.io import read_volume, write_scan
-from dbt_lightning.simulation import HeldOutLesionGenerator, simulate
+from dbt_lightning.io import read_volume
+from dbt_lightning.simulation import HeldOutLesionGenerator
 from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
-from dbt_lightning.xray import XRay
 
 NEW, OLD = "pretrained:universal2", "pretrained:universal"
 ARCS = {"narrow": {"geometry": HOLOGIC.name}, "wide": {"geometry": {"name": SIEMENS.name, "binning": 2}}}
@@ -59,7 +55,19 @@ def trial(options):
         resume="auto",
         out=options.out / "_".join([options.arc, *beam.values(), *options.methods]).replace(":", "_"),
     )
-    print(*found.notes, *found.table, sep="\n")
+    print(*found.notes, sep="\n")
+    titles = {
+        "speck_sensitivity": "Specks found",
+        "speck_limit": "The limit",
+        "cluster_auc": "Cluster AUC",
+        "mass_auc": "Mass AUC",
+    }
+    rows = [
+        {"Arc": options.arc + ", ideal beam" * options.ideal, "Method": method}
+        | {title: f"{arm[key]:.2f}" for key, title in titles.items()}
+        for method, arm in zip(options.methods, found.values(), strict=True)
+    ]
+    record("universal2_trial", rows, keys=2)
 
 
 def recorded(phantom, geometry, system, ideal=False, seed=0):
@@ -70,7 +78,7 @@ def recorded(phantom, geometry, system, ideal=False, seed=0):
 
 def volumes(options):
     """Whole breasts without lesions: the error, the gland that is drawn in fat, and how true the uncertainty is."""
-    print("| Case | Interior PSNR, new | old | Fat shown as gland, %, new | old | Covered, % | Rank correlation |")
+    titles, rows = ("Interior PSNR (dB)", "That of `universal`", "False gland (%)", "That of `universal` (%)"), []
     for system in (HOLOGIC, SIEMENS):
         for which, ideal in ((30, False), (55, False), (80, False), ("victre", False), (55, True), ("victre", True)):
             scan = recorded(*breast_on(system, which, options.data), system, ideal)
@@ -80,7 +88,13 @@ def volumes(options):
             figures = [truth.interior_psnr_db(each) for each in (new, old)]
             figures += [100 * (each[in_fat] > (FAT + GLAND) / 2).float().mean() for each in (new, old)]
             figures += [100 * (error < 1.645 * deviation).float().mean(), spearmanr(error, deviation)[0]]
-            print(f"| {system.name}, {which}{', ideal' * ideal} |", " | ".join(f"{v:.2f}" for v in figures), flush=True)
+            breast = ("VICTRE" if which == "victre" else f"{which} mm") + ", ideal beam" * ideal
+            rows.append(
+                {"Arc (degrees)": f"{scan.geometry.arc_deg:.0f}", "Breast": breast}
+                | {title: f"{value:.1f}" for title, value in zip(titles, figures, strict=False)}
+                | {"Coverage (%)": f"{figures[4]:.0f}", "Rank correlation": f"{figures[5]:.2f}"}
+            )
+    record("universal2_volumes", rows)
 
 
 def masses(options):
@@ -100,26 +114,6 @@ def masses(options):
             shares += [float(100 * shown[core].sum() / true[core].sum()) for core in cores]
     for name, shares in kept.items():
         print(f"{name}: median {np.median(shares):.0f}%, of {np.round(shares)}")
-
-
-def speed(options):
-    """An unbinned Hologic scan of a 55 x 100 x 190 mm breast, by the command."""
-    path = options.out / "unbinned.h5"
-    if not path.exists():
-        rng = np.random.default_rng(0)
-        breast = PowerLawBreast(rounded_radii_mm((55, 100, 190), rng), 55, HOLOGIC.origin_mm, 0.25, rng)
-        scan = simulate(breast, dbt.scanner(HOLOGIC.name, thickness_mm=55), 16000, xray=XRay.named("w_al"))
-        write_scan(path, replace(scan, label=None))
-    for name in (NEW, OLD):
-        words = f"scan={path}", f"checkpoint={name}", f"out={options.out / 'unbinned.npy'}", "overwrite=true"
-        start, child = (
-            time.perf_counter(),
-            subprocess.Popen([sys.executable, "-m", "dbt_lightning", "reconstruct", *words]),
-        )
-        _, status, used = os.wait4(child.pid, 0)
-        assert status == 0
-        print(f"{name}: {time.perf_counter() - start:.0f} s, {used.ru_utime + used.ru_stime:.0f} s of CPU,", end=" ")
-        print(f"{used.ru_maxrss / 1e6:.1f} GB", flush=True)
 
 
 def picture(options):
@@ -156,7 +150,7 @@ def picture(options):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (trial, volumes, masses, speed, picture)}
+    parts = {part.__name__: part for part in (trial, volumes, masses, picture)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("data", type=Path)

@@ -97,7 +97,7 @@ def adapt(out: Path, _: Path) -> None:
     record("unlabelled", rows, keys=1)
 
 
-def cylinder(out: Path, data: Path) -> None:
+def cylinder(out: Path, data: Path, *only: str) -> None:
     """Every fifth view takes no part in training or tuning. Slabs along the axis stand in for subjects."""
     whole = mend(dbt.read_scan(data / "views", data / "geometry.yaml", axes="view,col,row", quantity="counts"))[0]
     whole = replace(without_roll(whole), warnings=(), valid=None).select_rows(40, 310).binned(2)
@@ -105,15 +105,20 @@ def cylinder(out: Path, data: Path) -> None:
     slabs = [whole.select_band(bands.of_rows(start, start + 18)) for start in range(4, 112, 18)]
     wide = [s.on_grid_of(s.geometry.with_grid(s.geometry.grid.crop(0, -20, 108).crop(2, -20, 108))) for s in slabs]
     given = [slab.select_views([view for view in range(90) if view not in unseen]) for slab in wide]
-    run = trained(
-        out, given[:3] + given[4:], "view_split", model={"name": "unet", "filters": 8, "depth": 2}, max_steps=300
-    )
-    tv, row = tuned(load_methods(["tv"], [], None)[0], given[:1], "view_split"), {}
-    for name, method in {"FDK": "fbp", "Tuned TV": tv, "U-Net without labels": run}.items():
-        volume = dbt.reconstruct(given[3], method, correct=False, align=False)
+    others, unet = given[:3] + given[4:], {"name": "unet", "filters": 8, "depth": 2}
+    unrolled = {"name": "dbtor_x", "iterations": 3, "filters": 8}
+    makers = {
+        "FDK": lambda: "fbp",
+        "Tuned TV": lambda: tuned(load_methods(["tv"], [], None)[0], given[:1], "view_split"),
+        "U-Net": lambda: trained(out / "unet", others, "view_split", model=unet, max_steps=300),
+        "DBToR-X": lambda: trained(
+            out / "dbtor_x", others, "view_split", {"band_rows": 8}, model=unrolled, max_steps=150
+        ),
+    }
+    for name in only or makers:
+        volume = dbt.reconstruct(given[3], makers[name](), correct=False, align=False)
         error = fit_of(replace(wide[3].select_views(unseen), valid=inner_rows(wide[3], unseen)), volume).residual
-        row[f"{name} (%)"] = f"{100 * error:.2f}"
-    record("unlabelled_cylinder", [row])
+        record("unlabelled_cylinder", [{"Method": name, "Error on unseen views (%)": f"{100 * error:.2f}"}], keys=1)
 
 
 def inner_rows(scan: dbt.Scan, views: list[int]) -> torch.Tensor:
@@ -151,7 +156,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("data", type=Path, nargs="?")
+    parser.add_argument("--only", nargs="+", default=[], help="for the cylinder, the methods to run")
     parser.add_argument("--out", type=Path, default=Path("runs/unlabelled"))
     options = parser.parse_args()
     logging.disable(logging.WARNING)
-    parts[options.part](options.out / options.part, options.data)
+    parts[options.part](options.out / options.part, options.data, *options.only)

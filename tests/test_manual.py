@@ -1,6 +1,8 @@
 """The Python that the README and the manual show, today and in earlier releases."""
 
 import re
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
@@ -73,5 +75,16 @@ def test_the_readme_runs(tmp_path, monkeypatch):
 
 def test_the_python_page_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = run(python_in("docs/python.md").replace("binning=16", "binning=64").replace("logging.basicConfig", "dict"))
+    names = run(
+        python_in("docs/guides/python.md").replace("binning=16", "binning=64").replace("logging.basicConfig", "dict")
+    )
     assert set(names["results"]) == {"fbp", "sart"} and Path("volume.nii.gz").is_file()
+
+
+def test_the_tables_hold_what_the_benchmarks_wrote():
+    subprocess.run([sys.executable, ROOT / "tools/build_tables.py", "--check"], check=True)
+
+
+def test_the_manual_stays_short():
+    pages = [page for page in (ROOT / "docs").rglob("*.md") if page.parent.name not in ("results", "api")]
+    assert sum(len(page.read_text("utf-8").split()) for page in [ROOT / "README.md", *pages]) < 20_000

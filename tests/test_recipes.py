@@ -1,4 +1,4 @@
-"""The recipes of docs/extending.md, as they stand there."""
+"""The recipes of docs/guides/add-a-method.md, as they stand there."""
 
 import json
 import sys
@@ -14,7 +14,7 @@ from tests import tiny
 from tests.test_manual import python_in, run
 from tests.training.test_own_losses import Loaders
 
-CODE = python_in("docs/extending.md").split("   class AcrylicDiscs")[0]
+CODE = python_in("docs/guides/add-a-method.md").split("   class AcrylicDiscs")[0]
 RECIPES = run(CODE)
 QUICK = {"max_steps": 2, "logger": "none", "baselines": []}
 

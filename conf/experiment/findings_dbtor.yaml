@@ -1,5 +1,5 @@
 # @package _global_
-# DBToR, LPD and the U-Net of docs/findings.md. Run it with -m.
+# DBToR, LPD and the U-Net of docs/results/findings.md. Run it with -m.
 # Four pixels are binned, so each gets the paper's 4000, 16000 or 64000 photons. The last dose stands for no noise.
 defaults:
   - override /geometry: dbtor_fan

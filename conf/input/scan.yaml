@@ -1,5 +1,5 @@
 # @package _global_
-# How to read scans. What is null comes from the file, or is inferred: see docs/files.md.
+# How to read scans. What is null comes from the file, or is inferred: see docs/reference/reading.md.
 scan: null
 angles: null
 angle_column: null

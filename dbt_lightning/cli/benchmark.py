@@ -1,7 +1,7 @@
 """usage: dbt benchmark [models=[NAME,...]] [checkpoints=[CKPT,...]] [size=quick|full] [out=DIR]
 
 Scores methods on a fixed, versioned suite of simulated breasts, on four scanners under real beams: see
-docs/benchmark.md. Classical methods are first tuned for each scanner.
+docs/results/validation.md. Classical methods are first tuned for each scanner.
 
   dbt benchmark checkpoints=[runs/mine] out=scores
   dbt benchmark models=[sart,my_method] --config-dir my_configs out=scores

@@ -6,7 +6,8 @@
   dbt evaluate models=[fbp,sart] scan=[a.h5,b.h5] lesions=marks.csv out=results
   dbt evaluate models=[sart,mltr] geometry=ge_gen2 band_mm=[20,30] calcifications=15 cases=4 out=results
 
-It writes report.html, metrics.json, cases.csv, lesions.csv, statistics.csv and settings.yaml: see docs/evaluation.md.
+It writes report.html, metrics.json, cases.csv, lesions.csv, statistics.csv and settings.yaml: see
+docs/guides/evaluate.md.
 
 methods:
   models=[NAME,...]       classical methods

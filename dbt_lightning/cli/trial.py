@@ -1,7 +1,7 @@
 """usage: dbt trial [geometry=A|[A,B]] [dose=[1,0.5]] [models=[NAME,...]] [checkpoints=[CKPT,...]] [breasts=N] out=DIR
 
 Runs a virtual clinical trial. Every scanner, dose and method is an arm, and model readers look for masses, clusters
-and single specks in the same breasts in each: see docs/trials.md.
+and single specks in the same breasts in each: see docs/guides/trial.md.
 
   dbt trial dose=[1,0.5] models=[fbp,mammogram] out=doses
   dbt trial geometry=[hologic_dimensions,ge_senoclaire] checkpoints=[pretrained:universal2] out=scanners

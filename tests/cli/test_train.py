@@ -193,8 +193,8 @@ def test_single_slice_weights_start_a_multi_slice_network(dbt):
 
 
 def test_a_model_from_outside_needs_one_class_and_one_yaml_file(dbt, tmp_path, request):
-    """The class and the file are those of docs/extending.md."""
-    page = (request.config.rootpath / "docs/extending.md").read_text()
+    """The class and the file are those of docs/guides/add-a-method.md."""
+    page = (request.config.rootpath / "docs/guides/add-a-method.md").read_text()
     (tmp_path / "my_conf/model").mkdir(parents=True)
     (tmp_path / "my_conf/my_models.py").write_text(page.split("```python\n")[1].split("```")[0])
     (tmp_path / "my_conf/model/landweber.yaml").write_text(page.split("```yaml\n")[1].split("```")[0])

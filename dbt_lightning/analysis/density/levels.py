@@ -74,17 +74,20 @@ def pure_levels(values: np.ndarray, noise: float, skin_peak: float | None) -> tu
         excess = half_width(level, tissue) - _HALF_WIDTH * math.hypot(noise, 0.01 * median)
         return level + outward * max(min(excess, float(gap)), 0)
 
+    table_fat, table_gland = _TABLES[2 if median < 0.038 else 0].tolist()
     if partners.size:
         start = np.sort(bins[[main, partners[smooth[partners].argmax()]]])
         fat, gland = fuzzy_c_means(bins, counts, start, reach).tolist()
         if gland > _CONTRASTS[0] * fat:
             fat, gland = unblurred(fat, 0), unblurred(gland, 1)
+            # Another energy moves both peaks the same way. Only blur, as in depth in DBT, draws both inward.
+            if 1.005 < fat / table_fat < _CLEARLY_BRIGHTER and 1 / _CLEARLY_BRIGHTER < gland / table_gland < 1.01:
+                return table_fat, table_gland
             # A second peak far under the skin's value, or too near fat's, is one of finely mixed tissue.
             is_mixed = least_gland > 1.1 * gland or gland / fat - 1 < 0.7 * (_usual_contrast(fat, 0) - 1)
             return fat, max(least_gland, fat * _contrast(fat, 0)) if is_mixed else gland
 
     level = float(fuzzy_c_means(bins, counts, bins[[main]], reach)[0])
-    table_fat, table_gland = _TABLES[2 if median < 0.038 else 0].tolist()
     place = (level - table_fat) / (table_gland - table_fat)
     is_gland = place > 0.5 and (skin_peak or 0) < _CLEARLY_BRIGHTER * max(level, table_gland)
     is_sharp = half_width(level, int(is_gland)) < _HALF_WIDTH * math.hypot(1.3 * noise, 0.015 * median)

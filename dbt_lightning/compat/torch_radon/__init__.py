@@ -1,4 +1,4 @@
-"""The classes of torch-radon (Ronchetti 2020), versions 1 and 2, on our kernels. See docs/torch-radon.md.
+"""The classes of torch-radon (Ronchetti 2020), versions 1 and 2, on our kernels. See docs/guides/torch-radon.md.
 
 Lengths are in the caller's own unit, and angles in radians.
 """

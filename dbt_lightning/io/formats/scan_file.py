@@ -1,4 +1,5 @@
-"""Our own scan file: HDF5 with the projections and all that is known about them. docs/formats.md has the layout."""
+"""Our own scan file: HDF5 with the projections and all that is known about them. docs/reference/formats.md has the
+layout."""
 
 import json
 from dataclasses import asdict, fields
