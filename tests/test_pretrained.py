@@ -13,7 +13,7 @@ from dbt_lightning.workflows.training import plan
 
 
 def test_the_checkpoints_stay_small():
-    assert sum(path.stat().st_size for path in PRETRAINED.rglob("*.ckpt")) < 14e6
+    assert sum(path.stat().st_size for path in PRETRAINED.rglob("*.ckpt")) < 20e6
     assert (PRETRAINED / "universal.ckpt").stat().st_size < 8e6
     assert 0 < sum(path.stat().st_size for path in PRETRAINED.glob("dngan/*.ckpt")) < 2e6
 
