@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from matplotlib.image import imread
 from skimage.filters import threshold_otsu
 
@@ -10,15 +11,22 @@ from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
 from dbt_lightning.models.checkpoint import PRETRAINED, Checkpoint
 from dbt_lightning.simulation import random_breast, simulate
 from dbt_lightning.workflows.training import plan
+from tests import tiny
+
+DBT = "geometry=hologic_dimensions", "geometry.binning=64", "geometry.volume_shape=[12,768,1536]"
+FAN = "geometry=dbtor_fan", "geometry.binning=20", "geometry.views=15"
+CT = "geometry=koning_bct", "geometry.binning=32", "geometry.volume_shape=[768,192,768]", "geometry.views=45"
+OTHER_GEOMETRIES = {"dir_dbtnet2": DBT, "dbtor_x": DBT, "dbtor2": FAN, "unet": FAN, "ms_rdn": CT, "red_cnn": CT}
 
 
 def test_the_checkpoints_stay_small():
     assert sum(path.stat().st_size for path in PRETRAINED.rglob("*.ckpt")) < 20e6
     assert (PRETRAINED / "universal.ckpt").stat().st_size < 8e6
     assert 0 < sum(path.stat().st_size for path in PRETRAINED.glob("dngan/*.ckpt")) < 2e6
+    assert all((PRETRAINED / f"{name}.ckpt").stat().st_size < 3e6 for name in OTHER_GEOMETRIES)
 
 
-@pytest.mark.parametrize("name", ["universal", "dir_dbtnet", "dbtor", "htc2022", "dngan"])
+@pytest.mark.parametrize("name", ["universal", "dir_dbtnet", "dbtor", "htc2022", "dngan", *OTHER_GEOMETRIES])
 def test_each_was_made_by_its_experiment(name):
     checkpoint = Checkpoint.open(f"pretrained:{name}")
     job = plan.resolve(["experiment=dngan_suite" if name == "dngan" else f"experiment=pretrained_{name}"])
@@ -36,6 +44,19 @@ def test_it_beats_mltr_on_a_breast_from_another_generator(name):
     ours, theirs = (models.Method("m", model)(scan) for model in (checkpoint.build(), models.MLTR()))
     assert psnr_db(ours, scan.label) > psnr_db(theirs, scan.label) + 2
     assert interior_psnr_db(ours, scan.label, geometry.grid) > interior_psnr_db(theirs, scan.label, geometry.grid) + 1
+
+
+@pytest.mark.parametrize("name", OTHER_GEOMETRIES)
+def test_it_is_fine_tuned_on_another_geometry(dbt, name):
+    quick = [word for word in tiny.QUICK if not word.startswith("geometry")]
+    dbt("train", f"init=pretrained:{name}", *OTHER_GEOMETRIES[name], *quick, "trainer.limit_test_batches=0", "out=run")
+    parent, child = map(Checkpoint.open, (f"pretrained:{name}", "run/checkpoints/last.ckpt"))
+    assert child.geometry != parent.geometry
+    before, after = (
+        torch.cat([each.weights[key].flatten().float() for key, _ in parent.build().named_parameters()])
+        for each in (parent, child)
+    )
+    assert 0 < (after - before).norm() < 0.2 * before.norm()
 
 
 def test_training_on_simulated_discs_carries_over_to_a_measured_one(dbt, shared_data):

@@ -1,5 +1,5 @@
 # @package _global_
-# The single-slice MS-RDN and RED-CNN of docs/results/findings.md, on slabs of 0.55 mm voxels. Run it with -m.
+# A single-slice MS-RDN and a RED-CNN, on slabs of 0.55 mm voxels. Run it with -m.
 # The views are thinned along with the pixels, or a third of them would no longer be sparse.
 defaults:
   - override /geometry: koning_bct

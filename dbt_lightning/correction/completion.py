@@ -10,7 +10,14 @@ from torch.nn import functional
 from dbt_lightning.correction.detector_layout import upright, with_columns
 from dbt_lightning.correction.extrapolation import extrapolated, is_wider_than_field, profiles
 from dbt_lightning.correction.invalid_pixels import bridged, filled
-from dbt_lightning.correction.truncation import cut_sides, grown, lies_on_support, margins_around, margins_beside
+from dbt_lightning.correction.truncation import (
+    behind_chest_wall,
+    cut_sides,
+    grown,
+    lies_on_support,
+    margins_around,
+    margins_beside,
+)
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry.orbit import Orbit
 from dbt_lightning.projector import Projector
@@ -56,6 +63,9 @@ def pad_and_inpaint(scan: Scan, *, inpaint_invalid: bool, pad_truncated: bool) -
             that the rays meet out there into the outermost voxels.
     """
     seen, pad_truncated = None, pad_truncated and scan.geometry.detector_shape[1] >= _LEAST_COLUMNS
+    if pad_truncated and (behind := behind_chest_wall(scan.geometry)) is not None:
+        kept = ~behind.to(scan.projections.device).expand_as(scan.projections)
+        scan = replace(scan, valid=kept if scan.valid is None else kept & scan.valid)
     if scan.valid is not None and scan.valid.all():
         scan = replace(scan, valid=None)
     elif scan.valid is not None:

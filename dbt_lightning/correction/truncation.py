@@ -21,6 +21,7 @@ from dbt_lightning.scan import Scan
 _VIEWS, _BLOCKS = 15, (48, 96)
 _THICK, _TISSUE, _AIR = 0.4, 0.12, 0.04  # shares of the attenuation along the densest rays
 _LEAST_OUTSIDE = 0.04  # of a ray
+_FLUSH_PIXELS, _MOST_MOTION_MM = 0.02, 8.0
 _STEEP = math.cos(math.radians(60))
 
 
@@ -36,6 +37,25 @@ def cut_sides(scan: Scan) -> Tensor:
     groups = profiles(scan)
     thick = max(_THICK * float(np.quantile(groups.numpy(), 0.99)), 6 * noise_of(groups, -1), 0)
     return groups[..., [0, -1]].amax(1) > thick
+
+
+def behind_chest_wall(geometry: Geometry) -> Tensor | None:
+    """(view, row, 1): the rows into which motion has brought tissue from behind the volume's face at the chest wall.
+
+    Too few views see that tissue to reconstruct it, and a network that tries draws a dark band along the chest wall.
+    """
+    if geometry.is_2d or not lies_on_support(geometry):
+        return None
+    corners, rows = geometry.grid.corners_mm, geometry.detector_shape[0]
+    for face_mm in corners[:, 1].min(), corners[:, 1].max():
+        shadow_rows = geometry.pixel_of(corners[corners[:, 1] == face_mm])[..., 0]
+        for insets, order in (shadow_rows + 0.5, np.arange(rows)), (rows - 0.5 - shadow_rows, np.arange(rows)[::-1]):
+            inset, reach = insets.max(1), np.abs(insets).max()
+            # Only a face in the plane of the sources casts about the same shadow from every depth.
+            is_edge_on = reach * geometry.pixel_mm[0] < _MOST_MOTION_MM and np.ptp(insets, axis=1).max() < 0.4 * reach
+            if is_edge_on and inset.min() <= _FLUSH_PIXELS < inset.max() < rows / 4:
+                return torch.from_numpy(order < inset[:, None] - _FLUSH_PIXELS)[..., None]
+    return None
 
 
 def grown(geometry: Geometry, margins: np.ndarray) -> Geometry:
@@ -118,6 +138,7 @@ def margins_beside(scan: Scan, closed: tuple[int, ...]) -> np.ndarray:
     if scan.valid is not None:  # the others are 0
         share = _block_means(scan.valid, views, (rows, cols))
         data, usable = data / share.clamp(min=0.8), usable & (share >= 0.8).numpy()
+        rays = rays._replace(inside=(rays.inside / share.clamp(min=0.8).numpy()).clip(max=1))  # they may lie outside
     margins, outside = np.zeros((3, 2), int), (1 - rays.inside) * usable
     if outside.max() < _LEAST_OUTSIDE:
         return margins

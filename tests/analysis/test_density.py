@@ -7,6 +7,7 @@ import torch
 from scipy import ndimage
 
 from dbt_lightning.analysis.density import classify, glandularity_percent
+from dbt_lightning.analysis.density.levels import pure_levels
 from dbt_lightning.analysis.density.outline import depth_mm
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
@@ -59,6 +60,13 @@ def test_glandularity_holds_from_fatty_to_dense(share, table, noise):
 def test_values_at_another_energy_or_in_other_units_do_as_well(scale, share):
     labels = breast(share)
     assert abs(error(labels, imaged(labels) * scale)) < 3
+
+
+@pytest.mark.parametrize(("fat", "gland", "expected"), [(1.1, 0.92, (1, 1)), (1.1, 1.14, (1.1, 1.14))])
+def test_peaks_that_are_both_drawn_inward_are_blurred_and_not_at_another_energy(fat, gland, expected):
+    table = np.asarray(attenuation_per_mm("dbt")[[Tissue.ADIPOSE, Tissue.GLAND]])
+    values = np.random.default_rng(0).normal(table * (fat, gland), 3e-4, (20_000, 2)).ravel()
+    assert pure_levels(values, 3e-4, None) == pytest.approx(tuple(table * expected), rel=0.01)
 
 
 def test_plain_fuzzy_c_means_overrates_rare_gland():

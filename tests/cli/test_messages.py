@@ -21,6 +21,7 @@ VOLUMES = "io/phantoms.py io/interpretation/layout.py:choose_variable " + " ".jo
     f"io/formats/{name}.py" for name in ("contents", "dicom", "hdf5", "itk", "matlab", "metaimage", "tiff")
 )
 BREASTS = f"{VOLUMES} workflows/breasts.py analysis/density/*.py"
+OF_OTHER_COMMANDS = {PACKAGE / "correction/calibration.py", PACKAGE / "correction/splitting.py"}
 IN_FILES = ("sep", "first_voxel_zyx_mm")  # a CSV file's hint, and our note in a TIFF
 REACHED = {
     "inspect": f"{SCANS} workflows/inspect.py",
@@ -46,7 +47,7 @@ def keys_of(command):
 
 def messages(place):
     pattern, _, function = place.partition(":")
-    paths = sorted(set(PACKAGE.glob(pattern)) - {PACKAGE / "correction/calibration.py"})  # a command of its own
+    paths = sorted(set(PACKAGE.glob(pattern)) - OF_OTHER_COMMANDS)
     assert paths, place
     for path in paths:
         tree = ast.parse(path.read_text("utf-8"))

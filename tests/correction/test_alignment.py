@@ -8,6 +8,7 @@ import torch
 
 import dbt_lightning as api
 from dbt_lightning.correction.alignment import find_alignment
+from dbt_lightning.correction.completion import pad_and_inpaint
 from dbt_lightning.correction.detector_layout import without_roll
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.geometry.misalignment import with_detector_moved, with_object_moved
@@ -58,6 +59,17 @@ def test_a_still_breast_keeps_its_geometry():
     aligned = api.align(scan)
     assert aligned.geometry is geometry
     assert not aligned.warnings
+
+
+@pytest.mark.parametrize(("forward_mm", "rows"), [(0, 0), (0.3, 1), (2.2, 3)])
+def test_tissue_that_motion_brings_from_behind_the_chest_wall_is_left_out(forward_mm, rows):
+    geometry = arc(24, 13)
+    scan = scanned(geometry, np.zeros((13, 3)))  # so there is tissue in the first row of every view, as in a patient
+    moved = with_object_moved(geometry, np.outer(np.arange(13) > 8, (0, forward_mm, 0)))
+    padded = pad_and_inpaint(replace(scan, geometry=moved), inpaint_invalid=False, pad_truncated=True)
+    assert not padded.margins.any()
+    valid = torch.ones(13, 76, 1) if padded.scan.valid is None else padded.scan.valid
+    assert (valid[..., 0] == 0).sum(1).tolist() == [0] * 9 + [rows] * 4
 
 
 def test_motion_that_is_not_rigid_is_named():

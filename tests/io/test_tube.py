@@ -29,7 +29,8 @@ def read(tmp_path, caplog):
         caplog.clear()
         scan = read_scan(path or dicom_folder(tmp_path / "d", **W_AL | header), SCANNER, ScanOptions(xray=xray))
         about = [r.message for r in caplog.records if r.levelname == "WARNING" and r.name.endswith("tube")]
-        return scan.xray, " ".join(about)
+        # A header that rules out a grid gives False, which is the same beam as a grid that nobody mentions.
+        return scan.xray and replace(scan.xray, grid=scan.xray.grid or None), " ".join(about)
 
     return tube
 

@@ -72,7 +72,7 @@ def test_a_dicom_header_is_enough(tmp_path):
     folder = dicom_folder(tmp_path / "d", **tube)
     recorded, seen = api.read_scan(folder), api.inspect(folder).scan
     assert (recorded.corrected, seen.corrected) == (False, True)
-    assert seen.projections.max() > 1.2 * recorded.projections.max()
+    assert seen.projections.quantile(0.9) > 1.2 * recorded.projections.quantile(0.9) > 0  # the peak is a metal bead
 
 
 def test_evaluate_corrects_the_whole_field_before_it_cuts_a_band(real, monkeypatch):
