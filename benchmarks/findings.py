@@ -26,7 +26,7 @@ from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.config.methods import load_methods, trained_method
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Bands
-from dbt_lightning.models import FBP, FIRST, MLTR, Method
+from dbt_lightning.models import FIRST, MLTR
 from dbt_lightning.models.checkpoint import Checkpoint
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
@@ -131,33 +131,31 @@ def dbtor_dose(out: Path) -> None:
 
 
 def ms_rdn(out: Path) -> None:
-    """On slabs of the paper's own voxels, against the phantom and against the paper's reference, full-view FDK."""
+    """On slabs of the paper's own voxels, against the phantom."""
     sizes = {"volume_shape": (512, 6, 512), "detector_shape": (10, 560)}
     networks = {f"`pretrained:{name}`": trained_method(f"pretrained:{name}", None) for name in ("red_cnn", "ms_rdn")}
     keys = {"phantoms": None, "photons": 2000, "slab": True, "recipe": UNSEEN, "lesions": "realistic", "cache": False}
     data = BreastCT(dbt.scanner("koning_bct", **sizes), xray=dbt.XRay.named("w_al"), **keys)
 
-    def case(split: str, index: int) -> tuple[Scan, Tensor]:
+    def case(split: str, index: int) -> Scan:
         full = data.noiseless(data.case_draw(split, index)).measured(2000, data.detector, np.random.default_rng(index))
-        return full.select_views(range(0, 300, 3)), Method("fdk", FBP())(full)
+        return full.select_views(range(0, 300, 3))
 
     def make() -> Rows:
-        validation, (fdk, first) = [case("val", 0)[0]], load_methods(["fbp", "first"], [], None)
+        validation, (fdk, first) = [case("val", 0)], load_methods(["fbp", "first"], [], None)
         methods = {"FDK, tuned": tuned(fdk, validation, "interior_psnr_db")}
         methods["FIRST, 20 iterations"] = replace(first, model=FIRST(iterations=20))
         rows = []
-        for scan, reference in (case("test", index) for index in range(3)):
+        for scan in (case("test", index) for index in range(3)):
             grid = scan.geometry.grid.crop(1, 0, SLAB_ROWS)
-            phantom, paper = (Truth(each[:, :SLAB_ROWS], grid) for each in (scan.label, reference))
+            phantom = Truth(scan.label[:, :SLAB_ROWS], grid)
             for name, method in (methods | networks).items():
                 volume = method(scan)[:, :SLAB_ROWS]
-                scores = {"Interior PSNR against full-view FDK (dB)": paper.interior_psnr_db(volume)}
-                rows.append({"method": name, "interior_psnr_db": phantom.interior_psnr_db(volume), **scores})
+                rows.append({"method": name, "interior_psnr_db": phantom.interior_psnr_db(volume)})
         return rows
 
     rows, (other, network) = kept(out / "ms_rdn.csv", make), networks
-    measures = dict.fromkeys(list(rows[0])[1:], ".2f")
-    show("ms_rdn", rows, measures, [(network, "FIRST, 20 iterations"), (network, other)])
+    show("ms_rdn", rows, {"interior_psnr_db": ".2f"}, [(network, "FDK, tuned"), (network, other)])
     for name, label in zip(("red_cnn", "ms_rdn"), networks, strict=True):
         record_shipped(name, rows, label, "interior_psnr_db")
 

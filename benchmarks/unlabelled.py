@@ -88,7 +88,7 @@ def adapt(out: Path, _: Path) -> None:
 
     foreign = {"photons": 40, "detector": {"blur_sigma_pixels": 7.0}}
     scans, parent = exams(range(10), **foreign), "pretrained:universal2"
-    keys = {"init": parent, "max_steps": 80, "optimizer": {"ramp_steps": 20}}
+    keys = {"init": parent, "max_steps": 50, "optimizer": {"lr": 1e-4, "ramp_steps": 10}}
     runs = [trained(out / loss, scans, loss, **keys) for loss in ("view_split", "log_mse")]
     rows = []
     for name, tests in {"foreign": exams(range(20, 23), **foreign), "ordinary": exams(range(20, 23))}.items():

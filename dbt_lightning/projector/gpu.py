@@ -55,8 +55,8 @@ def _transform(values: Tensor, plan: Plan, transposed: bool) -> Tensor:
     shape = plan.geometry.volume_shape if transposed else plan.geometry.projection_shape
     if plan.kind == "fixed":
         out = values.new_empty(len(values), *shape)
-        tables, sizes = _slices(plan, values.device, transposed), (*values.shape[1:], *shape)
-        _launch(gpu_kernels.sum_resampled, _tiles(out, _FIXED_TILE), values, *tables, out, *sizes, *_FIXED_TILE)
+        slices, sizes = _slices(plan, values.device, transposed), (*values.shape[1:], *shape)
+        _launch(gpu_kernels.sum_resampled, _tiles(out, _FIXED_TILE), values, *slices, out, *sizes, *_FIXED_TILE)
         return out
 
     # All rays of a column cross a slab at one lateral position, so neighbouring threads take neighbours along y.
