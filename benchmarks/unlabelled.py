@@ -90,9 +90,9 @@ def adapt(out: Path, _: Path) -> None:
     scans, parent = exams(range(10), **foreign), "pretrained:universal2"
     keys = {"init": parent, "max_steps": 50, "optimizer": {"lr": 1e-4, "ramp_steps": 10}}
     runs = [trained(out / loss, scans, loss, **keys) for loss in ("view_split", "log_mse")]
-    rows = []
+    rows, labelled = [], out / "log_mse/run/checkpoints/last.ckpt"  # best.ckpt goes by the PSNR with the skin
     for name, tests in {"foreign": exams(range(20, 23), **foreign), "ordinary": exams(range(20, 23))}.items():
-        row = {BEFORE: psnr(parent, tests), WITHOUT: psnr(runs[0], tests), WITH: psnr(runs[1], tests)}
+        row = {BEFORE: psnr(parent, tests), WITHOUT: psnr(runs[0], tests), WITH: psnr(labelled, tests)}
         rows.append({"Task": f"Fine-tuned universal2, on {name} exams", "Loss": "view_split", **row})
     record("unlabelled", rows, keys=1)
 
@@ -106,14 +106,10 @@ def cylinder(out: Path, data: Path, *only: str) -> None:
     wide = [s.on_grid_of(s.geometry.with_grid(s.geometry.grid.crop(0, -20, 108).crop(2, -20, 108))) for s in slabs]
     given = [slab.select_views([view for view in range(90) if view not in unseen]) for slab in wide]
     others, unet = given[:3] + given[4:], {"name": "unet", "filters": 8, "depth": 2}
-    unrolled = {"name": "dbtor_x", "iterations": 3, "filters": 8}
     makers = {
         "FDK": lambda: "fbp",
         "Tuned TV": lambda: tuned(load_methods(["tv"], [], None)[0], given[:1], "view_split"),
         "U-Net": lambda: trained(out / "unet", others, "view_split", model=unet, max_steps=300),
-        "DBToR-X": lambda: trained(
-            out / "dbtor_x", others, "view_split", {"band_rows": 8}, model=unrolled, max_steps=150
-        ),
     }
     for name in only or makers:
         volume = dbt.reconstruct(given[3], makers[name](), correct=False, align=False)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import h5py
 import pydicom
 import pytest
 
@@ -123,3 +124,12 @@ def test_a_corrected_scan_keeps_its_tube(read, tmp_path):
     write_scan(tmp_path / "s.h5", replace(read_scan(dicom_folder(tmp_path / "d", **W_AL), SCANNER), corrected=True))
     xray, warned = read(XRay.named("mo_mo"), tmp_path / "s.h5")
     assert xray == EXPECTED and "never corrected twice" in warned
+
+
+@pytest.mark.parametrize(("grid", "version"), [(None, 2), (False, 3), (True, 3)])
+def test_only_a_file_of_version_3_names_a_grid(tmp_path, grid, version):
+    scan = read_scan(dicom_folder(tmp_path / "d"), SCANNER, ScanOptions(xray=XRay.named("w_al", kvp=30, grid=grid)))
+    write_scan(tmp_path / "scan.h5", scan)
+    with h5py.File(tmp_path / "scan.h5") as file:
+        assert (file.attrs["format_version"], "grid" in file.attrs["xray"]) == (version, version == 3)
+    assert read_scan(tmp_path / "scan.h5").xray == scan.xray

@@ -25,9 +25,9 @@ FORMAT = "dbt-lightning scan"
 _ATTRIBUTES = ("format", "detector", "lesions", "xray", "corrected", "positioning", "warnings")
 VERSION = 3
 """A file gets the lowest version that holds its scan, so that earlier releases open all that they can. A real beam or
-invalid pixels need version 2, and these fields of a detector or a lesion need version 3."""
+invalid pixels need version 2, and these fields of a detector, a lesion or a tube need version 3."""
 _SINCE_VERSION_3 = {
-    "presampling_blur_mm", "focal_spot_mm", "travel_deg", "shape", "seed", "held_out", "attenuation_per_mm",
+    "presampling_blur_mm", "focal_spot_mm", "travel_deg", "shape", "seed", "held_out", "attenuation_per_mm", "grid",
 }  # fmt: skip
 
 
@@ -45,10 +45,11 @@ def write_scan(path: Path | str, scan: Scan) -> None:
         raise InputError(f"A scan file holds one scan, but the projections have shape {tuple(scan.projections.shape)}.")
     is_real = scan.valid is not None or (scan.xray is not None and not scan.xray.is_ideal)
     detector, lesions = _stored_fields(scan.detector), [_stored_fields(lesion) for lesion in scan.lesions]
-    version = 3 if _SINCE_VERSION_3 & set(detector).union(*lesions) else 2 if is_real else 1
+    tube = scan.xray and {key: item for key, item in scan.xray.to_dict().items() if (key, item) != ("grid", None)}
+    version = 3 if _SINCE_VERSION_3 & set(detector).union(tube or (), *lesions) else 2 if is_real else 1
     with atomic_write(Path(path)) as scratch, CheckedFile(scratch) as raw, h5py.File(raw, "w") as file:
         file.attrs["format"], file.attrs["format_version"] = FORMAT, version
-        file.attrs["xray"] = json.dumps(scan.xray and scan.xray.to_dict(), default=float)
+        file.attrs["xray"] = json.dumps(tube, default=float)
         file.attrs["positioning"] = json.dumps(scan.positioning and asdict(scan.positioning), default=float)
         file.attrs["warnings"] = json.dumps(scan.warnings)
         file.attrs["corrected"] = scan.corrected
