@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: quickstart test test-slurm gpu-report lint docs wheel-check pins-check
+.PHONY: quickstart test test-slow test-slurm gpu-report lint docs wheel-check pins-check
 
 quickstart: $(VENV)/.core
 	$(BIN)/dbt train
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m slow
 
 test-slurm: $(VENV)/.test
 	DBT_TEST_SLURM=1 $(BIN)/pytest -q tests/cli/test_slurm.py

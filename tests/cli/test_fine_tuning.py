@@ -47,6 +47,7 @@ def test_like_takes_the_keys_that_read_a_scan(dbt, scan):
     assert "nowhere.h5" in dbt("train", "like=nowhere.h5", ok=False).err
 
 
+@pytest.mark.slow
 def test_a_run_that_only_does_harm_keeps_its_parents_weights(dbt):
     words = (
         "init=pretrained:universal",

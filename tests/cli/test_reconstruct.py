@@ -147,6 +147,7 @@ def test_victre_is_scanned_as_it_is(dbt, shared_data):
     assert scan.label[0].max() > 0 and scan.label[:, 0].max() > 0.07
 
 
+@pytest.mark.slow
 def test_tv_beats_plain_sirt_on_the_helsinki_disc(dbt, shared_data):
     dbt("reconstruct", f"scan={shared_data / 'htc2022/ta_60deg.mat'}", "model=tv", "geometry.binning=2", "out=v.npy")
     image, truth = (

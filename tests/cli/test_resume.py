@@ -21,6 +21,8 @@ RUN = (
     "checkpoint_every_n_steps=3",
 )
 
+pytestmark = pytest.mark.slow
+
 
 def last(run):
     return torch.load(Path(run) / "checkpoints/last.ckpt", weights_only=True)

@@ -17,6 +17,8 @@ from tests.tiny import QUICK, small
 
 JOB = (*small("dir_dbtnet"), *QUICK)
 
+pytestmark = pytest.mark.slow
+
 
 def summary(folder):
     with Path(folder, "summary.csv").open(encoding="utf-8-sig") as file:

@@ -116,6 +116,7 @@ def test_the_quickstart_and_the_papers_settings_are_the_interfaces():
         ("dngan", "mammo890i", "adversarial"),
     ],
 )
+@pytest.mark.slow
 def test_models_cross_geometries_and_losses(dbt, tmp_path, name, geometry, loss):
     coarse = ["geometry.binning=64"] if geometry == "koning_bct" else []
     dbt("train", *small(name), f"geometry={geometry}", f"loss={loss}", *QUICK, *coarse, "data.batch_size=1", "out=run")
@@ -157,6 +158,7 @@ def test_help_lists_the_commands_without_loading_pytorch():
     assert all(command in shown for command in COMMANDS)
 
 
+@pytest.mark.slow
 def test_fine_tuning_takes_the_model_from_the_checkpoint(dbt, tmp_path):
     dbt("train", *NETWORK, *QUICK, "out=parent")
     outcome = dbt(

@@ -20,6 +20,8 @@ from tests import tiny, wandb_server
 JOB = (*tiny.small("dir_dbtnet"), *tiny.QUICK, "logger=wandb", "trainer.limit_test_batches=0")
 EXAMPLE = Path(__file__).parents[2] / "examples/wandb_sweep.yaml"
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):

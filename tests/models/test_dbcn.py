@@ -57,6 +57,7 @@ def test_cost_and_gradient_match_the_explicit_covariance(dense):
     torch.testing.assert_close(data + objective.beta * objective.penalty_gradient(x), expected, rtol=1e-5, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_solver_reaches_a_dense_solvers_optimum(dense):
     scan, _, cost = dense
 

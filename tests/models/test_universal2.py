@@ -82,6 +82,7 @@ def test_a_breast_that_runs_off_the_far_edge_gets_no_skin_there():
     assert along_y[50:].max() < 1.15 * fat and along_y[20:60].min() > 0.85 * fat
 
 
+@pytest.mark.slow
 def test_each_stage_trains_alone_from_the_shipped_weights(dbt, monkeypatch):
     monkeypatch.setattr(lesion_bands, "_VOXEL_RANGES_MM", {(3, 4): 1})  # whose cases are quick to make
     api.simulate(narrow_arc(40, 60, 1.2, 24), out="mine.h5")

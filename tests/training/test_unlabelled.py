@@ -32,6 +32,7 @@ def dbt_exams(tmp_path_factory):
 
 
 @pytest.mark.parametrize("loss", ["view_split", "dose_split"])
+@pytest.mark.slow
 def test_a_denoiser_learns_from_noisy_scans_alone(loss, tmp_path):
     data = ScanFolder(folder=exams(tmp_path, [ORBIT] * 4, 200)["folder"], batch_size=4, patch=24)
     data.split_by, _ = loss, torch.manual_seed(0)
@@ -47,6 +48,7 @@ def test_a_denoiser_learns_from_noisy_scans_alone(loss, tmp_path):
     assert learned[tissue].square().mean() < 0.5 * fbp[tissue].square().mean()
 
 
+@pytest.mark.slow
 def test_fine_tuning_mixes_in_simulations_and_reports_by_held_out_data(dbt_exams, tmp_path):
     keys = {"init": "pretrained:universal2", "data": dbt_exams, "loss": "view_split", "max_steps": 2}
     run = api.train(out=tmp_path / "run", trainer={"log_every_n_steps": 1}, **keys, **BRIEF)

@@ -16,6 +16,8 @@ WORDS = [
     f"{key}={value}".replace(" ", "") for key, value in (KEYS | {f"geometry.{k}": v for k, v in SMALL.items()}).items()
 ]
 
+pytestmark = pytest.mark.slow
+
 
 def test_arms_share_their_breasts_and_less_dose_shows_less(dbt):
     said = dbt(
