@@ -97,7 +97,7 @@ def adapt(out: Path, _: Path) -> None:
     record("unlabelled", rows, keys=1)
 
 
-def cylinder(out: Path, data: Path, *only: str) -> None:
+def cylinder(out: Path, data: Path) -> None:
     """Every fifth view takes no part in training or tuning. Slabs along the axis stand in for subjects."""
     whole = mend(dbt.read_scan(data / "views", data / "geometry.yaml", axes="view,col,row", quantity="counts"))[0]
     whole = replace(without_roll(whole), warnings=(), valid=None).select_rows(40, 310).binned(2)
@@ -111,8 +111,8 @@ def cylinder(out: Path, data: Path, *only: str) -> None:
         "Tuned TV": lambda: tuned(load_methods(["tv"], [], None)[0], given[:1], "view_split"),
         "U-Net": lambda: trained(out / "unet", others, "view_split", model=unet, max_steps=300),
     }
-    for name in only or makers:
-        volume = dbt.reconstruct(given[3], makers[name](), correct=False, align=False)
+    for name, make in makers.items():
+        volume = dbt.reconstruct(given[3], make(), correct=False, align=False)
         error = fit_of(replace(wide[3].select_views(unseen), valid=inner_rows(wide[3], unseen)), volume).residual
         record("unlabelled_cylinder", [{"Method": name, "Error on unseen views (%)": f"{100 * error:.2f}"}], keys=1)
 
@@ -152,8 +152,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("data", type=Path, nargs="?")
-    parser.add_argument("--only", nargs="+", default=[], help="for the cylinder, the methods to run")
     parser.add_argument("--out", type=Path, default=Path("runs/unlabelled"))
     options = parser.parse_args()
     logging.disable(logging.WARNING)
-    parts[options.part](options.out / options.part, options.data, *options.only)
+    parts[options.part](options.out / options.part, options.data)

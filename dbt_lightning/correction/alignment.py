@@ -9,7 +9,7 @@ import torch
 from dbt_lightning.correction.axis import detector_shift_pixels
 from dbt_lightning.correction.detector_layout import without_roll
 from dbt_lightning.correction.displacement import fit, gradients, places, small_copy
-from dbt_lightning.correction.truncation import lies_on_support
+from dbt_lightning.correction.truncation import MOST_MOTION_MM, lies_on_support
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.misalignment import with_detector_moved, with_object_moved
 from dbt_lightning.geometry.orbit import Orbit
@@ -18,7 +18,7 @@ from dbt_lightning.scan import Scan
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 5, 32
 _WORTH_A_LOOK, _CLEARLY_BETTER = 0.8, 0.6  # shares of the misfit that are left
 _WELL_FITTED = 2e-3  # a misfit above this is not from motion alone
-_LEAST_MM, _MOST_MM = 0.12, 8.0
+_LEAST_MM = 0.12
 _LEAST_DEFORMATION_MM = 0.3
 _LEAST_PIXELS, _MOST_TILT_DEG = 0.3, 6.0
 
@@ -76,12 +76,12 @@ def _motion(scan: Scan) -> Alignment:
     for copy, steps in (rough, 40), (rough, 40), (small, 60), (small, 60):
         pixels = fit(moved(copy), gradients(copy), steps).amounts
         shifts[:, 1:] += (np.linalg.pinv(_pixels_per_mm(copy.geometry)[..., 1:]) @ pixels[..., None])[..., 0]
-        shifts[:, 1:] = _likeliest(shifts[:, 1:].clip(-2 * _MOST_MM, 2 * _MOST_MM), geometry)
+        shifts[:, 1:] = _likeliest(shifts[:, 1:].clip(-2 * MOST_MOTION_MM, 2 * MOST_MOTION_MM), geometry)
     shifts[:, np.abs(shifts).max(0) < _LEAST_MM] = 0
     after = _misfit(moved(small), 60) if shifts.any() else before
     found = Alignment(with_object_moved(geometry, shifts), shifts)
     is_helped = after < _CLEARLY_BETTER * before and (after < _WELL_FITTED or after < 0.2 * before)
-    if not is_helped or np.abs(shifts).max() > _MOST_MM:
+    if not is_helped or np.abs(shifts).max() > MOST_MOTION_MM:
         return Alignment(geometry, warnings=_not_rigid(small, before))
     message = (
         f"The views were aligned for {found.motion_mm:.1f} mm of motion, which leaves {after / before:.0%} of their "

@@ -21,7 +21,8 @@ from dbt_lightning.scan import Scan
 _VIEWS, _BLOCKS = 15, (48, 96)
 _THICK, _TISSUE, _AIR = 0.4, 0.12, 0.04  # shares of the attenuation along the densest rays
 _LEAST_OUTSIDE = 0.04  # of a ray
-_FLUSH_PIXELS, _MOST_MOTION_MM = 0.02, 8.0
+_FLUSH_PIXELS = 0.02
+MOST_MOTION_MM = 8.0  # the largest shift of a breast that alignment accepts
 _STEEP = math.cos(math.radians(60))
 
 
@@ -52,7 +53,7 @@ def behind_chest_wall(geometry: Geometry) -> Tensor | None:
         for insets, order in (shadow_rows + 0.5, np.arange(rows)), (rows - 0.5 - shadow_rows, np.arange(rows)[::-1]):
             inset, reach = insets.max(1), np.abs(insets).max()
             # Only a face in the plane of the sources casts about the same shadow from every depth.
-            is_edge_on = reach * geometry.pixel_mm[0] < _MOST_MOTION_MM and np.ptp(insets, axis=1).max() < 0.4 * reach
+            is_edge_on = reach * geometry.pixel_mm[0] < MOST_MOTION_MM and np.ptp(insets, axis=1).max() < 0.4 * reach
             if is_edge_on and inset.min() <= _FLUSH_PIXELS < inset.max() < rows / 4:
                 return torch.from_numpy(order < inset[:, None] - _FLUSH_PIXELS)[..., None]
     return None

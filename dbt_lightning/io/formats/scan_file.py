@@ -31,7 +31,7 @@ _SINCE_VERSION_3 = {
 }  # fmt: skip
 
 
-def _stored_fields(value: Detector | Lesion) -> dict[str, Any]:
+def _stored_fields(value: Detector | Lesion | XRay) -> dict[str, Any]:
     """Its fields, without those of version 3 that have their default values."""
     unused = {each.name for each in fields(value) if getattr(value, each.name) == each.default} & _SINCE_VERSION_3
     return {name: item for name, item in asdict(value).items() if name not in unused}
@@ -45,7 +45,7 @@ def write_scan(path: Path | str, scan: Scan) -> None:
         raise InputError(f"A scan file holds one scan, but the projections have shape {tuple(scan.projections.shape)}.")
     is_real = scan.valid is not None or (scan.xray is not None and not scan.xray.is_ideal)
     detector, lesions = _stored_fields(scan.detector), [_stored_fields(lesion) for lesion in scan.lesions]
-    tube = scan.xray and {key: item for key, item in scan.xray.to_dict().items() if (key, item) != ("grid", None)}
+    tube = _stored_fields(scan.xray) if scan.xray else None
     version = 3 if _SINCE_VERSION_3 & set(detector).union(tube or (), *lesions) else 2 if is_real else 1
     with atomic_write(Path(path)) as scratch, CheckedFile(scratch) as raw, h5py.File(raw, "w") as file:
         file.attrs["format"], file.attrs["format_version"] = FORMAT, version

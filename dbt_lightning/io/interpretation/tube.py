@@ -60,13 +60,8 @@ def with_tube(
         if not scan.xray and not {"anode", "filter"} <= {*recorded, *given}:
             raise InputError(f"xray.{min(given)} needs a tube to change, and the scan names none. {_NAME_IT}")
         xray, source = changed(recorded, given), f"{source}, with {' and '.join(given)} as given"
-        _warn(
-            {
-                key: why
-                for key, why in doubts.items()
-                if key not in given and (key != "scatter_scale" or "grid" not in given)
-            }
-        )
+        settled = {*given, "scatter_scale"} if "grid" in given else set(given)
+        _warn({key: why for key, why in doubts.items() if key not in settled})
     elif (found := scan.xray or _from_header(recorded, doubts)) is None:
         log.info("The tube is unknown, so scatter and beam hardening are not corrected. xray= names it.")
         return scan
