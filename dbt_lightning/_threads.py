@@ -35,6 +35,11 @@ def hot_loop(function: Callable[..., Any]) -> Any:
     return kernel(function, _nrt=False)
 
 
+def specialized(function: Callable[..., Any]) -> Any:
+    """A `hot_loop` that is copied into each call, so that its loops over constant arguments are unrolled."""
+    return kernel(function, _nrt=False, forceinline=True)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it."""
     return numba.njit(inline="always", nogil=True, error_model="numpy")(function)

@@ -284,6 +284,30 @@ def clamp(_: Any, value: Any, low: Any, high: Any) -> Any:
 
 
 @intrinsic
+def clamp_from_zero(_: Any, value: Any, high: Any) -> Any:
+    """`clamp` between 0 and a `high` of at least 0. There floats are in the order of their bits as integers, whose
+    comparisons do not compete with the multiply-adds for a CPU's units."""
+
+    def emit(e: _Emitter) -> Any:
+        bits, top = (e.ir.bitcast(e.vector(n), _INTS) for n in (0, 1))
+        bits = e.call("llvm.smax.v16i32", _INTS, bits, ir.Constant(_INTS, None))
+        return e.ir.bitcast(e.call("llvm.smin.v16i32", _INTS, bits, top), _FLOATS)
+
+    return _typed(_VECTOR, (value, high), emit)
+
+
+@intrinsic
+def largest(_: Any, array: Any, at: Any) -> Any:
+    """The largest of 16 float64 values, which must be whole numbers that fit an int32."""
+
+    def emit(e: _Emitter) -> Any:
+        values = e.ir.load(e.address(0, e.number(1), ir.VectorType(ir.DoubleType(), LANES)), align=8)
+        return e.call("llvm.vector.reduce.smax.v16i32", _INT, e.ir.fptosi(values, _INTS))
+
+    return _typed(types.int32, (array, at), emit)
+
+
+@intrinsic
 def at_least(_: Any, value: Any, low: Any) -> Any:
     return _typed(_VECTOR, (value, low), lambda e: e.bound(">", e.vector(0), 1))
 
