@@ -2,10 +2,12 @@
 
 import logging
 import sys
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
+_FILTERS = threading.Lock()
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
@@ -29,12 +31,28 @@ def collecting(known: Iterable[str] = ()) -> Iterator[list[str]]:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Keep the library's notes and warnings, which may name files, out of the output."""
-    library = logging.getLogger("dbt_lightning")
-    level = library.level
-    library.setLevel(logging.ERROR)
+def holding(records: list[logging.LogRecord]) -> Iterator[None]:
+    """What the library logs from this thread within the block goes into `records`, and not to the output."""
+    thread, library = threading.get_ident(), logging.getLogger("dbt_lightning")
+
+    def passes(record: logging.LogRecord) -> bool:
+        is_held = threading.get_ident() == thread and record.name.partition(".")[0] == library.name
+        if is_held and record not in records[-1:]:  # each handler asks
+            records.append(record)
+        return not is_held
+
+    handlers = list(filter(None, [*library.handlers, *logging.root.handlers, logging.lastResort]))
+    with _FILTERS:  # new lists, since another thread may be going through the old ones
+        for handler in handlers:
+            handler.filters = [passes, *handler.filters]
     try:
         yield
     finally:
-        library.setLevel(level)
+        with _FILTERS:
+            for handler in handlers:
+                handler.filters = [each for each in handler.filters if each is not passes]
+
+
+def quietly() -> AbstractContextManager[None]:
+    """Keep the library's notes and warnings, which may name files, out of the output."""
+    return holding([])

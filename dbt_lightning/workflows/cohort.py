@@ -14,6 +14,7 @@ from urllib.parse import quote
 from dbt_lightning._files import remove_partial, staged_paths, together, write_json, write_text
 from dbt_lightning.analysis.report.page import html_page, html_table, tag
 from dbt_lightning.errors import InputError, describe, is_expected
+from dbt_lightning.workflows.overlap import Stages
 from dbt_lightning.workflows.tables import write_csv
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,9 @@ FIGURES = {
     "glandularity_percent": "Glandularity (%)",
 }
 _RECORDS = ".cohort"
+
+Findings = tuple[Sequence[str], Mapping[str, float | None]]
+"""An exam's warnings and figures."""
 
 
 @dataclass(frozen=True)
@@ -92,8 +96,8 @@ class Cohort:
         is_whole = all((self.folder / name).exists() for name in old.files) and old.has_pictures >= new.has_pictures
         return old if old.status == "done" and is_whole else None
 
-    def run(self, new: Record, work: Callable[[bool], tuple[Sequence[str], Mapping[str, float | None]]]) -> Record:
-        """Call `work(overwrite)`, which writes the exam's files and returns its warnings and figures."""
+    def run(self, new: Record, work: Callable[[bool], Stages[Findings]]) -> Stages[Record]:
+        """Run `work(overwrite)`, which writes the exam's files and returns its warnings and figures."""
         volume, old = self.folder / new.volume, self._read(self._path(new))
         overwrite = self.overwrite or (self.resume and old is not None and old.settings == new.settings)
         is_free = overwrite or not volume.exists()  # a record must never claim another command's volume
@@ -104,7 +108,7 @@ class Cohort:
                 remove_partial(volume)
                 remove_partial(self._path(new))
             with together(overwrite):
-                warnings, figures = work(overwrite)
+                warnings, figures = yield from work(overwrite)
                 files = [Path(os.path.relpath(path, self.folder)).as_posix() for path in staged_paths()]
             return self._write(replace(new, status="done", warnings=list(warnings), figures=dict(figures), files=files))
         except Exception as error:

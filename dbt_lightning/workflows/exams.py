@@ -2,12 +2,13 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from dbt_lightning._resources import GB, free_memory_bytes
 from dbt_lightning._warnings import quietly
 from dbt_lightning.analysis.density import classify, glandularity_percent
 from dbt_lightning.analysis.report.reading import around_tissue
@@ -15,8 +16,9 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry.grid import resample
 from dbt_lightning.io.formats.identity import Identity, Mode, identity_of
 from dbt_lightning.workflows.blinding import Key
-from dbt_lightning.workflows.cohort import Cohort, Record, digest, folder_of
+from dbt_lightning.workflows.cohort import Cohort, Findings, Record, digest, folder_of
 from dbt_lightning.workflows.launching import Launcher
+from dbt_lightning.workflows.overlap import Stages, in_turn, overlapped
 from dbt_lightning.workflows.read_scan import Source
 from dbt_lightning.workflows.reconstruction import Reconstruction
 from dbt_lightning.workflows.results import Volume
@@ -25,16 +27,17 @@ from dbt_lightning.workflows.volume_files import output_paths
 log = logging.getLogger(__name__)
 
 _DENSITY_VOXEL_MM = 0.5
+_OVERLAP_BYTES = 12 * GB  # twice what an unbinned exam takes
 
 
 def name_of(source: Source, number: int) -> str:
     return str(source) if isinstance(source, str | Path) else f"scan {number}"
 
 
-def raise_failures(failures: Mapping[str, str], count: int) -> None:
+def raise_failures(failures: Mapping[str, str], count: int, what: str = "scans") -> None:
     if failures:
         lines = (f"  {name}: {error}" for name, error in failures.items())
-        raise InputError("\n".join([f"{len(failures)} of {count} scans failed:", *lines]))
+        raise InputError("\n".join([f"{len(failures)} of {count} {what} failed:", *lines]))
 
 
 class Exams:
@@ -74,6 +77,10 @@ class Exams:
     def _each(self) -> list[tuple[Any, Path, str, Identity | None]]:
         return list(zip(self.found, self.paths, self.names, self.identities, strict=True))
 
+    def _has_room(self) -> bool:
+        """Whether another exam may be in memory beside the one that is reconstructed."""
+        return self.job.memory_gb is None and free_memory_bytes() > _OVERLAP_BYTES
+
     def run_one(self, overwrite: bool) -> Volume:
         volume = self.job(self.found[0], self.paths[0], overwrite, self.identities[0])[0]
         self._write_key()
@@ -95,7 +102,11 @@ class Exams:
             log.info(f"{len(done)} of {len(self.found)} scans are already done.")
         if overwrite or not any(path.exists() for path in self.paths):  # so that an interrupted run has its key too
             self._write_key()
-        for record in launch(tasks):
+        if launch.name:
+            records = launch([partial(_run_whole, task) for task in tasks])
+        else:
+            records = overlapped((task() for task in tasks), self._has_room)
+        for record in records:
             done.append(record)
             if record.error:
                 log.warning(f"Skipped. {record.error}")
@@ -106,6 +117,10 @@ class Exams:
         cohort.write_summary(done)
         raise_failures({record.scan: record.error for record in done if record.error}, len(done))
         return self.paths
+
+
+def _run_whole(task: Callable[[], Stages[Record]]) -> Record:
+    return in_turn(task())
 
 
 def _identity(source: Any, mode: Mode) -> Identity | None:
@@ -132,10 +147,10 @@ def _reconstructed(
     identity: Identity | None,
     code: str | None,
     overwrite: bool,
-) -> tuple[list[str], dict[str, float | None]]:
+) -> Stages[Findings]:
     log.info(title)
     try:
-        volume, found = job(source, path, overwrite, identity)
+        volume, found = yield from job.stages(source, path, overwrite, identity)
     except InputError as error:
         raise InputError(str(error).replace(str(source), code)) if code else error from None
     figures = {

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from dbt_lightning._files import check_output
-from dbt_lightning.errors import InputError, describe, is_expected
+from dbt_lightning.errors import describe, is_expected
 from dbt_lightning.workflows.cohort import folder_of
+from dbt_lightning.workflows.exams import raise_failures
 from dbt_lightning.workflows.read_scan import sources
 from dbt_lightning.workflows.results import Result
 from dbt_lightning.workflows.tables import write_csv
@@ -64,6 +65,5 @@ def for_each(
     if out:
         write_csv(summary, rows)
         log.info(f"Wrote {summary}.")
-    if failures := [f"  {row['volume']}: {row['error']}" for row in rows if row["error"]]:
-        raise InputError("\n".join([f"{len(failures)} of {len(rows)} volumes failed:", *failures]))
+    raise_failures({row["volume"]: row["error"] for row in rows if row["error"]}, len(rows), "volumes")
     return results

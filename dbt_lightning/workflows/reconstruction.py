@@ -4,7 +4,6 @@ import logging
 import math
 import time
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from dbt_lightning._resources import GB
 from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
 from dbt_lightning.analysis.report.convergence import Convergence
+from dbt_lightning.analysis.report.reading import around_tissue
 from dbt_lightning.config import Folder
 from dbt_lightning.correction.detector_layout import with_columns
 from dbt_lightning.correction.geometry_checks import check_geometry
@@ -30,6 +30,7 @@ from dbt_lightning.models import FBP, Method
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.scan import Scan
 from dbt_lightning.workflows.methods import default_method, fingerprint, method_of, placed
+from dbt_lightning.workflows.overlap import Stages, in_turn
 from dbt_lightning.workflows.read_scan import Reader, Source
 from dbt_lightning.workflows.results import Volume
 from dbt_lightning.workflows.settings import detector_of, recorded
@@ -96,16 +97,23 @@ class Reconstruction:
         self, source: Source, path: Path | None, overwrite: bool, identity: Identity | None = None
     ) -> tuple[Volume, dict[str, Any]]:
         """The volume, with its residual, motion and thickness, and whether its values are attenuation."""
+        return in_turn(self.stages(source, path, overwrite, identity))
+
+    def stages(
+        self, source: Source, path: Path | None, overwrite: bool, identity: Identity | None
+    ) -> Stages[tuple[Volume, dict[str, Any]]]:
         options = self.save_iterations, self.init is not None, overwrite, identity or anonymous()
         files = VolumeFiles(path, source, *options) if path else None
         scan = self.reader(source)
+        yield
         method = self.method(None if self.is_named else default_method(scan.geometry))
         scan = replace(scan, detector=detector_of(self.detector, self.config_dir, scan.detector))
         scan, alignment = mend(scan, correct=self.correct, align=self.align, device=method.device)
         if identity and identity.code and isinstance(source, Path):
             scan = replace(scan, warnings=tuple(text.replace(str(source), identity.code) for text in scan.warnings))
         with collecting(scan.warnings) as warnings, together(overwrite):
-            volume, residual = _run(_within_budget(method, self.memory_gb), scan, files, self.pictures, warnings)
+            budgeted = _within_budget(method, self.memory_gb)
+            volume, residual = yield from _run(budgeted, scan, files, self.pictures, warnings)
         return volume, {
             "residual": residual,
             "motion_mm": alignment.motion_mm if self.align else None,
@@ -150,7 +158,7 @@ def _within_budget(method: Method, memory_gb: float | None) -> Method:
 
 def _run(
     method: Method, scan: Scan, files: VolumeFiles | None, pictures: bool, warnings: list[str]
-) -> tuple[Volume, float]:
+) -> Stages[tuple[Volume, float]]:
     """The volume, and its relative residual."""
     grid, is_single = scan.geometry.grid, scan.projections.ndim == 3
     if files and not is_single:
@@ -173,19 +181,19 @@ def _run(
         raise InputError(
             f"{method.name} diverged: its result holds NaN. Check the model's settings and the scan's scale."
         )
-    if files:
-        files.write_volumes(volume, maps, grid, scan.positioning)
     log.info(f"{method.name} took {time.perf_counter() - began:.1f} s.")
     residual = _describe(method, scan, volume) if is_single else math.nan
+    has_classical = files and pictures and method.model.is_learned and not scan.geometry.is_2d
+    classical = _classical(method, scan, around_tissue(volume, grid)[1]) if has_classical else None
+    yield
     if files:
-        label = {"label": scan.label} if scan.label is not None and method.has_absolute_scale(scan.geometry) else {}
+        absolute = method.has_absolute_scale(scan.geometry)
+        files.write_volumes(volume, maps, grid, scan.positioning)
+        label = {"label": scan.label} if scan.label is not None and absolute else {}
         files.write_pictures(label | {method.name: volume}, grid, convergence)
-    if files and pictures:
-        notes = [f"Warning: {warning}" for warning in warnings]
-        title, absolute = f"{files.volume.name}, by {method.name}", method.has_absolute_scale(scan.geometry)
-        classical = partial(_classical, method, scan) if method.model.is_learned and not scan.geometry.is_2d else None
-        files.write_for_reading(title, volume, scan, absolute, notes, maps.get("uncertainty"), classical)
-    if files:
+        if pictures:
+            title, notes = f"{files.volume.name}, by {method.name}", [f"Warning: {warning}" for warning in warnings]
+            files.write_for_reading(title, volume, scan, absolute, notes, maps.get("uncertainty"), classical)
         files.finish(warnings)
     return Volume.on(grid, volume, maps, warnings), residual
 

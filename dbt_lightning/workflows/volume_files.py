@@ -147,15 +147,18 @@ class VolumeFiles:
         absolute: bool,
         notes: list[str],
         uncertainty: Tensor | None = None,
-        classical: Callable[[Grid], Tensor | None] | None = None,
+        classical: Tensor | None = None,
     ) -> None:
-        """The page of slices and, for a compressed breast, the synthetic mammogram."""
+        """The page of slices and, for a compressed breast, the synthetic mammogram.
+
+        `classical` is another method's volume, on the grid that `reading.around_tissue` leaves of this one.
+        """
         if (geometry := scan.geometry).volume_shape[1] == 1:
             return
         volume, grid = reading.around_tissue(volume, geometry.grid)
         first = np.round(geometry.grid.index_of(grid.point_at((0, 0, 0)))).astype(int)
         box = tuple(map(slice, first, first + grid.shape))
-        others = None if uncertainty is None else uncertainty[box], classical(grid) if classical else None
+        others = None if uncertainty is None else uncertainty[box], classical
         flat = reading.synthetic_mammogram(volume, grid, geometry, absolute) if lies_on_support(geometry) else None
         if flat is not None and self.volume.suffix.lower() == ".dcm":
             check_volume_path(self.map("mammogram"), self.overwrite)
