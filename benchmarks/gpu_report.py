@@ -4,6 +4,7 @@ python benchmarks/gpu_report.py [--out gpu_report.txt] [--small]
 """
 
 import argparse
+import re
 import shlex
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 BUDGET_S = 600
+_NOT_RUN = re.compile(rb"^\d+ skipped|nothing was measured", re.MULTILINE)  # from steps that found no GPU
 
 
 def steps(dbt: list[str], folder: Path, small: bool) -> list[tuple[str, int, list[str]]]:
@@ -59,7 +61,8 @@ def main() -> None:
             limit = BUDGET_S - (start - began) - sum(seconds for _, seconds, _ in planned[number + 1 :])
             try:
                 done = subprocess.run(command, cwd=ROOT / "benchmarks", capture_output=True, timeout=limit)
-                output, outcome = done.stdout + done.stderr, "failed" if done.returncode else "passed"
+                output = done.stdout + done.stderr
+                outcome = "failed" if done.returncode else "did not run" if _NOT_RUN.search(output) else "passed"
             except subprocess.TimeoutExpired as late:
                 output, outcome = (late.stdout or b"") + (late.stderr or b""), "ran out of time"
             failed += [title] * (outcome != "passed")
