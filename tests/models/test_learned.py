@@ -282,3 +282,16 @@ def test_normalising_takes_the_first_batches_moments_once():
     model.before_training([patches * 2])
     scaled = (patches - patches.mean()) / patches.std()
     assert torch.allclose(model.on_patches(patches), patches + model.network(scaled) * patches.std(), atol=1e-6)
+
+
+@pytest.mark.parametrize("slices", [1, 2, 3])
+def test_a_convolution_of_few_slices_has_the_same_gradient_in_bf16(slices):
+    x = torch.randn(2, 4, slices, 11, 24).contiguous(memory_format=torch.channels_last_3d)
+    weight = torch.randn(8, 4, 3, 3, 3, requires_grad=True)
+    with torch.autocast("cpu", torch.bfloat16):
+        ours = execution.convolve_3d(x, weight)
+    found, true = (
+        torch.autograd.grad(y.float().square().sum(), weight)[0]
+        for y in (ours, functional.conv3d(x, weight, padding=1))
+    )
+    assert (found - true).norm() < 0.02 * true.norm()

@@ -140,6 +140,9 @@ def convolve_3d(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
     For a single float32 item on a CPU, PyTorch takes a path ten times slower unless channels × depth × rows is large.
     Swapping rows and columns makes it so. The next layer swaps the same view back, so only the first one copies.
     """
+    if x.is_cpu and x.shape[2] == 2 < weight.shape[2]:
+        # For just two slices in bf16, oneDNN's gradient of the weights holds uninitialised memory.
+        return convolve_3d(functional.pad(x, (0, 0, 0, 0, 0, 1)), weight, bias)[:, :, :2]
     swap = x.is_cpu and len(x) == 1 and math.prod(x.shape[:4]) <= _LEAST_FOR_ONEDNN and x.shape[3] < x.shape[4]
     if swap:
         x, weight = x.mT.contiguous(memory_format=torch.channels_last_3d), weight.mT
