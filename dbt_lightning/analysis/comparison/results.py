@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dbt_lightning.analysis.measures import statistics
 from dbt_lightning.analysis.measures.catalog import MEASURES, Undefined, or_none, why_undefined
-from dbt_lightning.analysis.measures.metrics import CaseMean, mean_of_defined
+from dbt_lightning.analysis.measures.metrics import mean_of_defined
 from dbt_lightning.geometry import Grid
 from dbt_lightning.scan import Lesion
 
@@ -77,9 +77,7 @@ class Comparison:
         values = self.table(measure, [method])[:, 0]
         if not len(values):
             return Undefined(next(iter(self.reasons(measure, method)), "it was not measured"))
-        metric = CaseMean(sync_on_compute=False)  # one process holds every case here, even under DDP
-        metric.update(values)
-        return float(metric.compute())
+        return mean_of_defined(values.tolist())
 
     def reasons(self, measure: str, method: str) -> dict[str, int]:
         """Why the measure is undefined, and in how many cases or lesions, the commonest reason first."""

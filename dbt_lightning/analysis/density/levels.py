@@ -4,7 +4,7 @@ import logging
 import math
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy
 
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
 
@@ -50,8 +50,8 @@ def pure_levels(values: np.ndarray, noise: float, skin_peak: float | None) -> tu
     """Fat's and gland's values, read from the histogram's peaks where it has them, else from the tissue tables."""
     bins, counts = _histogram(values)
     median = float(np.median(values))
-    smooth = ndimage.gaussian_filter1d(counts, 0.01 * _BINS_PER_MEDIAN)
-    peaks, found = signal.find_peaks(smooth, prominence=0.002 * smooth.max())
+    smooth = scipy.ndimage.gaussian_filter1d(counts, 0.01 * _BINS_PER_MEDIAN)
+    peaks, found = scipy.signal.find_peaks(smooth, prominence=0.002 * smooth.max())
     # A true peak stands clear of both its surroundings and the counting noise.
     peaks = peaks[found["prominences"] > np.maximum(0.25 * smooth[peaks], 1.5 * np.sqrt(smooth[peaks]))]
     main = int(smooth.argmax())

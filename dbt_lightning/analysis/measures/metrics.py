@@ -7,12 +7,12 @@ A measure that is undefined comes back as `Undefined`, a NaN with a `.reason`.
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torchmetrics import Metric
 
 from dbt_lightning.analysis.measures.catalog import FIDELITY, TISSUE, Undefined
 from dbt_lightning.analysis.measures.regions import breast_mask, fat_and_gland, interior_mask
@@ -141,7 +141,7 @@ def ssim_map(first: Tensor, second: Tensor, window: list[int], sample_covariance
     return (2 * products + 0.01**2) * (2 * covariance + 0.03**2) / ((squares + 0.01**2) * (variances + 0.03**2))
 
 
-def _each_case(measure: Callable[..., float], volume: Tensor, label: Tensor, grid: Grid | None) -> Iterator[float]:
+def each_case(measure: Callable[..., float], volume: Tensor, label: Tensor, grid: Grid | None) -> Iterator[float]:
     volume, label = torch.as_tensor(volume), torch.as_tensor(label)
     if volume.shape != label.shape or label.ndim < 3:
         raise InputError(
@@ -164,79 +164,20 @@ def mean_of_defined(values: Iterable[float]) -> float:
 
 def psnr_db(volume: Tensor, label: Tensor) -> float:
     """Over the whole volume. The peak is the label's 99.9th percentile."""
-    return mean_of_defined(_each_case(Truth.psnr_db, volume, label, None))
+    return mean_of_defined(each_case(Truth.psnr_db, volume, label, None))
 
 
 def interior_psnr_db(volume: Tensor, label: Tensor, grid: Grid) -> float:
     """Over `interior_mask(label, grid)`, with the same peak as `psnr_db`."""
-    return mean_of_defined(_each_case(Truth.interior_psnr_db, volume, label, grid))
+    return mean_of_defined(each_case(Truth.interior_psnr_db, volume, label, grid))
 
 
 def ssim(volume: Tensor, label: Tensor) -> float:
-    return mean_of_defined(_each_case(Truth.ssim, volume, label, None))
+    return mean_of_defined(each_case(Truth.ssim, volume, label, None))
 
 
-class CaseMean(Metric):
-    """The mean of one value a case, summed across processes. Undefined cases are left out; with no other it is NaN."""
-
-    full_state_update = False
-    is_differentiable = False
-    total: Tensor
-    cases: Tensor
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.add_state("total", torch.tensor(0.0), dist_reduce_fx="sum")
-        self.add_state("cases", torch.tensor(0), dist_reduce_fx="sum")
-
-    def update(self, values: Iterable[float]) -> None:
-        defined = [value for value in values if math.isfinite(value)]
-        self.total += math.fsum(defined)
-        self.cases += len(defined)
-
-    def compute(self) -> Tensor:
-        return self.total / self.cases
-
-
-class _AgainstLabel(CaseMean):
-    """`update(volume, label, grid=None)`. With `within_breast`, air is left out."""
-
-    measure: str
-    higher_is_better = True
-
-    def __init__(self, within_breast: bool = False, **options: Any) -> None:
-        super().__init__(**options)
-        self.within_breast = within_breast
-
-    def update(self, volume: Tensor, label: Tensor, grid: Grid | None = None) -> None:  # type: ignore[override]
-        super().update(_each_case(self._one, volume, label, grid))
-
-    def _one(self, truth: Truth, volume: Tensor) -> float:
-        return getattr(truth, self.measure)(volume, truth.breast if self.within_breast else None)
-
-
-class PSNR(_AgainstLabel):
-    measure = "psnr_db"
-
-
-class InteriorPSNR(_AgainstLabel):
-    """`update(volume, label, grid)`."""
-
-    def _one(self, truth: Truth, volume: Tensor) -> float:
-        return truth.interior_psnr_db(volume)
-
-
-class SSIM(_AgainstLabel):
-    measure = "ssim"
-
-
-class NMSE(_AgainstLabel):
-    measure = "nmse_db"
-
-
-class MSE(_AgainstLabel):
-    measure, higher_is_better = "mse", False
-
-
-class Bias(_AgainstLabel):
-    measure, higher_is_better = "bias_per_mm", False
+def __getattr__(name: str) -> Any:
+    """The torchmetrics metrics are loaded on demand, since that library takes seconds to import."""
+    if name in ("CaseMean", "PSNR", "InteriorPSNR", "SSIM", "NMSE", "MSE", "Bias"):
+        return getattr(import_module(f"{__package__}.case_means"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from dbt_lightning.analysis.measures.catalog import Undefined
 
@@ -54,7 +54,7 @@ def confidence_interval(values: Values) -> Interval:
     if count < 2:
         return Interval(float(values[0]) if count else _too_few(0), _too_few(count), _too_few(count), count)
     mean = float(np.mean(values))
-    half = float(stats.t.ppf((1 + CONFIDENCE) / 2, count - 1) * np.std(values, ddof=1)) / math.sqrt(count)
+    half = float(scipy.stats.t.ppf((1 + CONFIDENCE) / 2, count - 1) * np.std(values, ddof=1)) / math.sqrt(count)
     return Interval(mean, mean - half, mean + half, count)
 
 
@@ -66,7 +66,7 @@ def paired_test(first: Values, second: Values, comparisons: int = 1) -> PairedTe
         return PairedTest(interval, *[_too_few(interval.n)] * 3)
     if np.ptp(differences) <= _ROUNDING * max(np.abs(first).max(), np.abs(second).max()):
         return PairedTest(interval, *[Undefined("the difference is the same in every subject")] * 3)
-    result = stats.ttest_rel(first, second)
+    result = scipy.stats.ttest_rel(first, second)
     return PairedTest(
         interval, float(result.statistic), float(result.pvalue), min(float(result.pvalue) * comparisons, 1)
     )
@@ -90,7 +90,7 @@ def repeated_measures_anova(table: np.ndarray) -> Anova:
     f = float((count * (effects**2).sum() / df_methods) / ((errors**2).sum() / df_error))
     covariance = errors.T @ errors
     epsilon = np.trace(covariance) ** 2 / (df_methods * (covariance**2).sum())
-    p, corrected = (float(stats.f.sf(f, share * df_methods, share * df_error)) for share in (1, epsilon))
+    p, corrected = (float(scipy.stats.f.sf(f, share * df_methods, share * df_error)) for share in (1, epsilon))
     return Anova(f, df_methods, df_error, p, corrected, count)
 
 

@@ -1,5 +1,6 @@
 """Slices of volumes, side by side and at true proportions."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,6 +14,13 @@ from dbt_lightning.geometry import Grid
 
 _PANEL_INCHES = 3.2
 _MOST_COLUMNS = 5
+_ENOUGH_VOXELS = 2**23  # to find the tissue's middle and its range of values
+
+
+def _thinned(volume: Tensor) -> tuple[Tensor, int]:
+    """Every so many rows and columns of a large volume, and that stride."""
+    stride = math.ceil(math.sqrt(volume.numel() / _ENOUGH_VOXELS)) if volume.ndim > 2 else 1
+    return volume[..., ::stride, ::stride] if stride > 1 else volume, stride
 
 
 def display_window(volume: Tensor) -> tuple[float, float]:
@@ -24,7 +32,7 @@ def display_window(volume: Tensor) -> tuple[float, float]:
     if values.min() < -0.2 * values.max() or np.percentile(values, 1) < -0.2 * np.percentile(values, 99):
         low, high = np.percentile(values, [0.5, 99.8])  # filtered backprojection: air is not the darkest
     else:
-        tissue = sample(volume[breast_mask(volume)])
+        tissue = sample((few := _thinned(volume)[0])[breast_mask(few)])
         low, high = np.percentile(tissue if len(tissue) else values, [15, 99.5])
         width = max(high - low, 0.2 * abs(high))
         low, high = low - 0.45 * width, high + 0.12 * width
@@ -33,11 +41,12 @@ def display_window(volume: Tensor) -> tuple[float, float]:
 
 def middle_of_breast(volume: Tensor) -> tuple[int, int, int]:
     """The voxel at the tissue's centre of mass."""
-    mask = breast_mask(volume)
-    centre = []
+    few, stride = _thinned(volume)
+    mask, centre = breast_mask(few), []
     for axis, count in enumerate(mask.shape):
         weights = mask.count_nonzero(dim=[other for other in range(3) if other != axis]).cpu().numpy()
-        centre.append(round(np.average(np.arange(count), weights=weights)) if weights.any() else count // 2)
+        places = np.arange(count) * (stride if axis else 1)
+        centre.append(round(np.average(places, weights=weights)) if weights.any() else volume.shape[axis] // 2)
     return centre[0], centre[1], centre[2]
 
 

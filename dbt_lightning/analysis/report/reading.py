@@ -106,19 +106,17 @@ def slices_page(
         low, high = display_window(values)
         return low, high + 0.25 * (high - low)  # room for a calcification to outshine the gland
 
-    def stack(
-        name: str, values: Tensor | None, low: float = 0, high: float = 1, by: int = factor, of: str = ""
-    ) -> Html:
-        slices = [
-            picture(
-                (functional.avg_pool2d(plane[None], by, ceil_mode=True)[0] - low) / (high - low),
+    def stack(name: str, values: Tensor, low: float = 0, high: float = 1, by: int = factor, of: str = "") -> Html:
+        def one(number: int, plane: Tensor, z: float) -> Html:
+            plane = functional.avg_pool2d(plane[None], by, ceil_mode=True)[0] if by > 1 else plane
+            return picture(
+                (plane - low).div_(high - low),
                 f"Slice {number} of {len(volume)}{of}, {z - grid.low_mm[0]:.1f} mm above the lowest face "
                 f"(z = {z:.1f} mm)",
                 **({} if name == "stack" and number == len(volume) // 2 + 1 else {"hidden": ""}),
             )
-            for number, (plane, z) in enumerate(zip(() if values is None else values, grid.axis_mm(0), strict=False), 1)
-        ]
-        return tag("div", *slices, id=name)
+
+        return tag("div", *map(one, range(1, len(values) + 1), values, grid.axis_mm(0)), id=name)
 
     black, white = window(volume)
     layers = [stack("stack", volume, black, white)]

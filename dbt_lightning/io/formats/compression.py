@@ -1,7 +1,6 @@
 """Writing gzip quickly, for volumes that are mostly air or noise."""
 
 import struct
-import zlib
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -9,6 +8,7 @@ from itertools import islice
 
 import numpy as np
 import torch
+from isal import isal_zlib as zlib
 
 _HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x04\xff"  # deflate, with no name and no time (RFC 1952)
 _PIECE_BYTES = 2**19
@@ -39,6 +39,6 @@ def _zeros(count: int) -> bytes:
 
 
 def _deflated(data: memoryview) -> bytes:
-    """Only runs are looked for. Noise repeats no longer strings, and the search for them takes most of zlib's time."""
-    packer = zlib.compressobj(1, wbits=-15, strategy=zlib.Z_RLE)
+    """By Intel's ISA-L, which packs noise several times as fast as zlib does."""
+    packer = zlib.compressobj(1, wbits=-15)
     return packer.compress(data) + packer.flush(zlib.Z_SYNC_FLUSH)

@@ -9,7 +9,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats import orbits
@@ -84,6 +84,6 @@ class Settings:
             return orbits.ORBIT | distances | views | orbits.field_of_view(shape, pixel, to_detector / to_axis)
         # In Nikon's frame the beam runs along +Y and Z is up. Our (z, y, x) is (-Y, -Z, -X).
         at_rest = [(offset, -to_axis, 0), (offset, to_detector - to_axis, 0), (0, 0, -pixel[0]), (-pixel[1], 0, 0)]
-        upright = Rotation.from_euler("XY", [tilt, roll], degrees=True).inv().apply(at_rest)
-        turns = Rotation.from_euler("z", -angles[:, None], degrees=True).as_matrix()
+        upright = scipy.spatial.transform.Rotation.from_euler("XY", [tilt, roll], degrees=True).inv().apply(at_rest)
+        turns = scipy.spatial.transform.Rotation.from_euler("z", -angles[:, None], degrees=True).as_matrix()
         return orbits.from_vectors(-np.einsum("vij,kj->vki", turns, upright)[..., [1, 2, 0]], shape)
