@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from dbt_lightning import __version__
-from dbt_lightning.analysis.measures.metrics import PSNR, SSIM, InteriorPSNR, interior_psnr_db, mean_of_defined
+from dbt_lightning.analysis.measures.case_means import PSNR, SSIM, InteriorPSNR
+from dbt_lightning.analysis.measures.metrics import interior_psnr_db, mean_of_defined
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import Reconstructor, checkpoint, ranges
