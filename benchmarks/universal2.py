@@ -71,7 +71,7 @@ def trial(options):
 
 
 def recorded(phantom, geometry, system, ideal=False, seed=0):
-    photons = PHOTONS_PER_MM2 * np.prod(geometry.pixel_mm) / geometry.views
+    photons = PHOTONS_PER_MM2 * np.prod(geometry.pixel_mm) / geometry.binning**2 / geometry.views  # per unbinned pixel
     beam = {} if ideal else {"xray": system.tube, "detector": system.name.split("_")[0]}
     return dbt.simulate(geometry, phantom=phantom, photons=float(photons), seed=seed, **beam)
 
@@ -98,22 +98,31 @@ def volumes(options):
 
 
 def masses(options):
-    """The share of a 7 mm mass's contrast that is kept on a 15 degree arc, against the same breast without it."""
-    kept = {NEW: [], OLD: []}
-    for which in (30, 55, "victre"):
+    """The share of a 7 mm mass's contrast that is kept on a 15 degree arc, with the contrast measured in two ways."""
+    methods, contrasts = (NEW, OLD, "sart"), []
+    for which in (30, 45, 55, "victre"):
         (breast, geometry), make = breast_on(HOLOGIC, which, options.data), HeldOutLesionGenerator(27)
         places = zip((0.35, 0.5, 0.65, 0.45), (15, 30, 18, 28), (-27, -9, 9, 27), strict=True)
         low, thickness = HOLOGIC.origin_mm[0], breast.thickness_mm
         lesions = [make.mass((low + up * thickness, y, x), 7, "round") for up, y, x in places]
         scans = [recorded(each, geometry, HOLOGIC) for each in (breast.with_lesions(lesions), breast)]
-        true = scans[0].label - scans[1].label
+        pairs = [[scan.label for scan in scans], *([dbt.reconstruct(scan, m) for scan in scans] for m in methods)]
         points = np.stack(np.meshgrid(*map(geometry.grid.axis_mm, range(3)), indexing="ij"), -1)
-        cores = [torch.from_numpy(np.linalg.norm(points - each.center_mm, axis=-1) < 2.5) for each in lesions]
-        for name, shares in kept.items():
-            shown = dbt.reconstruct(scans[0], name) - dbt.reconstruct(scans[1], name)
-            shares += [float(100 * shown[core].sum() / true[core].sum()) for core in cores]
-    for name, shares in kept.items():
-        print(f"{name}: median {np.median(shares):.0f}%, of {np.round(shares)}")
+        for lesion in lesions:
+            offset = torch.from_numpy(points - lesion.center_mm)
+            radius = offset.norm(dim=-1)
+            core, ring = radius < 2.5, (radius > 5) & (radius < 8) & (offset[..., 0].abs() < 1.5)
+            means = np.array(
+                [(shown[core].mean(), shown[ring].mean(), without[core].mean()) for shown, without in pairs]
+            )
+            contrasts.append(means[:, :1] - means[:, 1:])
+    true, *found = np.sum(contrasts, 0)
+    titles = "Against its surroundings (%)", "Against the breast without it (%)"
+    rows = [
+        {"Method": method} | {title: f"{share:.0f}" for title, share in zip(titles, 100 * kept / true, strict=True)}
+        for method, kept in zip(methods, found, strict=True)
+    ]
+    record("universal2_masses", rows)
 
 
 def picture(options):

@@ -135,15 +135,15 @@ class Scan:
         label = None if self.label is None else resample(self.label, self.geometry.grid, geometry.grid)
         return replace(self, geometry=self.geometry.with_grid(geometry.grid), label=label)
 
-    def with_binned_detector(self, factor: int) -> "Scan":
+    def with_binned_detector(self, factor: int, row_factor: float | None = None) -> "Scan":
         """The mean line integral of each group of pixels, as `Geometry.with_binned_detector` lays them out.
 
         Only valid pixels count, and a group is valid if most of it is.
         """
-        if factor == 1:
+        widths = (1 if self.geometry.is_2d else row_factor or factor, factor)
+        if widths == (1, 1):
             return self
-        old, new = self.geometry, self.geometry.with_binned_detector(factor)
-        widths = (1 if old.is_2d else factor, factor)
+        old, new = self.geometry, self.geometry.with_binned_detector(factor, row_factor)
         middle = old.pixel_of(new.detector_center_mm[:1])[0, 0]
 
         def binned(values: Tensor) -> Tensor:
@@ -179,5 +179,6 @@ class Scan:
         return isinstance(blank, Tensor) and blank.ndim >= -dim and blank.shape[dim] > 1
 
 
-def whole_binning(geometry: Geometry) -> int:
-    return max(round(WHOLE_VOXEL_MM / geometry.voxel_mm[2]), 1)
+def whole_binning(geometry: Geometry, narrowing: float = 1.0) -> int:
+    """`narrowing` asks for voxels so many times finer than usual."""
+    return max(round(WHOLE_VOXEL_MM / narrowing / geometry.voxel_mm[2]), 1)

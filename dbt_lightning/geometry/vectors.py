@@ -288,11 +288,14 @@ class Geometry:
         sizes = (dz, self.voxel_mm[1] if self.is_2d else dy, dx)
         return self.with_grid(self.grid.with_voxels(sizes, anchored=(not self.is_ct, True, False)))
 
-    def with_binned_detector(self, factor: int) -> "Geometry":
-        """Pixels `factor` times as wide, counts rounded up. Columns stay centred; rows keep their low edge in y."""
+    def with_binned_detector(self, factor: int, row_factor: float | None = None) -> "Geometry":
+        """Pixels `factor` times as wide, and as long unless `row_factor` says otherwise. Counts are rounded up.
+
+        Columns stay centred, and rows keep their low edge in y.
+        """
         rows, cols = self.detector_shape
-        row_factor = 1 if self.is_2d else factor
-        shape = math.ceil(rows / row_factor), math.ceil(cols / factor)
+        row_factor = 1 if self.is_2d else row_factor or factor
+        shape = math.ceil(rows / row_factor - 1e-9), math.ceil(cols / factor)
         down = np.where(self.row_step_mm[:, 1:2] < 0, -1, 1) * (shape[0] * row_factor - rows) / 2
         return replace(self._with_detector(shape, down, 0, (row_factor, factor)), binning=self.binning * factor)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import distance_transform_edt
 
 import dbt_lightning as api
 from dbt_lightning.analysis.measures.metrics import Truth
@@ -72,6 +73,14 @@ def test_the_uncertainty_covers_most_errors_and_is_larger_where_they_are(shown):
     assert error[deviation > deviation.median()].mean() > 2 * error[deviation <= deviation.median()].mean()
 
 
+def test_the_fat_under_the_skin_does_not_ring(shown):
+    scan, volume = shown
+    label, middle = scan.label[12].numpy(), volume[12].numpy()
+    depth = distance_transform_edt(label > 0.02).round()
+    for voxels in range(13, 22):  # the skin is 11 voxels thick
+        assert np.median(middle[depth == voxels]) == pytest.approx(np.median(label[depth == voxels]), rel=0.04)
+
+
 def test_a_breast_that_runs_off_the_far_edge_gets_no_skin_there():
     whole = narrow_arc(160, 200, 0.5, 40)
     scan = api.simulate(whole, phantom=breast((40, 70, 85), 0.01), photons=100_000)
@@ -80,6 +89,30 @@ def test_a_breast_that_runs_off_the_far_edge_gets_no_skin_there():
     along_y = api.reconstruct(cut, NAME)[15:25, :, 85:115].mean((0, 2))
     fat = scan.label[15:25, 20:70, 85:115].mean()
     assert along_y[50:].max() < 1.15 * fat and along_y[20:60].min() > 0.85 * fat
+
+
+def test_the_volume_fits_the_data_and_its_air_is_empty(shown):
+    scan, volume = shown
+    measured = api.Projector(scan.geometry)(volume)
+    assert (measured - scan.projections).norm() < 0.04 * scan.projections.norm()
+    assert abs(measured.sum() / scan.projections.sum() - 1) < 0.01
+    assert not volume[:, -5:].any() and not volume[..., :5].any()
+
+
+def test_a_mass_keeps_most_of_its_contrast_on_a_narrow_arc():
+    geometry, fatty = narrow_arc(100, 180, 0.42, 40), breast((40, 36, 64), 0.05)
+    mass = HeldOutLesionGenerator(1).mass((45, 14, 3), 7, "round")
+    scans = [api.simulate(geometry, phantom=each, photons=150_000) for each in (fatty.with_lesions([mass]), fatty)]
+    true, found = scans[0].label - scans[1].label, api.reconstruct(scans[0], NAME) - api.reconstruct(scans[1], NAME)
+    core = true > 0.9 * true.max()
+    assert 0.55 < found[core].sum() / true[core].sum() < 1.2
+
+
+@pytest.mark.parametrize(("pixel_mm", "width_mm"), [(0.2, 0.6), (0.9, 0.9), (2.0, 1.2)])
+def test_a_narrow_arc_gets_narrow_coarse_voxels_as_far_as_its_pixels_allow(pixel_mm, width_mm):
+    geometry = narrow_arc(20, 20, pixel_mm, 20)
+    assert api.models.Universal2().coarse_mm(geometry) == pytest.approx((1.2, width_mm), rel=0.01)
+    assert api.models.Universal().coarse_mm(geometry) == (1.2, 1.2)
 
 
 @pytest.mark.slow

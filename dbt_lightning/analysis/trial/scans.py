@@ -15,6 +15,7 @@ from dbt_lightning.detector import Detector
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.geometry.grid import resample
+from dbt_lightning.models.learned.two_stage import narrowing
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan, whole_binning
 from dbt_lightning.simulation import insert_lesions
@@ -95,7 +96,7 @@ class BandScans:
 
     @cached_property
     def _wholes(self) -> list[Noiseless]:
-        breast, coarse = self.breast, self.field.binned(whole_binning(self.field))
+        breast, coarse = self.breast, self.field.binned(whole_binning(self.field, narrowing(self.field.arc_deg)))
         phantoms = breast.phantom, breast.phantom.with_lesions([*breast.masses, *breast.specks])
         return [self._noiseless[0].with_projections_of(project_phantom(each, coarse)) for each in phantoms]
 

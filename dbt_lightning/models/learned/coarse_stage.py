@@ -17,23 +17,24 @@ _CONDITIONS, _EMBEDDING = 9, 32
 _LEAST_PRECONDITIONER = 0.02
 
 
-def _conditioning(geometry: Geometry, like: Tensor) -> Tensor:
+def _conditioning(geometry: Geometry, stretch: float, like: Tensor) -> Tensor:
     """(z, feature): where each slice lies between the plates, and what the scan is like. Each is about -1 to 1."""
     slices, (dz, _, dx) = geometry.volume_shape[0], geometry.voxel_mm
     up, depth = (np.arange(slices) + 0.5) * dz, slices * dz
     height = 2 * up / depth - 1
     plates = [2 * np.exp(-up / 2.5), 2 * np.exp((up - depth) / 2.5), height, 3 * height**2 - 1]
-    scan = np.log([max(geometry.arc_deg, 1) / 28, geometry.views / 16, depth / 50, dz / 1.4, dx / 1.2])
-    scan = np.clip(scan * (2, 2.5, 2, 4, 6), -2, 2)
+    arc_deg, width_mm = max(geometry.arc_deg, 1) * stretch, dx * stretch
+    scan = np.log([arc_deg / 28, geometry.views / 16, depth / 50, dz / 1.4, width_mm / 1.2, stretch])
+    scan = np.clip(scan * (2, 2.5, 2, 4, 6, 2.5), -2, 2)
     return torch.from_numpy(np.column_stack([*plates, np.tile(scan, (slices, 1))])).to(like)
 
 
-def _slopes(geometry: Geometry, like: Tensor) -> Tensor:
+def _slopes(geometry: Geometry, stretch: float, like: Tensor) -> Tensor:
     """(y, x, 2): how the mean ray through each column leans, which is the way that its depth is smeared."""
     grid, source = geometry.grid, geometry.source_mm.mean(0)
     slopes = np.stack(np.meshgrid(grid.axis_mm(1) - source[1], grid.axis_mm(2) - source[2], indexing="ij"), -1)
     slopes *= 0 if geometry.parallel else 8 / (source[0] - grid.center_mm[0])
-    return torch.from_numpy(slopes.clip(-3, 3)).to(like)
+    return torch.from_numpy((slopes * (1, stretch)).clip(-3, 3)).to(like)
 
 
 class _Network(nn.Module):
@@ -69,11 +70,17 @@ def _rename_released_weights(_: nn.Module, weights: dict[str, Tensor], prefix: s
 
 class CoarseStage(nn.Module):
     """Networks take turns with fits to the data. Each network corrects the volume, clears what it takes for air, and
-    gives the preconditioner of the next fit."""
+    gives the preconditioner of the next fit.
 
-    def __init__(self, rounds: int, widths: Sequence[int]) -> None:
+    Args:
+        takes_narrow_voxels: voxels may be narrower in x than in y. The networks then see the breast stretched along x,
+            just as if a wider arc had scanned a wider breast, and are told by how much.
+    """
+
+    def __init__(self, rounds: int, widths: Sequence[int], takes_narrow_voxels: bool = False) -> None:
         super().__init__()
-        self.embedding = nn.Sequential(nn.Linear(_CONDITIONS, _EMBEDDING), nn.SiLU())
+        self.takes_narrow_voxels, self.conditions = takes_narrow_voxels, _CONDITIONS + takes_narrow_voxels
+        self.embedding = nn.Sequential(nn.Linear(self.conditions, _EMBEDDING), nn.SiLU())
         self.networks = nn.ModuleList(_Network(widths) for _ in range(rounds))
         self.register_load_state_dict_pre_hook(_rename_released_weights)
 
@@ -84,7 +91,9 @@ class CoarseStage(nn.Module):
             return values.flip(-1) if mirrored else values
 
         geometry, hull = fit.projector.geometry, fit.hull
-        conditioning, slopes = self.embedding(_conditioning(geometry, hull)), _slopes(geometry, hull)
+        stretch = geometry.voxel_mm[1] / geometry.voxel_mm[2] if self.takes_narrow_voxels else 1.0
+        conditioning = self.embedding(_conditioning(geometry, stretch, hull)[:, : self.conditions])
+        slopes = _slopes(geometry, stretch, hull)
         slopes = slopes.flip(1) * slopes.new_tensor([1, -1]) if mirrored else slopes
         volume = fit(torch.zeros_like(hull), hull, _FIRST_STEPS)
         change, preconditioner, memory = volume - volume.mean(0), hull, None

@@ -85,7 +85,10 @@ class DetailNetwork(nn.Module):
         self.head = zeroed(nn.Conv2d(widths[0], 5, 1))
 
     def forward(self, inputs: Tensor, conditions: Tensor) -> Tensor:
-        """From (batch, channel, y, x) to the slices and their uncertainties, (batch, 2, y, x). Fat is about 1."""
+        """From (batch, channel, y, x) to (batch, 3, y, x): the tissue, the calcifications, and their sum's uncertainty.
+
+        Fat is about 1.
+        """
         coarse, preconditioner, noise, detail, high_pass, _, _, below, above = inputs[:, :9].unbind(1)
         per_noise = (0.5 / noise)[:, None]
         features = [
@@ -102,6 +105,4 @@ class DetailNetwork(nn.Module):
         tissue = (coarse + (kept - 1).sigmoid() * detail + 0.1 * shift * (1 + shift.abs())) * (5 + 2 * filled).sigmoid()
         gain = functional.softplus(2 * gain - 5)
         calcification = gain * (0.3 + high_pass.relu() + detail.relu()) * (1 + 0.25 * gain)
-        return torch.stack(
-            [tissue + calcification, 0.2 * functional.softplus(spread) + 0.2 * calcification.detach()], 1
-        )
+        return torch.stack([tissue, calcification, 0.2 * functional.softplus(spread) + 0.2 * calcification.detach()], 1)

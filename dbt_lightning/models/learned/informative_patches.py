@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dbt_lightning.geometry import Grid
 from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.models.learned import evidence
 from dbt_lightning.scan import Scan
@@ -21,13 +22,14 @@ _SHARES = {
     "any": 0.14,
 }
 _DENSE_PER_MM, _TISSUE_PER_MM = 0.1, 0.03
+_NEAR_MM = (5, 1, 1)
 
 
 def informative_places(
-    scan: Scan, maps: list[Tensor], count: int, side: int, rng: np.random.Generator
+    scan: Scan, maps: list[Tensor], free: Tensor, count: int, side: int, rng: np.random.Generator
 ) -> Iterator[tuple[int, slice, slice]]:
     """The slice, rows and columns of each patch: on lesions, above and below them, on the skin, and on the brightest
-    spots that are only noise."""
+    spots that are only noise. `free` is the result of `free_of_calcium`."""
     assert scan.label is not None
     grid, label = scan.geometry.grid, scan.label
     # Only a band's voxels that have all their rays are of use.
@@ -59,7 +61,7 @@ def informative_places(
         tissue[[0, -1], ::8, ::8] | tissue[len(label) // 2, ::8, ::8]
     )
     places |= {"skin": some(edge), "any": some(maps[evidence.COARSE] > 0.02)}
-    places["false spot"] = _brightest_false_spots(scan, maps, tissue, max(count // 5, 1))
+    places["false spot"] = _brightest_false_spots(grid, maps, tissue & free, max(count // 5, 1))
     kinds = [kind for kind in _SHARES if len(places[kind])]
     shares = np.array([_SHARES[kind] for kind in kinds])
     queues = {kind: iter(np.resize(rng.permutation(np.unique(places[kind], axis=0)), (count, 3))) for kind in kinds}
@@ -80,18 +82,21 @@ def _window(at: int, side: int, low: int, high: int, size: int, rng: np.random.G
     return slice(start, start + side)
 
 
-def _brightest_false_spots(scan: Scan, maps: list[Tensor], tissue: Tensor, count: int) -> np.ndarray:
-    """(spot, 3): the peaks of the evidence that have no calcification on or near their column of voxels."""
-    grid = scan.geometry.grid
-    score = evidence.gaussian_blurred(maps[evidence.HIGH_PASS], [max(0.07 / size, 0.4) for size in grid.voxel_mm[1:]])
-    score = score.div_(maps[evidence.NOISE]).mul_(tissue)
+def free_of_calcium(scan: Scan) -> Tensor:
+    """The voxels with no calcification in or beside them, nor so near in depth that a scan could misplace it there."""
     assert scan.label is not None
+    grid, free = scan.geometry.grid, functional.max_pool2d(scan.label, 3, 1, 1) <= _DENSE_PER_MM
     for lesion in (lesion for lesion in scan.lesions if lesion.kind == "calcification"):
-        center, reach = grid.index_of(lesion.center_mm), np.add(lesion.radii_mm, (5, 1, 1)) / grid.voxel_mm + 1
-        score[
+        center, reach = grid.index_of(lesion.center_mm), np.add(lesion.radii_mm, _NEAR_MM) / grid.voxel_mm + 1
+        free[
             tuple(slice(max(int(at - by), 0), max(int(at + by) + 1, 0)) for at, by in zip(center, reach, strict=True))
-        ] = 0
-    score[functional.max_pool2d(scan.label, 3, 1, 1) > _DENSE_PER_MM] = 0
+        ] = False
+    return free
+
+
+def _brightest_false_spots(grid: Grid, maps: list[Tensor], searched: Tensor, count: int) -> np.ndarray:
+    """(spot, 3): the highest peaks of the evidence among the searched voxels."""
+    score = evidence.speck_response(maps[evidence.HIGH_PASS], maps[evidence.NOISE], grid.voxel_mm).mul_(searched)
     peaks, where = functional.max_pool2d(score, 24, ceil_mode=True, return_indices=True)
     best = peaks.flatten().topk(min(count, peaks.numel())).indices
     in_slice = where.flatten()[best]

@@ -26,9 +26,6 @@ from dbt_lightning.scan import Scan
 
 COARSE_MM = 1.2
 _MARGIN_MM = 2.5  # of air around the breast
-_GRID_SHIFTS = ((0.0, 0.0), (0.0, 0.5), (0.5, 1.0), (0.5, 1.5))
-"""The networks run on grids that are shifted by these voxels in y and x, and see every other one mirrored. Their mean
-has none of the steps that a single grid leaves along the skin."""
 _COARSE_VOLUMES = 80  # float32 arrays of the coarse volume's size that are held at once
 
 CoarseEstimates = list[tuple[Tensor, Grid]]
@@ -53,6 +50,11 @@ class TwoStage(Learned):
     outputs: ClassVar[tuple[str, ...]] = ("volume",)
     band_voxels, band_volumes_held = 2**24, 14
     """The voxels that `refine` is given at once, apart from a band's margins, and how many such arrays it holds."""
+    grid_shifts: ClassVar[Sequence[tuple[float, float]]] = ((0.0, 0.0), (0.0, 0.5), (0.5, 1.0), (0.5, 1.5))
+    """The networks run on grids that are shifted by these voxels in y and x, and see every other one mirrored. Their
+    mean has none of the steps that a single grid leaves along the skin."""
+    narrows_voxels: ClassVar[bool] = False
+    """Whether a narrow arc gets coarse voxels that are narrower along the tube's travel."""
 
     def __init__(
         self, rounds: int = 4, widths: Sequence[int] = (8, 24, 40, 48, 48), scale_per_mm: float = 0.05
@@ -61,7 +63,7 @@ class TwoStage(Learned):
         require_positive(rounds=rounds, scale_per_mm=scale_per_mm)
         if not 2 <= len(widths) <= 8 or min(widths) < 1:
             raise InputError(f"model.widths must list 2 to 8 numbers of channels, not {list(widths)}.")
-        self.coarse = CoarseStage(rounds, widths)
+        self.coarse = CoarseStage(rounds, widths, self.narrows_voxels)
 
     def check(self, geometry: Geometry) -> None:
         if geometry.is_2d or not lies_on_support(geometry):
@@ -81,7 +83,8 @@ class TwoStage(Learned):
         return warnings
 
     def needed_bytes(self, geometry: Geometry) -> float:
-        coarse = _slice_count(geometry.grid.size_mm[0]) * np.prod(geometry.grid.size_mm[1:]) / COARSE_MM**2
+        columns = np.prod(geometry.grid.size_mm[1:] / self.coarse_mm(geometry))
+        coarse = _slice_count(geometry.grid.size_mm[0]) * columns
         fine = min(geometry.grid.voxels, 1.6 * self.band_voxels if Bands.possible(geometry) else math.inf)
         held = self.volumes_held * geometry.grid.voxels + self.scans_held * math.prod(geometry.projection_shape)
         return 4 * (held + max(_COARSE_VOLUMES * float(coarse), self.band_volumes_held * fine))
@@ -93,6 +96,11 @@ class TwoStage(Learned):
         """The `outputs` (output, z, y, x) for a band of the scan, in units of `scale_per_mm`. Only `rows` are used."""
         raise NotImplementedError
 
+    def reconcile(
+        self, maps: Tensor, fine: Scan, coarse: Scan, projector: Projector, estimates: CoarseEstimates
+    ) -> None:
+        """A last change, in place, to the joined `outputs` in 1/mm, which lie on the grid of `fine`."""
+
     def forward(self, scan: Scan, projector: Projector) -> Tensor | dict[str, Tensor]:
         results = [self._reconstruct(replace(item, label=None), projector) for item in scan.singles()]
         stacked = results[0] if len(results) == 1 else torch.stack(results, 1)
@@ -102,14 +110,21 @@ class TwoStage(Learned):
     def data_fit(self, scan: Scan, projector: Projector) -> WeightedFit:
         return WeightedFit(scan.projections, projector.for_geometry(scan.geometry), self.scale_per_mm)
 
+    def coarse_mm(self, geometry: Geometry) -> tuple[float, float]:
+        """About how large the coarse pixels and voxels are in y and x. Voxels are not narrowed beyond a pixel."""
+        most = max(COARSE_MM / geometry.pixel_mm[1], 1) if self.narrows_voxels else 1
+        return COARSE_MM, COARSE_MM / min(narrowing(geometry.arc_deg), most)
+
     def coarse_field(self, scan: Scan) -> Scan:
-        """The whole breast in pixels and voxels about 1.2 mm wide, in slices that end at the paddle."""
+        """The whole breast in coarse pixels and voxels, in slices that end at the paddle."""
         scan = replace(self.pad_and_inpaint(scan.whole).scan if scan.whole else scan, blank_counts=None)
         geometry, grid = scan.geometry, scan.geometry.grid
-        depth = min(float(scan.thickness_mm or np.inf), grid.size_mm[0])
-        voxel_mm = [depth / _slice_count(depth), *map(_coarse_width_mm, grid.voxel_mm[1:])]
+        depth, wanted_mm = min(float(scan.thickness_mm or np.inf), grid.size_mm[0]), self.coarse_mm(geometry)
+        voxel_mm = [depth / _slice_count(depth), *map(_coarse_width_mm, grid.voxel_mm[1:], wanted_mm)]
         shape = _slice_count(depth), *np.ceil(grid.size_mm[1:] / voxel_mm[1:] - 1e-6)
-        scan = scan.with_binned_detector(max(round(COARSE_MM / geometry.pixel_mm[1]), 1))
+        # Rows that are much shorter than a voxel would leave a bright line along the chest wall.
+        rows = max(voxel_mm[1] / geometry.pixel_mm[0], 1) if self.narrows_voxels else None
+        scan = scan.with_binned_detector(max(round(wanted_mm[1] / geometry.pixel_mm[1]), 1), rows)
         geometry = scan.geometry.with_grid(Grid.from_corner(shape, voxel_mm, grid.low_mm))
         return replace(scan, geometry=geometry, thickness_mm=None, label=None)
 
@@ -130,7 +145,7 @@ class TwoStage(Learned):
         return _cropped_to(scan, grid)
 
     def coarse_estimates(self, coarse: Scan, projector: Projector) -> CoarseEstimates:
-        grids = [_shifted(coarse.geometry.grid, shift) for shift in _GRID_SHIFTS]
+        grids = [_shifted(coarse.geometry.grid, shift) for shift in self.grid_shifts]
         fits = (self.data_fit(_cropped_to(coarse, grid), projector) for grid in grids)
         return [(torch.stack(self.coarse(fit, n % 2 == 1)), grids[n]) for n, fit in enumerate(fits)]
 
@@ -164,6 +179,7 @@ class TwoStage(Learned):
                 banding.join(shape[1], [(span, band)], partial(refined, rows=rows), {"all": breast})
         else:
             breast.copy_(refined(None, slice(0, shape[1]))["all"])
+        self.reconcile(breast, fine, coarse, projector, estimates)
         return result
 
 
@@ -178,10 +194,19 @@ def _slice_count(depth_mm: float) -> int:
     return 4 * round((16 + 0.38 * depth_mm) / 4)
 
 
-def _coarse_width_mm(width_mm: float) -> float:
-    """A whole number of the scan's voxels, if that comes near enough to 1.2 mm."""
-    joined = width_mm * max(round(COARSE_MM / width_mm), 1)
-    return joined if 1 / 1.21 < joined / COARSE_MM < 1.21 else COARSE_MM
+def narrowing(arc_deg: float) -> float:
+    """How many times narrower a coarse voxel is in x than in y: from 2 at 15° to 1 at 60°.
+
+    Depth shows only in how far an edge moves between the views. Over 15°, the top of a 7 mm mass moves 0.9 mm against
+    its middle, which voxels 1.2 mm wide would hide.
+    """
+    return math.sqrt(60 / min(max(arc_deg, 15), 60))
+
+
+def _coarse_width_mm(width_mm: float, wanted_mm: float) -> float:
+    """A whole number of the scan's voxels, if that comes near enough to the wanted width."""
+    joined = width_mm * max(round(wanted_mm / width_mm), 1)
+    return joined if 1 / 1.21 < joined / wanted_mm < 1.21 else wanted_mm
 
 
 def _cropped_to(scan: Scan, grid: Grid) -> Scan:

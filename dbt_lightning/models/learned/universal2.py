@@ -18,7 +18,8 @@ from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.geometry.grid import resample
 from dbt_lightning.models.learned import detail_network, evidence
 from dbt_lightning.models.learned.detail_network import ALIGNMENT, CHANNELS, HALO, DetailNetwork, slice_inputs
-from dbt_lightning.models.learned.informative_patches import informative_places
+from dbt_lightning.models.learned.faint_detail import FaintDetail
+from dbt_lightning.models.learned.informative_patches import free_of_calcium, informative_places
 from dbt_lightning.models.learned.two_stage import CoarseEstimates, TwoStage
 from dbt_lightning.models.learned.weighted_fit import WeightedFit
 from dbt_lightning.projector import Projector
@@ -28,10 +29,13 @@ _EXTENSION_MM = 12.0  # by which a breast is continued past the detector's edge
 _CUT_TISSUE = 0.3  # the line integral above which an outermost row cuts through the breast
 _THIN_TISSUE, _AIR = 0.15, 0.01  # a line integral, and an attenuation in units of fat's
 _TILE_VOXELS = 2**17  # that the network works on at once, which keeps its layers in a CPU's cache
+_LAST_STEPS = 3
 _PATCH_BORDER = 3  # voxels at a patch's edges, which lack context and so do not count in the loss
-_FAINT_GAIN, _FAINT_DEVIATIONS = 0.5, 4.0
-_FAINT_FADE_MM = (0.2, 0.4)  # the widths of voxels between which that gain falls to 0
 _COVERAGE, _COVERING_DEVIATIONS = 0.9, 1.645
+_FALSE_SPECK_WEIGHT, _UNSEEN_ERROR = 100.0, 0.15
+"""Patches hold far more specks than breasts do, so a network that simply fitted them would take noise for specks. A
+bright error away from any calcification therefore counts this much more, beyond a size that tissue's errors reach."""
+_CONDITIONS_WEIGHT = "coarse.embedding.0.weight"
 
 
 class Universal2(TwoStage):
@@ -48,6 +52,7 @@ class Universal2(TwoStage):
     starts_from = ("universal",)
     outputs = ("volume", "uncertainty")
     volumes_held, band_volumes_held = 3.0, 16
+    narrows_voxels, grid_shifts = True, ((0.0, 0.0), (0.5, 0.5))
 
     def __init__(
         self,
@@ -64,8 +69,12 @@ class Universal2(TwoStage):
         (self.coarse if self.trains_on_patches else self.fine).requires_grad_(False)
 
     def adapted(self, weights: dict[str, Tensor], settings: Mapping[str, Any]) -> dict[str, Tensor]:
-        """The first universal model has no fine stage, so that one keeps its random start."""
-        return self.fine.state_dict(prefix="fine.") | super().adapted(weights, settings)
+        """The first universal model has no fine stage, so that one keeps its random start. Nor is it told how narrow
+        the voxels are, so that condition starts with no effect."""
+        weights, key = self.fine.state_dict(prefix="fine.") | super().adapted(weights, settings), _CONDITIONS_WEIGHT
+        if key in weights:
+            weights[key] = functional.pad(weights[key], (0, self.coarse.conditions - weights[key].shape[1]))
+        return weights
 
     def coarse_field(self, scan: Scan) -> Scan:
         return _extended_past_detector(super().coarse_field(scan))
@@ -98,7 +107,7 @@ class Universal2(TwoStage):
         conditions, result = detail_network.conditions(band), maps[0].new_zeros(2, *band.geometry.volume_shape)
         top = max(rows.start - HALO, 0) // ALIGNMENT * ALIGNMENT
         down, kept = slice(top, rows.stop + HALO), slice(rows.start - top, rows.stop - top)
-        step, count = ALIGNMENT * 4, result.shape[-1]
+        step, count, finished = ALIGNMENT * 4, result.shape[-1], FaintDetail(maps, band.geometry.voxel_mm)
         tissue = (maps[evidence.COARSE][:, down].amax(1) > _AIR).cpu()
         for z, columns in enumerate(tissue):
             if not (found := columns.nonzero()[:, 0].tolist()):
@@ -109,10 +118,29 @@ class Universal2(TwoStage):
             for start in range(low, high, width):
                 first = max(start - HALO, 0)
                 inputs = slice_inputs(maps, z, (down, slice(first, start + width + HALO)))
-                tile = self.fine(inputs[None], conditions[z, None])[0]
-                tile = _with_faint_detail(tile, inputs, band.geometry.voxel_mm[2])
+                tile = finished(self.fine(inputs[None], conditions[z, None])[0], inputs)
+                # At the volume's sides the network takes its own padding for tissue, so air stays air.
+                tile[0] *= (inputs[evidence.COARSE].add(inputs[evidence.DETAIL].relu()) / _AIR - 1).clamp_(0, 1)
                 result[:, z, rows, start : start + width] = tile[:, kept, start - first : start - first + width]
         return result.clamp_(min=0).mul_(seen)
+
+    @torch.no_grad()
+    def reconcile(
+        self, maps: Tensor, fine: Scan, coarse: Scan, projector: Projector, estimates: CoarseEstimates
+    ) -> None:
+        """Fit the volume to the data once more, in coarse voxels.
+
+        The fine stage sees one slice at a time, and rounds it toward pure fat and pure gland. Along a ray that can add
+        up to a tenth more or less than was measured.
+        """
+        (volume, uncertainty), grid, box = maps, fine.geometry.grid, coarse.geometry.grid
+        fit, mask = self.data_fit(coarse, projector), fine.thickness_mask()
+        estimate, preconditioner = resample(*estimates[0], box)
+        is_refined = uncertainty > 0  # elsewhere, as beside a band, the coarse volume stands in
+        shown = resample(volume / (self.scale_per_mm * mask.clamp(min=0.1)), grid, box)
+        shown += (1 - resample(is_refined.to(volume), grid, box)) * estimate
+        change = fit(shown, preconditioner, _LAST_STEPS)
+        volume.addcmul_(resample(change * self.scale_per_mm, box, grid, "linear").mul_(mask), is_refined).clamp_(min=0)
 
     @cached_property
     def patches_key(self) -> str:
@@ -123,18 +151,22 @@ class Universal2(TwoStage):
     def patches(
         self, scan: Scan, projector: Projector, count: int, size: int | None, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
-        """Inputs and labels to train the fine stage on. The last channel holds the conditions in its first row."""
+        """Inputs and labels to train the fine stage on.
+
+        The inputs' last channel holds the conditions in its first row. The labels' second says where no speck may show.
+        """
         assert scan.label is not None
         estimates = self.coarse_estimates(self.coarse_scan(scan, projector), projector)
         maps, _ = self.evidence(scan, projector, estimates)
-        conditions, side = detail_network.conditions(scan), size or 48
+        conditions, side, free = detail_network.conditions(scan), size or 48, free_of_calcium(scan)
         inputs = torch.zeros(count, len(CHANNELS) + 1, side, side, dtype=torch.float16)
-        labels = torch.zeros(count, 1, side, side, dtype=torch.float16)
+        labels = torch.zeros(count, 2, side, side, dtype=torch.float16)
         inputs[:, evidence.NOISE] = 1
-        for index, (z, rows, cols) in enumerate(informative_places(scan, maps, count, side, rng)):
+        for index, (z, rows, cols) in enumerate(informative_places(scan, maps, free, count, side, rng)):
             patch = slice_inputs(maps, z, (rows, cols))
             high, wide = patch.shape[1:]  # a small volume is padded with air
-            inputs[index, :-1, :high, :wide], labels[index, 0, :high, :wide] = patch, scan.label[z, rows, cols]
+            inputs[index, :-1, :high, :wide] = patch
+            labels[index, :, :high, :wide] = torch.stack([scan.label[z, rows, cols], free[z, rows, cols]])
             inputs[index, -1, 0, : conditions.shape[1]] = conditions[z]
         return inputs, labels
 
@@ -142,18 +174,19 @@ class Universal2(TwoStage):
         """The fine stage's loss on patches. Its uncertainty learns the 90th percentile of the error."""
         if isinstance(inputs, Scan):
             return None
-        target = compressed(target / self.scale_per_mm)
         maps, conditions = inputs[:, :-1], inputs[:, -1, 0, : detail_network.CONDITIONS]
         if self.training:
             maps, conditions, target = _mirrored(maps, conditions, target)
-        volume, deviation = self.fine(maps, conditions).split(1, 1)
-        error = compressed(volume) - target
+        tissue, calcification, deviation = self.fine(maps, conditions).split(1, 1)
+        label, free = target.split(1, 1)
+        error = compressed(tissue + calcification) - compressed(label / self.scale_per_mm)
         fine_error = error - functional.avg_pool2d(error, 5, 1, 2)
         excess = error.detach().abs() - _COVERING_DEVIATIONS * deviation
         pinball = torch.maximum(_COVERAGE * excess, (_COVERAGE - 1) * excess)
         inner: Any = ..., slice(_PATCH_BORDER, -_PATCH_BORDER), slice(_PATCH_BORDER, -_PATCH_BORDER)
         # Fine detail counts more, and the root keeps a large calcification from outweighing many faint ones.
-        squared = (error.square() + 5 * fine_error.square())[inner].mean((1, 2, 3))
+        false_specks = (fine_error - _UNSEEN_ERROR).relu().square() * free
+        squared = (error.square() + 5 * fine_error.square() + _FALSE_SPECK_WEIGHT * false_specks)[inner].mean((1, 2, 3))
         return (squared + 0.003).sqrt().mean() + 0.3 * pinball[inner].mean()
 
 
@@ -174,18 +207,6 @@ def _mirrored(maps: Tensor, conditions: Tensor, target: Tensor) -> tuple[Tensor,
 
 def _one_voxel_wider(grid: Grid) -> Grid:
     return Grid(np.add(grid.shape, (0, 2, 2)), grid.voxel_mm, grid.center_mm)
-
-
-def _with_faint_detail(tile: Tensor, inputs: Tensor, voxel_mm: float) -> Tensor:
-    """A slice and its uncertainty, with the data's finest detail up to a few standard deviations of its noise.
-
-    The network smooths away whatever it is unsure of. A reader can still add up such evidence over a cluster or along a
-    line, so a part of it is put back into the tissue, together with its noise. Wide voxels show no such specks.
-    """
-    (volume, deviation), noise = tile, inputs[evidence.NOISE]
-    gain = float(np.interp(voxel_mm, _FAINT_FADE_MM, (_FAINT_GAIN, 0))) * volume.clamp(0, 1)
-    detail = inputs[evidence.HIGH_PASS].clamp(-_FAINT_DEVIATIONS * noise, _FAINT_DEVIATIONS * noise)
-    return torch.stack([volume + gain * detail, deviation.hypot(gain * noise)])
 
 
 def _extended_past_detector(scan: Scan) -> Scan:

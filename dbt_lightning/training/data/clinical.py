@@ -37,8 +37,12 @@ class ClinicalBreasts(SimulatedScans):
         """The whole field of the scanner of one batch."""
         return self.geometry
 
+    def size_mm(self, rng: np.random.Generator) -> np.ndarray:
+        """The thickness, length and width of one batch's breasts."""
+        return clinical_size_mm(rng)
+
     def vary(self, rng: np.random.Generator) -> Geometry:
-        size_mm, whole = clinical_size_mm(rng) * (1, 1.08, 1.1), self.scanner(rng)
+        size_mm, whole = self.size_mm(rng) * (1, 1.08, 1.1), self.scanner(rng)
         grid, size_mm[0] = whole.grid, size_mm[0] + _HEADROOM_MM
         shape = np.minimum(np.ceil(size_mm / grid.voxel_mm), (math.inf, *grid.shape[1:])).astype(int)
         aside = round((grid.shape[2] - shape[2]) * rng.uniform(0.3, 0.7)) * grid.voxel_mm[2]
@@ -94,6 +98,10 @@ class ManyScanners(ClinicalBreasts):
     def identity(self) -> tuple[Any, ...]:
         return *super().identity(), self.arcs_deg, self.views, self.tilting
 
+    def narrowing(self, arc_deg: float, rng: np.random.Generator) -> float:
+        """How many times narrower than `geometry`'s the pixels and voxels are along the tube's travel."""
+        return 1.0
+
     def scanner(self, rng: np.random.Generator) -> Geometry:
         # A margin that is clipped off again gives the ends of the range their due, and clinical scanners lie there.
         narrowest, widest = self.arcs_deg
@@ -105,6 +113,8 @@ class ManyScanners(ClinicalBreasts):
         angles = arc * places + min(0.2 * arc, 6) * rng.uniform(-1, 1) * (rng.random() < 0.25)
         scale, (dz, dy, dx) = 1.2 ** rng.uniform(-1, 1), self.geometry.voxel_mm
         pixel_mm = np.multiply(self.geometry.pixel_mm, scale * (rng.uniform(0.8, 1.35) if rng.random() < 0.35 else 1))
+        narrowing = self.narrowing(arc, rng)
+        pixel_mm[1], dx = pixel_mm[1] / narrowing, dx / narrowing
         field_mm = (
             (rng.uniform(80, 130), rng.uniform(160, 240)) if rng.random() < 0.15 else (235, rng.uniform(230, 305))
         )

@@ -11,6 +11,7 @@ from dbt_lightning.detector import Detector
 from dbt_lightning.geometry import Geometry, Grid, Scanner
 from dbt_lightning.geometry.bands import Band, Bands
 from dbt_lightning.lesion import Lesion
+from dbt_lightning.models.learned.two_stage import narrowing
 from dbt_lightning.scan import Scan, whole_binning
 from dbt_lightning.simulation import LesionGenerator, Phantom
 from dbt_lightning.simulation.acquisition import project_phantom
@@ -71,7 +72,8 @@ def _random_case(seed: tuple[int, ...]) -> Scan:
     scan = clean.measured(photons, detector, rng, on_device=True)
     if geometry is field:
         return scan
-    whole = clean.with_projections_of(project_phantom(phantom, field.binned(whole_binning(field))))
+    coarse = field.binned(whole_binning(field, narrowing(field.arc_deg)))
+    whole = clean.with_projections_of(project_phantom(phantom, coarse))
     return replace(scan, whole=replace(whole.measured(photons, detector, rng), label=None))
 
 

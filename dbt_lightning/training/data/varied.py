@@ -4,6 +4,7 @@ import numpy as np
 
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.lesion import Lesion
+from dbt_lightning.models.learned.two_stage import narrowing
 from dbt_lightning.simulation import LesionGenerator, Phantom
 from dbt_lightning.simulation.flaws import SILICONE_PER_MM
 from dbt_lightning.simulation.slab import Slab
@@ -11,14 +12,26 @@ from dbt_lightning.training.data.clinical import ManyScanners
 from dbt_lightning.training.data.source import Draw
 
 _OFF_THE_DETECTOR, _SLABS, _IMPLANTS = 0.15, 0.05, 0.06  # shares of the cases
+_SMALLER, _BINNED = 0.8, 0.25
 _SALINE_PER_MM = 0.082  # at 20 keV, from NIST's tables
 
 
 class VariedBreasts(ManyScanners):
     """`ManyScanners` with realistic lesions, and with fat and gland that vary by a few percent.
 
-    Some breasts hold an implant or run off the detector's far edge, and some objects are uniform slabs.
+    Some breasts hold an implant or run off the detector's far edge, and some objects are uniform slabs. Narrow
+    arcs get the narrower voxels that `Universal2` gives them.
     """
+
+    def size_mm(self, rng: np.random.Generator) -> np.ndarray:
+        """Most breasts are made smaller in plane. Their tissue is the same, and more steps fit into an hour."""
+        size_mm = super().size_mm(rng)
+        smaller = np.maximum(size_mm * rng.uniform((1, 0.45, 0.6), (1, 0.8, 0.9)), size_mm[0] * np.array([1, 0.7, 1.5]))
+        return np.minimum(smaller, size_mm) if rng.random() < _SMALLER else size_mm
+
+    def narrowing(self, arc_deg: float, rng: np.random.Generator) -> float:
+        """A binned scan's pixels allow less of it."""
+        return float(narrowing(arc_deg) ** (rng.random() if rng.random() < _BINNED else 1))
 
     def vary(self, rng: np.random.Generator) -> Geometry:
         geometry = super().vary(rng)
@@ -35,7 +48,7 @@ class VariedBreasts(ManyScanners):
             slab = Slab(size_mm.tolist(), origin_mm.tolist(), rng.uniform(0.048, 0.085), rng.random() < 0.5)
             return slab.with_lesions([make.speck(at) for at in make.places(slab, grid, int(rng.integers(6)))])
         lesions = []
-        for at in make.places(phantom, grid, int(rng.integers(10)), under_skin_mm=7):
+        for at in make.places(phantom, grid, int(rng.integers(14)), under_skin_mm=7):
             lesions.append(make.mass(at, min(4 * 5 ** (rng.random() ** 1.6), 0.5 * size_mm[0])))
         for at in make.places(phantom, grid, int(rng.integers(8))):
             lesions += self._calcifications(make, at)
