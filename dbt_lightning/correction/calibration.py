@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+import scipy
 from scipy.ndimage import binary_erosion
-from scipy.optimize import least_squares
 
 from dbt_lightning.correction.beam import Correction
 from dbt_lightning.errors import InputError, suggest
@@ -94,7 +94,7 @@ def _fitted(nominal: np.ndarray, logarithms: Callable[[np.ndarray], np.ndarray],
         errors = logarithms(_reshaped(nominal, shape)) - measured
         return np.append(errors / np.linalg.norm(measured), _STIFFNESS * shape)
 
-    return _reshaped(nominal, least_squares(misfits, np.zeros(3), bounds=(-6, 6)).x)
+    return _reshaped(nominal, scipy.optimize.least_squares(misfits, np.zeros(3), bounds=(-6, 6)).x)
 
 
 def _reshaped(signal: np.ndarray, shape: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from dbt_lightning.analysis.measures.catalog import Undefined
 from dbt_lightning.analysis.measures.observer import d_prime, noise_spectrum
@@ -152,7 +152,9 @@ class Site:
         start = [1, max(self.radius_mm, self.pitch_mm) * 0.6, 0, self.x_mm.flat[brightest], self.y_mm.flat[brightest]]
         lowest = [0, 0.2 * self.pitch_mm, -np.inf, -1.01 * slack, -1.01 * slack]
         highest = [np.inf, self.inner_mm, np.inf, 1.01 * slack, 1.01 * slack]
-        fit = least_squares(misfit, start[:count], bounds=(lowest[:count], highest[:count]), max_nfev=100)
+        fit = scipy.optimize.least_squares(
+            misfit, start[:count], bounds=(lowest[:count], highest[:count]), max_nfev=100
+        )
         height, sigma, _, at_x, *at_y = fit.x
         if sigma > 0.99 * self.inner_mm or height < 0.1:
             return Undefined("no Gaussian fits the speck")

@@ -1,7 +1,7 @@
 """Turning a volume into our axes, by the directions in its header."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from dbt_lightning._warnings import warn
 from dbt_lightning.io.formats.contents import TO_PATIENT, Contents
@@ -14,7 +14,7 @@ def stored_axes(contents: Contents, values: np.ndarray) -> str | None:
     if contents.directions is None or min(values.shape) == 1:
         return None
     ours = (contents.directions * TO_PATIENT)[:, ::-1]
-    nearest = linear_sum_assignment(-np.abs(ours))[1]
+    nearest = scipy.optimize.linear_sum_assignment(-np.abs(ours))[1]
     cosines = ours[np.arange(3), nearest]
     axes = "".join("-" * bool(cosine < 0) + "zyx"[axis] for axis, cosine in zip(nearest, cosines, strict=True))
     if np.abs(cosines).min() < _OBLIQUE:
