@@ -1,6 +1,9 @@
-"""`dbt reconstruct` of a patient-sized, unbinned Hologic scan to all its files, against an earlier release.
+"""`dbt reconstruct` of a patient-sized Hologic scan to all its files: against an earlier release, and as it grows.
 
-python benchmarks/whole_scan.py OLD [--out runs/whole_scan]    # OLD is the `dbt` command of the release to compare with
+    python benchmarks/whole_scan.py release OLD    # OLD is the `dbt` command of the release to compare with
+    python benchmarks/whole_scan.py growth
+
+With --avx2, a newer CPU's wider vectors are left unused.
 """
 
 import argparse
@@ -8,11 +11,13 @@ import os
 import shlex
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 from figures import record
 
 import dbt_lightning as dbt
@@ -20,6 +25,15 @@ from dbt_lightning.geometry import Grid
 from dbt_lightning.io import write_scan
 from dbt_lightning.simulation.acquisition import simulate
 from dbt_lightning.simulation.breast import clinical_breast
+
+DBT = [sys.executable, "-m", "dbt_lightning"]
+ONLY_AVX2 = {
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2",
+}
 
 
 def scan_file(path: Path, binning: int = 1) -> Path:
@@ -35,28 +49,58 @@ def scan_file(path: Path, binning: int = 1) -> Path:
     return path
 
 
-def measured(command: list[str]) -> tuple[float, float, float]:
-    """The seconds on the clock, the seconds of CPU time, and the peak memory in GB."""
+def measured(command: list[str]) -> tuple[float, float]:
+    """The seconds on the clock, and the peak memory in GB."""
     start, child = time.perf_counter(), subprocess.Popen(command, stdout=subprocess.DEVNULL)
     _, status, used = os.wait4(child.pid, 0)
     if status:
         sys.exit(f"{shlex.join(command)} failed.")
-    return time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss / 1e6
+    return time.perf_counter() - start, used.ru_maxrss / 1e6
+
+
+def release(options: argparse.Namespace) -> None:
+    """Both run first on a small scan, which compiles their kernels."""
+    clocked = [sys.executable, str(Path(__file__).with_name("device_time.py")), str(options.out / "device_seconds")]
+    arms = {"The last release": (shlex.split(options.old), "universal"), "This one": (clocked, "universal2")}
+    for binning in (8, 1):
+        words = "reconstruct", f"scan={scan_file(options.out / f'scan_{binning}.h5', binning)}", "overwrite=true"
+        runs = [
+            measured([*command, *words, f"out={options.out}/v.nii.gz", f"checkpoint=pretrained:{model}"])
+            for command, model in arms.values()
+        ]
+    vectors = "AVX2" if options.avx2 else torch.backends.cpu.get_cpu_capability()
+    rows = [
+        {"Vectors": vectors, "Code": name, "Model": f"`pretrained:{model}`", "Time (s)": f"{seconds:.0f}"}
+        | {"Ratio": f"{seconds / runs[0][0]:.2f}", "Peak memory (GB)": f"{peak:.1f}"}
+        for (name, (_, model)), (seconds, peak) in zip(arms.items(), runs, strict=True)
+    ]
+    on_the_cpu = runs[1][0] - float((options.out / "device_seconds").read_text())
+    rows[1]["Not for a GPU (% of the release's time)"] = f"{100 * on_the_cpu / runs[0][0]:.1f}"
+    record("whole_scan", rows, keys=2)
+
+
+def growth(options: argparse.Namespace) -> None:
+    def run(binning: int, exams: int) -> tuple[float, float]:
+        scan = scan_file(options.out / f"scan_{binning}.h5", binning)
+        with tempfile.TemporaryDirectory(dir=options.out) as folder:
+            for number in range(exams):
+                os.link(scan, f"{folder}/{number}.h5")
+            return measured([*DBT, "reconstruct", f"scan={folder}/*.h5", f"out={folder}/volumes/{{name}}.nii.gz"])
+
+    rows = []
+    for name, less, more in (("9 times the voxels", (3, 1), (1, 1)), ("10 times the exams", (8, 2), (8, 20))):
+        seconds, peak = np.divide(run(*more), run(*less))
+        rows.append({"Work": name, "Times the time": f"{seconds:.1f}", "Times the peak memory": f"{peak:.1f}"})
+    record("whole_scan_growth", rows)
 
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (release, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("old")
-    parser.add_argument("--out", type=Path, default=Path("runs/whole_scan"))
-    options, rows = parser.parse_args(), []
-    words = "reconstruct", f"scan={scan_file(options.out / 'scan.h5')}", f"out={options.out}/v.nii.gz", "overwrite=true"
-    for name, command, model in (
-        ("The last release", shlex.split(options.old), "universal"),
-        ("This one", [sys.executable, "-m", "dbt_lightning"], "universal2"),
-    ):
-        seconds, cpu, peak = measured([*command, *words, f"checkpoint=pretrained:{model}"])
-        rows.append(
-            {"Code": name, "Model": f"`pretrained:{model}`", "Time (s)": f"{seconds:.0f}", "CPU time (s)": f"{cpu:.0f}"}
-            | {"Peak memory (GB)": f"{peak:.1f}"}
-        )
-    record("whole_scan", rows)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("old", nargs="?", default="dbt")
+    parser.add_argument("--avx2", action="store_true")
+    parser.add_argument("--out", type=lambda text: Path(text).resolve(), default="runs/whole_scan")
+    given = parser.parse_args()
+    os.environ.update(ONLY_AVX2 if given.avx2 else {})
+    parts[given.part](given)
