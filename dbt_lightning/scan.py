@@ -55,6 +55,8 @@ class Scan:
     """What reading and correcting it found doubtful. The page of its result shows them."""
     dense_objects: tuple[DenseObject, ...] = ()
     """The metal that was taken out of the projections, which is put back into any model's result."""
+    air_kerma_mgy: float | None = None
+    """The whole scan's air kerma at the top of the breast, where a header gave it."""
 
     def __post_init__(self) -> None:
         if self.projections.shape[-3:] != self.geometry.projection_shape:
