@@ -106,9 +106,10 @@ class Reconstruction:
         files = VolumeFiles(path, source, *options) if path else None
         scan = self.reader(source)
         yield
-        method = self.method(None if self.is_named else default_method(scan.geometry))
         scan = replace(scan, detector=detector_of(self.detector, self.config_dir, scan.detector))
-        scan, alignment = mend(scan, correct=self.correct, align=self.align, device=method.device)
+        device = self.method(None).device if self.is_named else _devices.usable(self.device or _devices.best_device())
+        scan, alignment = mend(scan, correct=self.correct, align=self.align, device=device)
+        method = self.method(None if self.is_named else default_method(scan.geometry))
         if identity and identity.code and isinstance(source, Path):
             scan = replace(scan, warnings=tuple(text.replace(str(source), identity.code) for text in scan.warnings))
         with collecting(scan.warnings) as warnings, together(overwrite):
