@@ -45,6 +45,13 @@ def blur_variances_mm2(geometry: Geometry, detector: Detector) -> np.ndarray:
     return np.asarray(at_source * share**2 + (detector.presampling_blur_mm * (1 - share)) ** 2)
 
 
+def blur_reach(geometry: Geometry, detector: Detector) -> int:
+    """From how many voxels away along y the blur brings anything in."""
+    if not _blurs(detector):
+        return 0
+    return math.ceil(math.sqrt(3 * blur_variances_mm2(geometry, detector)[:, 0].max()) / geometry.voxel_mm[1] + 0.5)
+
+
 def blur_slices(volume: Tensor, geometry: Geometry, detector: Detector) -> Tensor:
     """A volume (z, y, x) with each slice blurred as the scanner blurs it. The input is left as it is."""
     if not _blurs(detector):
