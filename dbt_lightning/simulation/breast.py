@@ -93,6 +93,8 @@ def random_breast(
     table: TissueTable | None = None,
     lesions: bool = True,
     gland_percent: tuple[float, float] | None = None,
+    thickness_mm: float | None = None,
+    axilla: int = 0,
 ) -> Breast:
     """A breast that fits the geometry's volume: compressed for DBT, and pendant for CT.
 
@@ -101,18 +103,24 @@ def random_breast(
     lobules, and stand in for breasts from another generator. `oblique` ones are lobular, and lie as in a mediolateral
     oblique view: they run off one side of the field, with the pectoral muscle in that corner. `clinical` ones have
     patients' sizes and outlines, as far as the volume holds them, and gland from fine strands to large masses.
-    `gland_percent` replaces the recipe's range of gland, by volume, in the tissue under the skin.
+    `gland_percent` replaces the recipe's range of gland, by volume, in the tissue under the skin, and `thickness_mm`
+    its range of thickness. An `axilla` of -1 or 1 makes any recipe oblique, toward that side of x.
     """
     if recipe in ("oblique", "clinical") and geometry.is_ct:
         raise InputError(f"recipe={recipe} is a compressed breast, and this geometry is CT. Use recipe=lobular.")
+    if (thickness_mm or axilla) and geometry.is_ct:
+        raise InputError("A breast in CT is not compressed, so it has no thickness and no oblique view. Remove them.")
     rng = np.random.default_rng(seed)
     if recipe == "clinical" and not geometry.is_2d:
         size_mm = np.minimum(clinical_size_mm(rng), geometry.grid.size_mm * (1, 0.94, 0.92))
-        return clinical_breast(geometry, rng, size_mm, table=table, lesions=lesions, gland_percent=gland_percent)
-    outline = Outline.random(geometry, rng)
-    outline = outline.varied(rng, pendant=geometry.is_ct) if recipe in ("varied", "clinical") else outline
-    outline = outline.oblique(geometry.grid, rng) if recipe == "oblique" else outline
-    return _filled(outline, geometry, recipe, rng, table, lesions, gland_percent, oblique=recipe == "oblique")
+        outline = Outline.clinical(geometry.grid, [thickness_mm or float(size_mm[0]), *size_mm[1:].tolist()], rng)
+    else:
+        outline = Outline.random(geometry, rng)
+        outline = outline.varied(rng, pendant=geometry.is_ct) if recipe in ("varied", "clinical") else outline
+        outline = outline.with_thickness(thickness_mm) if thickness_mm else outline
+    oblique = recipe == "oblique" or axilla != 0
+    outline = outline.oblique(geometry.grid, rng, axilla) if oblique else outline
+    return _filled(outline, geometry, recipe, rng, table, lesions, gland_percent, oblique=oblique)
 
 
 def clinical_size_mm(rng: np.random.Generator) -> np.ndarray:

@@ -122,9 +122,17 @@ class Outline:
             press=rng.uniform(0, 0.5) ** 1.3 * (rng.random() < 0.7),
         )
 
-    def oblique(self, grid: Grid, rng: np.random.Generator) -> "Outline":
-        """As thick and as long, but running off one side of the volume toward the axilla, with the tip still within."""
-        axilla, field_mm = rng.choice([-1, 1]), grid.size_mm[2]
+    def with_thickness(self, thickness_mm: float) -> "Outline":
+        """The same shape on the same support."""
+        half, (z, y, x) = thickness_mm / 2, self.center_mm
+        return replace(self, center_mm=(z - self.radii_mm[0] + half, y, x), radii_mm=(half, *self.radii_mm[1:]))
+
+    def oblique(self, grid: Grid, rng: np.random.Generator, axilla: int = 0) -> "Outline":
+        """As thick and as long, but running off one side of the volume toward the axilla, with the tip still within.
+
+        `axilla` is -1 or 1 for that side of x, and 0 draws it.
+        """
+        axilla, field_mm = axilla or rng.choice([-1, 1]), grid.size_mm[2]
         half_width = field_mm * rng.uniform(0.6, 0.8)
         middle = grid.center_mm[2] + axilla * (half_width - field_mm * rng.uniform(0.33, 0.45))
         return replace(

@@ -8,21 +8,25 @@ from typing import Any, Literal
 import numpy as np
 
 from dbt_lightning import config, correction, simulation
-from dbt_lightning._files import together
+from dbt_lightning._files import check_output, together
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
-from dbt_lightning.geometry import Geometry
+from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.io import VolumeOptions, read_volume, write_scan
+from dbt_lightning.io.imitation import Exam, check_exam, write_exam
 from dbt_lightning.io.interpretation.angles import read_angles
 from dbt_lightning.physics.tissues import TissueTable
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation import Phantom
-from dbt_lightning.simulation.acquisition import DEFAULT_PHOTONS
+from dbt_lightning.simulation.acquisition import DEFAULT_PHOTONS, expose, noise_stream
 from dbt_lightning.simulation.breast import Recipe
-from dbt_lightning.simulation.detection import check_photons
-from dbt_lightning.simulation.flaws import Flaws
+from dbt_lightning.simulation.detection import check_photons, detect
+from dbt_lightning.simulation.exposure_control import air_kerma_mgy, controlled_photons
+from dbt_lightning.simulation.flaws import DICOM_KEYS, Flaws
+from dbt_lightning.simulation.paddle import Pressed
+from dbt_lightning.simulation.units import Unit, unit_of
 from dbt_lightning.workflows.scanner import DEFAULT_GEOMETRY, built, whole_scanner
-from dbt_lightning.workflows.settings import beam_of, check_scan_output, checked, detector_of, refuse
+from dbt_lightning.workflows.settings import Choice, beam_of, check_scan_output, checked, choice, detector_of, refuse
 
 log = logging.getLogger(__name__)
 
@@ -33,14 +37,18 @@ def simulate(
     *,
     phantom: Phantom | str | Path | None = None,
     xray: Any = "ideal",
-    detector: Any = "ideal",
-    photons: float | None = DEFAULT_PHOTONS,
+    detector: Any = None,
+    photons: float | Literal["auto"] | None = "auto",
     seed: int = 0,
     correct: bool = False,
     angles: str | Path | list[float] | None = None,
     angle_column: int | None = None,
     recipe: Recipe = "lobular",
     lesions: Literal["simple", "realistic", "held_out", "none"] = "simple",
+    thickness_mm: float | None = None,
+    view: Literal["cc", "mlo"] = "cc",
+    laterality: Literal["L", "R"] = "L",
+    paddle_tilt_deg: float = 0.0,
     flaws: Any = None,
     tissues: TissueTable | None = None,
     voxel_mm: list[float] | float | None = None,
@@ -56,44 +64,70 @@ def simulate(
     Args:
         geometry: A `Geometry`, a name, a YAML file, or a mapping such as `{"name": "ge_gen2", "binning": 4}`.
         phantom: A file, or a `Phantom` that is already in place. Left out, `seed` draws a random breast.
-        xray: An `XRay`, or a name, a file or a mapping, such as `{"name": "w_al", "kvp": 30}`.
-        detector: A `Detector`, a name such as "indirect" or "hologic", or a mapping.
-        photons: Per unbinned pixel in air. None gives no noise.
+        xray: An `XRay`, or a name, a file or a mapping, such as `{"name": "w_al", "kvp": 30}`. DICOM must name a
+            tube, so there the scanner's own takes the ideal beam's place.
+        detector: A `Detector`, a name such as "indirect" or "hologic", or a mapping. Left out, it is the ideal one, or
+            the maker's for DICOM.
+        photons: Per unbinned pixel in air. None gives no noise. "auto" is 16,000, or exposure control for DICOM.
         seed: Determines the breast and the noise.
         correct: Whether to take scatter and beam hardening out at once, as `reconstruct` otherwise does.
         angles: The views' angles in degrees, or a file that lists them, in `angle_column` if it has several.
         recipe: The random breast's texture: "lobular", "varied" or "swirled".
         lesions: "simple" keeps a random breast's ellipsoids. "realistic" draws masses, clusters and lines into any
             phantom, and lets its fat and gland vary. "held_out" does so with the generator that is kept for tests.
-        flaws: Motion, metal, detector faults and geometry errors to add, such as `{"motion_mm": 1, "clips": 2}`.
+        thickness_mm: The random breast's. Left out, it is drawn.
+        view: With `laterality`, how the breast lies. In "mlo" a random breast has its pectoral muscle.
+        paddle_tilt_deg: By how much the paddle falls toward the nipple. The thickness is that at the chest wall.
+        flaws: Motion, dense objects, detector faults and header errors to add, such as `{"motion_mm": 1, "clips": 2}`.
         tissues: The attenuation values: "dbt", "dir_dbtnet_paper" or "ct". By default as the geometry suggests.
         voxel_mm: With `axes`, `labels` and `variable`, what a phantom file does not say of itself.
-        out: A scan file (.h5) to write. One that exists needs `overwrite`.
+        out: A scan file (.h5) to write, or a folder for raw DICOM in the form of the geometry's maker. The scan that
+            is returned is the truth, without the flaws of readings and header. What exists needs `overwrite`.
     """
     if seed < 0:
         raise InputError(f"seed must be 0 or more, not {seed}.")
-    check_scan_output(out, overwrite)
+    if thickness_mm is not None and not 10 <= thickness_mm <= 120:
+        raise InputError(f"thickness_mm must be from 10 to 120, not {thickness_mm}.")
+    folder = out if out and (not out.suffix or out.is_dir()) and out.suffix not in (".h5", ".hdf5") else None
+    check_output(folder, overwrite, folder=True) if folder else check_scan_output(out, overwrite)
     flaws = flaws if isinstance(flaws, Flaws) else config.build(Flaws, flaws or {}, "flaws")
-    check_photons(photons)
-    refuse("phantom= takes the random breast's place", recipe=phantom is not None and recipe != "lobular")
+    check_photons(None if photons == "auto" else photons)
+    if phantom is not None:
+        refuse("phantom= takes the random breast's place", recipe=recipe != "lobular", thickness_mm=thickness_mm)
     refuse("angles= names no file", angle_column=not isinstance(angles, str | Path) and angle_column)
     if not isinstance(phantom, str | Path):
         refuse("there is no phantom file to read", voxel_mm=voxel_mm, axes=axes, labels=labels, variable=variable)
         refuse("the phantom is already made", tissues=phantom and tissues)
-    beam, detector = beam_of(xray, config_dir), detector_of(detector, config_dir)
     scanner = whole_scanner(geometry, config_dir)
+    if folder:
+        refuse("DICOM holds what the detector read", correct=correct)
+        unit = unit_of(scanner.name)
+        scanner = _as_on_unit(scanner, unit, seed)
+        xray, detector = _named(xray, unit.xray, "ideal"), _named(detector, unit.maker)
+    else:
+        unused = {f"flaws.{key}": getattr(flaws, key) != getattr(Flaws, key) for key in DICOM_KEYS}
+        refuse("only DICOM has readings and a header, and out= names no folder", **unused)
+    beam, detector = beam_of(xray, config_dir), detector_of(detector, config_dir)
     if angles is not None:
         refuse("this geometry lists per-view vectors", angles=bool(scanner.vectors))
         listed = angles if isinstance(angles, list) else read_angles(Path(angles), angle_column)
         scanner = replace(scanner, angles_deg=[float(angle) for angle in listed])
-    field = built(scanner, geometry)
+    if folder:
+        check_exam(scanner, beam, flaws)
+    field = built(scanner, geometry, thickness_mm)
     if phantom is None:
-        breast: Phantom = simulation.random_breast(field, seed, recipe=recipe, table=tissues)
+        # The axilla is toward the head, which an oblique gantry turns to -x for a left breast.
+        axilla = (view == "mlo") * (-1 if laterality == "L" else 1)
+        breast: Phantom = simulation.random_breast(
+            field, seed, recipe=recipe, table=tissues, thickness_mm=thickness_mm, axilla=axilla
+        )
         thickness = f", {breast.thickness_mm:.1f} mm thick," if breast.thickness_mm else ""
         count = {"simple": len(breast.lesions), "none": "no"}.get(lesions, "realistic")
         log.info(f"A random breast{thickness} with {count} lesions (seed={seed}).")
     else:
         breast = placed_phantom(phantom, field, VolumeOptions(voxel_mm, axes, labels, variable), tissues)
+    if folder and not breast.thickness_mm:
+        raise InputError("A DICOM header states the breast's thickness. Set the phantom's thickness_mm.")
     field = built(scanner, geometry, breast.thickness_mm)
     if isinstance(phantom, str | Path):
         warn_if_cut(breast, field, "The phantom")
@@ -106,17 +140,47 @@ def simulate(
         breast = breast.with_lesions(generator.findings(breast, field.grid)).with_variation(seed=seed)
     log.info(f"Geometry {scanner.name}: {field}.")
     rng = np.random.default_rng((seed, 28))
+    findings = sum(lesion.is_measurable for lesion in breast.lesions)
     breast, actual = flaws.with_objects(breast, field, rng), flaws.true_geometry(field, rng)
-    scan = simulation.simulate(breast, actual, photons, detector, seed, xray=beam)
-    scan = flaws.on_detector(replace(scan, geometry=field), rng)
+    if paddle_tilt_deg or flaws.spot_paddle_mm:
+        breast = Pressed(breast, field, paddle_tilt_deg, flaws.spot_paddle_mm)
+    scan = expose(breast, actual, detector, seed, beam)
+    scan = replace(scan, lesions=scan.lesions[:findings])
+    scan = flaws.with_creep(scan, breast, rng)
+    usual = controlled_photons(scan) if folder else DEFAULT_PHOTONS
+    photons = usual if photons == "auto" else photons
+    scan = flaws.on_detector(replace(detect(scan, photons, detector, noise_stream(seed)), geometry=field), rng)
+    if folder:
+        scan = replace(scan, air_kerma_mgy=air_kerma_mgy(scan, photons or usual))
     if not beam.is_ideal:
         log.info(f"X-rays: {scan.xray}, {'with' if beam.scatter else 'without'} scatter.")
     scan = correction.correct(scan) if correct else scan
     if out:
         with together(overwrite):
-            write_scan(out, scan)
+            if folder:
+                displayed = breast.displayed_thickness_mm if isinstance(breast, Pressed) else None
+                write_exam(folder, Exam(scan, scanner, laterality, "MLO" if view == "mlo" else "CC", flaws, displayed))
+            else:
+                write_scan(out, scan)
         log.info(f"Wrote {out}.")
     return scan
+
+
+def _as_on_unit(scanner: Scanner, unit: Unit, seed: int) -> Scanner:
+    """With a real unit's sweep and distance, unless the user has changed them. Odd seeds sweep the other way."""
+    preset = config.scanner(scanner.name)
+    if np.array_equal(scanner.view_angles_deg(), preset.view_angles_deg()):
+        sign = -1 if unit.sweeps_both_ways and seed % 2 else 1
+        scanner = replace(scanner, angles_deg=[sign * angle for angle in unit.sweep_deg])
+    if scanner.source_to_detector_mm == preset.source_to_detector_mm:
+        scanner = replace(scanner, source_to_detector_mm=unit.source_to_detector_mm)
+    return scanner
+
+
+def _named(given: object, usual: object, unset: str | None = None) -> Choice:
+    """The user's changes, to the config that they name or else to the usual one."""
+    base, changes = choice(given)
+    return Choice(usual if base in (None, unset) else base, changes)
 
 
 def placed_phantom(given: Any, geometry: Geometry, options: VolumeOptions, tissues: TissueTable | None) -> Phantom:
