@@ -50,7 +50,7 @@ class Exposure:
         if xray.scatter == "monte_carlo":
             from dbt_lightning.physics.exact_scatter import exact_scatter, smoothed, transport_grid
 
-            grid = transport_grid(geometry, phantom.thickness_mm)
+            grid = transport_grid(geometry.with_grid(phantom.flanked_grid(geometry)), phantom.thickness_mm)
             noisy = exact_scatter(phantom.attenuation(grid), grid, self.cells, xray, geometry.is_ct, seed)[1]
             self.scatter = smoothed(noisy, self.cells.geometry) * xray.scatter_scale
         elif xray.scatter:

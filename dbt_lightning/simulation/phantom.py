@@ -9,12 +9,15 @@ from typing import Self
 import numpy as np
 import torch
 
+from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.grid import resample
 from dbt_lightning.physics.tissues import TissueTable, attenuation_per_mm
 from dbt_lightning.scan import Lesion
 from dbt_lightning.simulation.shapes.drawing import filled_share, lesion_attenuation
 from dbt_lightning.simulation.variation import Variation
+
+_LARGEST_MM, _THICKEST_MM = 600.0, 200.0
 
 
 class Phantom(ABC):
@@ -60,6 +63,13 @@ class Phantom(ABC):
         first, last = (ends - grid.low_mm[2]) / grid.voxel_mm[2]
         spans = (math.floor(first), 0), (grid.shape[2], math.ceil(last))
         return [grid.crop(2, start, stop) for start, stop in spans if stop > start]
+
+    def flanked_grid(self, geometry: Geometry) -> Grid:
+        """The volume and its `flanks` as one grid."""
+        grid, flanks = geometry.grid, self.flanks(geometry)
+        before = sum(flank.shape[2] for flank in flanks if flank.center_mm[2] < grid.center_mm[2])
+        after = sum(flank.shape[2] for flank in flanks) - before
+        return grid.crop(2, -before, grid.shape[2] + after) if flanks else grid
 
     def harden(self, line_integrals: torch.Tensor) -> torch.Tensor:
         """What the beam measures for these line integrals. They are unchanged for a beam of one energy."""
@@ -107,6 +117,23 @@ class VoxelPhantom(Phantom):
         placed = VoxelPhantom(values, Grid(values.shape, self.grid.voxel_mm, center), self.table)
         placed.thickness_mm = None if geometry.is_ct else float(size[0])
         return placed
+
+    def covering(self, geometry: Geometry) -> Grid:
+        """The geometry's grid, with more voxels wherever its rays may meet the placed object outside it."""
+        if self.grid.size_mm.max() > _LARGEST_MM or (self.thickness_mm or 0) > _THICKEST_MM:
+            size = " x ".join(f"{side:.0f}" for side in self.grid.size_mm)
+            raise InputError(
+                f"The phantom measures {size} mm (z, y, x), which no scanner holds. Check voxel_mm and axes."
+            )
+        origin, direction = geometry.rays(*([-1, count] for count in geometry.detector_shape))
+        reached_y = np.stack([origin, origin + direction])[..., 1]
+        grid, ends = geometry.grid, np.stack([self.grid.low_mm, self.grid.high_mm])
+        ends[:, 1] = ends[:, 1].clip(reached_y.min(), reached_y.max())
+        first, last = grid.index_of(ends) + 0.5
+        for axis in (0, 2) if geometry.is_2d else (0, 1, 2):
+            start, stop = min(math.floor(first[axis] + 0.01), 0), max(math.ceil(last[axis] - 0.01), grid.shape[axis])
+            grid = grid if (start, stop) == (0, grid.shape[axis]) else grid.crop(axis, start, stop)
+        return grid
 
     def background(self, grid: Grid) -> np.ndarray:
         # A border of air makes voxels that the object only partly fills come out diluted.

@@ -17,7 +17,7 @@ from dbt_lightning.io.imitation import Exam, check_exam, write_exam
 from dbt_lightning.io.interpretation.angles import read_angles
 from dbt_lightning.physics.tissues import TissueTable
 from dbt_lightning.scan import Scan
-from dbt_lightning.simulation import Phantom
+from dbt_lightning.simulation import Phantom, VoxelPhantom
 from dbt_lightning.simulation.acquisition import DEFAULT_PHOTONS, expose, noise_stream
 from dbt_lightning.simulation.breast import Recipe
 from dbt_lightning.simulation.detection import check_photons, detect
@@ -129,8 +129,11 @@ def simulate(
     if folder and not breast.thickness_mm:
         raise InputError("A DICOM header states the breast's thickness. Set the phantom's thickness_mm.")
     field = built(scanner, geometry, breast.thickness_mm)
-    if isinstance(phantom, str | Path):
-        warn_if_cut(breast, field, "The phantom")
+    whole = field.grid
+    if isinstance(phantom, str | Path) and isinstance(breast, VoxelPhantom):
+        # The rays meet all of it. The volume keeps its field, but must reach up to the paddle.
+        whole = breast.covering(field)
+        field = field if field.is_ct or whole == field.grid else field.with_grid(field.grid.crop(0, 0, whole.shape[0]))
     if lesions == "none":
         breast = breast.with_lesions(())
     elif lesions != "simple":
@@ -144,7 +147,8 @@ def simulate(
     breast, actual = flaws.with_objects(breast, field, rng), flaws.true_geometry(field, rng)
     if paddle_tilt_deg or flaws.spot_paddle_mm:
         breast = Pressed(breast, field, paddle_tilt_deg, flaws.spot_paddle_mm)
-    scan = expose(breast, actual, detector, seed, beam)
+    scan = expose(breast, actual.with_grid(whole), detector, seed, beam)
+    scan = scan if whole == field.grid else scan.on_grid_of(field)
     scan = replace(scan, lesions=scan.lesions[:findings])
     scan = flaws.with_creep(scan, breast, rng)
     usual = controlled_photons(scan) if folder else DEFAULT_PHOTONS

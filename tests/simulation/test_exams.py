@@ -197,3 +197,28 @@ def test_benign_calcifications_hold_their_calcium_and_are_no_findings(key, mm3):
     plain, scan = (dbt.simulate(geometry, phantom=block(), photons=None, flaws={key: count}) for count in (0, 1))
     added = float((scan.label - plain.label).sum()) * 0.25 / (0.88 - 0.0512)
     assert added == pytest.approx(4 / 3 * np.pi * mm3, rel=0.2) and not scan.lesions
+
+
+def test_a_phantom_file_that_is_larger_than_the_volume_is_scanned_whole(tmp_path):
+    np.save(path := tmp_path / "block.npy", np.full((20, 30, 40), 0.05, np.float32))
+    roomy = {"name": HOLOGIC, **SMALL, "views": 3}
+    full, cut = (
+        dbt.simulate(geometry, phantom=path, voxel_mm=2, photons=None)
+        for geometry in (roomy, roomy | {"volume_shape": [30, 20, 30]})
+    )
+    torch.testing.assert_close(cut.projections, full.projections, atol=1e-3, rtol=0)
+    torch.testing.assert_close(cut.label, full.label[:, :20, 17:47])
+    with pytest.raises(InputError, match="voxel_mm"):
+        dbt.simulate(roomy, phantom=path, voxel_mm=20)
+
+
+def test_tissue_beside_the_volume_takes_part_in_monte_carlo_scatter():
+    """A slanted beam enters through it. Without it, the support there would be lit as if through air."""
+    geometry = dbt.scanner("siemens_inspiration", angles_deg=[25], detector_shape=[10, 10], pixel_mm=[5, 5])
+    wide = geometry.with_grid(geometry.grid.crop(2, -15, 25))
+    slab = VoxelPhantom(np.full(wide.volume_shape, 0.0512, np.float32), wide.grid).placed(wide)
+    xray = {"name": "w_rh", "scatter": "monte_carlo", "scatter_photons": 400_000}
+    expected = dbt.simulate(wide, phantom=slab, xray=xray, photons=None).projections.mean()
+    slab.extent_x_mm = (-100, 100)
+    found = dbt.simulate(geometry, phantom=slab, xray=xray, photons=None).projections.mean()
+    assert float(found) == pytest.approx(float(expected), abs=0.03)
