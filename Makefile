@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: quickstart test test-slow test-slurm gpu-report lint docs wheel-check pins-check
+.PHONY: quickstart test test-slow test-slurm gpu-report real-check lint docs wheel-check pins-check
 
 quickstart: $(VENV)/.core
 	$(BIN)/dbt train
@@ -19,6 +19,10 @@ test-slurm: $(VENV)/.test
 
 gpu-report: $(VENV)/.test
 	$(BIN)/python benchmarks/gpu_report.py
+
+# This downloads three patients' public exams. With EXAMS=FOLDER it takes yours instead.
+real-check: $(VENV)/.core $(if $(EXAMS),,$(VENV)/.idc)
+	$(BIN)/python tools/real_check.py $(if $(EXAMS),"$(EXAMS)")
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -41,6 +45,10 @@ $(BIN)/python:
 
 $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt torch -e .
+	touch $@
+
+$(VENV)/.idc: $(VENV)/.core
+	$(BIN)/python -m pip install --quiet -c constraints.txt idc-index
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.core

@@ -29,6 +29,7 @@ nav:
   - Tutorial: tutorial.md
   - How-to guides:
       - guides/reconstruct.md
+      - guides/patients.md
       - guides/train-and-sweep.md
       - guides/fine-tune.md
       - guides/add-a-method.md
