@@ -34,7 +34,7 @@ def test_the_report_has_the_figures_and_the_failures_and_no_identifier(tool, tmp
     status, text = tool["main"](["exams"]), Path("real_check.txt").read_text("utf-8")
     good, damaged = text.split("# Series 2")
     assert status == 1 and "FAILED" not in good and re.search("FAILED: .*cut off", damaged)
-    assert "BodyPartThickness: 45" in good and "Gland: " in good and re.search(r"thickness: [\d.]+ ±", good)
+    assert "BodyPartThickness: 45" in good and "Gland: " in good
     as_read, *wrong = map(float, re.findall(r"held-out views.*: ([\d.]+)%", good))
     assert len(wrong) == 2 and as_read < min(wrong)
     assert not [word for word in (*SECRETS.values(), "Roe", tmp_path.name, image.SeriesInstanceUID) if word in text]

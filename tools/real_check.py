@@ -90,8 +90,7 @@ def header_lines(folder: Path) -> Iterator[str]:
 
 def held_out_lines(folder: Path) -> Iterator[str]:
     """A geometry that is right predicts unseen views better than one that is wrong, and that needs no truth."""
-    scan = dbt.inspect(folder).scan
-    yield from map(str, scan.exposure)
+    scan = dbt.inspect(folder).scan  # whose notes say what was read and estimated
     scan = scan.binned(max(round(HELD_OUT_PIXEL_MM / scan.geometry.pixel_mm[1]), 1))
     geometry, grid = scan.geometry, scan.geometry.grid
     for name, tried in {
@@ -117,7 +116,7 @@ class Report:
 
     def __init__(self) -> None:
         self.lines = [f"dbt-lightning {dbt.__version__}, PyTorch {torch.__version__}, {platform.system()}"]
-        self.failures = 0
+        self.failures, self._told = 0, set[str]()
 
     def step(self, title: str, work: Callable[[], Iterator[str]], private: list[str]) -> None:
         print(f"  {title}", flush=True)
@@ -132,13 +131,16 @@ class Report:
             frames = traceback.extract_tb(error.__traceback__)[-3:]
             place = ", ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames)
             lines.append(f"FAILED: {describe(error) if is_expected(error) else f'{type(error).__name__} at {place}'}")
-        text = "\n".join([*(note.getMessage() for note in notes), *lines])
+        told = [note.getMessage() for note in notes if note.getMessage() not in self._told]  # each step reads anew
+        self._told.update(told)
+        text = "\n".join([*told, *lines])
         for word in sorted(private, key=len, reverse=True):
             text = re.sub(rf"(?<!\w){re.escape(word)}(?!\w)", "[removed]", text)
         text = re.sub(r"\d+(\.\d+){5,}|2\.25\.\d+", "[removed]", text)
         self.lines += [f"\n## {title} ({time.perf_counter() - began:.0f} s)", text]
 
     def series(self, folder: Path, out: Path) -> None:
+        self._told.clear()
         private = [str(folder), str(out.parent), *(path.name for path in folder.iterdir())]
         private += [folder.name] * (len(folder.name) > 3)  # a shorter one would also match the figures
         self.step("Header", partial(header_lines, folder), private)
