@@ -16,6 +16,7 @@ from dbt_lightning.xray import XRay
 
 BITS = 14
 FULL_SCALE = 2**BITS - 1
+OBLIQUE_DEG = 48.0  # assumed: the gantry's tilt in a mediolateral oblique view
 
 _UNSATURATED_AIR = 12_000.0  # the most that air reads where nothing is to saturate
 _UNDER_THE_COLLIMATOR = 0.01  # assumed: the share of the signal

@@ -16,6 +16,7 @@ from dbt_lightning.io import VolumeOptions, read_volume, write_scan
 from dbt_lightning.io.imitation import Exam, check_exam, write_exam
 from dbt_lightning.io.interpretation.angles import read_angles
 from dbt_lightning.physics.tissues import TissueTable
+from dbt_lightning.positioning import Positioning
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation import Phantom, VoxelPhantom
 from dbt_lightning.simulation.acquisition import DEFAULT_PHOTONS, expose, noise_stream
@@ -24,7 +25,7 @@ from dbt_lightning.simulation.detection import check_photons, detect
 from dbt_lightning.simulation.exposure_control import air_kerma_mgy, controlled_photons
 from dbt_lightning.simulation.flaws import DICOM_KEYS, Flaws
 from dbt_lightning.simulation.paddle import Pressed
-from dbt_lightning.simulation.units import Unit, unit_of
+from dbt_lightning.simulation.units import OBLIQUE_DEG, Unit, unit_of
 from dbt_lightning.workflows.scanner import DEFAULT_GEOMETRY, built, whole_scanner
 from dbt_lightning.workflows.settings import Choice, beam_of, check_scan_output, checked, choice, detector_of, refuse
 
@@ -86,8 +87,8 @@ def simulate(
     """
     if seed < 0:
         raise InputError(f"seed must be 0 or more, not {seed}.")
-    if thickness_mm is not None and not 10 <= thickness_mm <= 120:
-        raise InputError(f"thickness_mm must be from 10 to 120, not {thickness_mm}.")
+    if thickness_mm is not None and not 10 <= thickness_mm <= 110:  # as far as the model of scatter was fitted
+        raise InputError(f"thickness_mm must be from 10 to 110, not {thickness_mm}.")
     folder = out if out and (not out.suffix or out.is_dir()) and out.suffix not in (".h5", ".hdf5") else None
     check_output(folder, overwrite, folder=True) if folder else check_scan_output(out, overwrite)
     flaws = flaws if isinstance(flaws, Flaws) else config.build(Flaws, flaws or {}, "flaws")
@@ -115,9 +116,9 @@ def simulate(
     if folder:
         check_exam(scanner, beam, flaws)
     field = built(scanner, geometry, thickness_mm)
+    # The axilla is toward the head, which an oblique gantry turns to -x for a left breast.
+    axilla = (view == "mlo") * (-1 if laterality == "L" else 1)
     if phantom is None:
-        # The axilla is toward the head, which an oblique gantry turns to -x for a left breast.
-        axilla = (view == "mlo") * (-1 if laterality == "L" else 1)
         breast: Phantom = simulation.random_breast(
             field, seed, recipe=recipe, table=tissues, thickness_mm=thickness_mm, axilla=axilla
         )
@@ -156,6 +157,8 @@ def simulate(
     scan = flaws.on_detector(replace(detect(scan, photons, detector, noise_stream(seed)), geometry=field), rng)
     if folder:
         scan = replace(scan, air_kerma_mgy=air_kerma_mgy(scan, photons or usual))
+    if folder or (view, laterality) != ("cc", "L"):
+        scan = replace(scan, positioning=Positioning(laterality, view.upper(), -axilla * OBLIQUE_DEG))
     if not beam.is_ideal:
         log.info(f"X-rays: {scan.xray}, {'with' if beam.scatter else 'without'} scatter.")
     scan = correction.correct(scan) if correct else scan

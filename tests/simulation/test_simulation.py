@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from dbt_lightning import Projector, Scan
+from dbt_lightning import Projector, Scan, scanner
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
 from dbt_lightning.models.classical.dbcn import Objective
@@ -85,6 +85,16 @@ def test_data_and_label_agree_but_do_not_share_a_discretisation(monkeypatch):
     monkeypatch.setattr(acquisition, "_SLAB_VOXELS", 300_000)
     in_slabs = simulate(random_breast(GEOMETRY, 0), GEOMETRY, photons=None)
     torch.testing.assert_close((in_slabs.projections, in_slabs.label), (scan.projections, scan.label))
+
+
+@pytest.mark.parametrize("name", ["hologic_dimensions", "koning_bct"])
+def test_slabs_leave_no_seams_under_a_turning_detector_or_a_blur(monkeypatch, name):
+    geometry = scanner(name, binning=32, keep_views=[0, 4, 14] if "hologic" in name else [0, 40, 110, 200])
+    detector = Detector() if geometry.is_ct else Detector(presampling_blur_mm=1, focal_spot_mm=5)
+    whole = simulate(random_breast(geometry, 0), geometry, None, detector)
+    monkeypatch.setattr(acquisition, "_SLAB_VOXELS", 8 * geometry.grid.voxels // 6)
+    in_slabs = simulate(random_breast(geometry, 0), geometry, None, detector)
+    torch.testing.assert_close(in_slabs.projections, whole.projections, atol=1e-4, rtol=0)
 
 
 def test_a_phantom_is_put_on_the_support_against_the_chest_wall():

@@ -10,7 +10,7 @@ from dbt_lightning.geometry import Scanner
 from dbt_lightning.geometry.scanner import kept_views
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation.flaws import Flaws
-from dbt_lightning.simulation.units import BITS, UNITS, Unit
+from dbt_lightning.simulation.units import BITS, OBLIQUE_DEG, UNITS, Unit
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -25,14 +25,13 @@ _MATERIALS = {
 }  # fmt: skip
 _VIEW_CODES = {"CC": ("399162004", "cranio-caudal"), "MLO": ("399368009", "medio-lateral oblique")}
 _ORIENTATIONS = {"LCC": ["A", "R"], "RCC": ["P", "L"], "LMLO": ["A", "FR"], "RMLO": ["P", "FL"]}
-_OBLIQUE_DEG = 48.0  # assumed; radiographers choose from about 40 to 60
 
 
 def dataset(**attributes: object) -> "Dataset":
     from pydicom import Dataset
 
     made = Dataset()
-    made.update(attributes)
+    made.update(attributes)  # type: ignore[arg-type]  # it takes keywords too
     return made
 
 
@@ -70,7 +69,7 @@ class Exam:
     @property
     def gantry_deg(self) -> float:
         """Toward the patient's right. An oblique view's beam enters on the medial side."""
-        return _OBLIQUE_DEG * (self.view == "MLO") * self.hanging
+        return OBLIQUE_DEG * (self.view == "MLO") * self.hanging
 
     @property
     def hanging(self) -> int:
