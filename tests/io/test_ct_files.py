@@ -61,7 +61,15 @@ def test_nxtomo_is_split_by_its_image_key(tmp_path):
             file.create_dataset(f"entry/{name}", data=value).attrs["units"] = np.bytes_(unit)
     for angles in (None, every.tolist(), ANGLES.tolist()):
         assert_explained(scan := api.read_scan(tmp_path / "scan.nxs", angles=angles))
-    assert scan.geometry.voxel_mm == pytest.approx((2.1,) * 3) and "lost.h5" in scan.warnings[0]
+    assert scan.geometry.voxel_mm == pytest.approx((2.1,) * 3) and not any("lost.h5" in w for w in scan.warnings)
+
+
+def test_flats_in_another_file_are_refused_unless_a_key_replaces_them(tmp_path):
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["exchange/data"], file["exchange/data_white"] = COUNTS, h5py.ExternalLink("lost.h5", "/flats")
+    with pytest.raises(InputError, match=r"data_white.*lost\.h5"):
+        api.read_scan(tmp_path / "scan.h5", GEOMETRY)
+    assert_explained(api.read_scan(tmp_path / "scan.h5", GEOMETRY, blank=4000))
 
 
 def test_flats_are_never_taken_for_views_that_lie_in_another_file(tmp_path):

@@ -4,7 +4,7 @@ from PIL import Image, ImageOps, PngImagePlugin
 
 import dbt_lightning as api
 from dbt_lightning.errors import InputError
-from dbt_lightning.io import VolumeOptions, find_subjects, read_scan, read_volume
+from dbt_lightning.io import ScanOptions, VolumeOptions, find_subjects, read_scan, read_volume
 from dbt_lightning.io.formats.detect import open_path
 from tests.io.samples import COUNTS, EXPECTED, SCANNER, tiff_folder
 
@@ -41,10 +41,16 @@ def test_previews_do_not_outvote_the_data(tmp_path):
     np.testing.assert_allclose(read_scan(tmp_path / "views", SCANNER).projections, EXPECTED, atol=1e-3)
 
 
-def test_a_gap_in_the_numbering_gets_a_warning(tmp_path, caplog):
+def test_a_gap_in_the_numbering_is_refused_where_it_would_misplace_images(tmp_path):
     (png_folder(tmp_path) / "Projection12.png").unlink()
-    open_path(tmp_path)
-    assert "1 gap(s), the first after Projection8.png" in caplog.text
+    spread = {"source_to_detector_mm": 650, "pixel_mm": [2, 2], "first_angle_deg": 15, "last_angle_deg": -15}
+    for read in (lambda: read_volume(tmp_path), lambda: read_scan(tmp_path, None, ScanOptions(geometry=spread))):
+        with pytest.raises(InputError, match=r"1 gap\(s\), the first after Projection8\.png"):
+            read()
+    left = np.delete(SCANNER.view_angles_deg(), 3).tolist()
+    scan = read_scan(tmp_path, SCANNER, ScanOptions(angles=left))
+    np.testing.assert_allclose(scan.projections, np.delete(EXPECTED, 3, 0), atol=1e-3)
+    assert read_scan(tmp_path, None, ScanOptions(geometry=spread | {"views": 10})).geometry.views == 10
 
 
 @pytest.mark.parametrize("length", [0, 20, 200, -20])

@@ -13,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 
-from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats import nikon, png
 from dbt_lightning.io.formats.contents import CALIBRATION, Contents, Stored, cut_off, sizes
@@ -159,13 +158,18 @@ def _open_folder(folder: Path, raw: ScanOptions | None, calibration: bool) -> Co
     if kind != "DICOM" and not calibration:
         given = {Path(p).resolve() for p in (raw.flat, raw.dark) if isinstance(p, Path | str)} if raw else set()
         chosen = _one_sequence([path for path in chosen if path.resolve() not in given] or chosen)
+        _check_numbering(chosen, raw)
     if skipped := [path for path in files if path not in {*chosen, header_file}]:
         # The names of DICOM files and of what lies beside them often hold the patient's.
         names = "" if kind == "DICOM" else f": {', '.join(p.name for p in skipped[:5])}{', …' * (len(skipped) > 5)}"
         log.info(f"Skipped {len(skipped)} other file(s) in {folder}{names}.")
     if kind == "DICOM":
-        if empty := sum(not path.stat().st_size for path in skipped):
-            warn(f"{empty} file(s) in {folder} are empty. If they were images, copy the folder again.")
+        like_images = {_without_digits(path) for path in chosen}
+        if empty := sum(not path.stat().st_size and _without_digits(path) in like_images for path in skipped):
+            raise InputError(
+                f"{empty} file(s) in {folder} are named like its images, but are empty. Copy the folder again, or "
+                "remove them to go on without those images."
+            )
         return open_dicom(folder, chosen)
     contents = _stack(folder, [open_path(path, raw, calibration=kind == "raw binary") for path in chosen])
     return replace(contents, header_file=header_file)
@@ -204,22 +208,37 @@ def _one_sequence(files: list[Path]) -> list[Path]:
     numbers = [re.findall(r"[-+]?\d+(?:\.\d+)?", path.stem) for path in files]
     if all(len(found) == 1 for found in numbers) and not all(found[0].startswith("-") for found in numbers):
         files = [path for _, path in sorted(zip((float(found[0]) for found in numbers), files, strict=True))]
-    _question_numbering(files)
     return files
 
 
-def _question_numbering(files: list[Path]) -> None:
-    """Warn if the files count in even steps but for a few gaps, as they do when some were lost in copying."""
+def _without_digits(path: Path) -> str:
+    return re.sub(r"\d+", "#", path.name.lower())
+
+
+def _check_numbering(files: list[Path], options: ScanOptions | None) -> None:
+    """Files that count in even steps but for a few gaps have lost some in copying, which misplaces all later ones.
+
+    That is refused here where their count would decide where they lie: for a volume's slices, and for views that are
+    spread from a first angle to a last. Any other scan's count is checked against its geometry.
+    """
     found = [re.search(r"(?<![\d.])(\d{1,9})\D*$", path.stem) for path in files]
     steps = np.diff([int(number[1]) for number in found if number])
     if not all(found) or len(steps) < 4 or steps.min() <= 0:
         return
     gaps = np.flatnonzero(steps != steps.min())
-    if 0 < len(gaps) <= len(steps) / 4 and not (steps % steps.min()).any():
-        warn(
-            f"The numbers of the files in {files[0].parent} have {len(gaps)} gap(s), the first after "
-            f"{files[gaps[0]].name}. If images are missing, those after them are misplaced: copy the folder again."
+    if not 0 < len(gaps) <= len(steps) / 4 or (steps % steps.min()).any():
+        return
+    said = f"The numbers of the files in {files[0].parent} have {len(gaps)} gap(s), the first after "
+    said += f"{files[gaps[0]].name}."
+    lost = f"{said} If images are missing, those after them would be misplaced: copy the folder again"
+    if options is None:
+        raise InputError(f"{lost}. If none is, number the files without gaps.")
+    keys = {key for key, value in options.geometry.items() if value is not None}
+    if options.angles is None and "last_angle_deg" in keys and not keys & {"views", "angles_deg", "vectors"}:
+        raise InputError(
+            f"{lost}, or list each view's angle with angles=. If none is, give geometry.views={len(files)}."
         )
+    log.info(said)
 
 
 def _stack(folder: Path, parts: list[Contents]) -> Contents:

@@ -1,15 +1,17 @@
 """HDF5 files, MATLAB v7.3 among them. Links to other files are never followed."""
 
+import logging
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.contents import CALIBRATION, Contents, Stored, last_name, parsing, rescaled
 from dbt_lightning.io.formats.nxtomo import split_frames
+
+log = logging.getLogger(__name__)
 
 
 def open_hdf5(path: Path, *, matlab: bool = False) -> Contents:
@@ -18,7 +20,7 @@ def open_hdf5(path: Path, *, matlab: bool = False) -> Contents:
 
     kind = "MATLAB v7.3" if matlab else "HDF5"
     arrays: dict[str, Stored] = {}
-    elsewhere: list[str] = []
+    elsewhere: dict[str, str] = {}  # for each name, the words for it in a message
 
     def add_attributes(prefix: str, node: Any) -> None:
         for key in node.attrs:
@@ -30,10 +32,10 @@ def open_hdf5(path: Path, *, matlab: bool = False) -> Contents:
             return
         add_attributes(name, node)
         if isinstance(node, h5py.Group):
-            elsewhere.extend(_external_links(node))
+            elsewhere.update(_external_links(node))
         elif isinstance(node, h5py.Dataset):
             if node.is_virtual or node.external:
-                elsewhere.append(f"'{name}'")
+                elsewhere[name] = f"'{name}'"
             elif node.dtype.kind in "buifc" and node.shape is not None and node.attrs.get("MATLAB_class") != b"char":
                 key, shape = (name.replace("/", "."), node.shape[::-1]) if matlab else (name, node.shape)
                 unit = np.ravel(node.attrs.get("units", node.attrs.get("unit", "")))[:1].tolist() or [""]
@@ -46,26 +48,34 @@ def open_hdf5(path: Path, *, matlab: bool = False) -> Contents:
 
     with parsing(path, kind), h5py.File(path, "r") as file:
         add_attributes("", file)
-        elsewhere.extend(_external_links(file))
+        elsewhere.update(_external_links(file))
         file.visititems(visit)  # it walks hard links only
     images = [
         key for key, stored in arrays.items() if len(stored.long_axes) > 1 and not CALIBRATION.search(last_name(key))
     ]
     if elsewhere and ("format_version" in arrays or not images):
-        raise InputError(
-            f"{path} keeps {elsewhere[0]} in another file, and such links are not followed. Copy that data into this "
-            "file, or give the other file, if you have it."
-        )
+        _refuse_link(path, next(iter(elsewhere.values())))
+    # A link matters only if its flats, angles or distances are asked for, so it is refused then. With the unit, a
+    # distance does not pass for one that the file lacks.
+    for name, words in elsewhere.items():
+        arrays[name] = Stored(path, kind, (), np.dtype(float), partial(_refuse_link, path, words), "mm")
     if elsewhere:
-        warn(f"{path} keeps {elsewhere[0]} in another file. Such links are not followed, so that is not used.")
+        log.info(f"{path} has {len(elsewhere)} link(s) to other files, which are not followed.")
     return split_frames(Contents(path, kind, arrays))
 
 
-def _external_links(group: Any) -> list[str]:
+def _refuse_link(path: Path, what: str) -> NoReturn:
+    raise InputError(
+        f"{path} keeps {what} in another file, and such links are not followed. Copy that data into this file, or "
+        "give it by itself, if you have it."
+    )
+
+
+def _external_links(group: Any) -> dict[str, str]:
     import h5py
 
-    links = {key: group.get(key, getlink=True) for key in group}
-    return [f"'{key}' ({link.filename})" for key, link in links.items() if isinstance(link, h5py.ExternalLink)]
+    links = {f"{group.name}/{key}".lstrip("/"): group.get(key, getlink=True) for key in group}
+    return {key: f"'{key}' ({link.filename})" for key, link in links.items() if isinstance(link, h5py.ExternalLink)}
 
 
 def _dataset(path: Path, name: str, transpose: bool, frames: Any = ()) -> np.ndarray:

@@ -26,6 +26,7 @@ from dbt_lightning.positioning import VIEWS, Positioning
 log = logging.getLogger(__name__)
 
 _ASSUMED_PIVOT_MM = 40.0
+_SYMMETRIC_ARCS = ("GE", "HOLOGIC")  # the makers whose sweeps are centred on the gantry's angle
 _EDGES = ("top", "bottom", "left", "right")
 
 
@@ -121,7 +122,7 @@ def _chest_wall_edge(views: Views, letters: tuple[str, ...], edges: tuple[str, .
     if named not in edges:
         return best if is_clear else edges[0], letters if named is None else ("", "")
     if is_clear and level[named] < 0.25 * level[best]:
-        warn("Patient Orientation puts the chest wall where the images show air, so it is not used.")
+        log.info("Patient Orientation puts the chest wall where the images show air, so it is not used.")
         return best, ("", "")
     return named, letters
 
@@ -135,6 +136,9 @@ def _gantry_deg(header: Mammogram, angles: np.ndarray, options: ScanOptions, fro
         return options.gantry_deg or header.gantry_deg or 0.0
     middle = float(angles.min() + angles.max()) / 2
     turns = 360.0 * round(middle / 360)
+    if abs(middle - turns) > 3 and header.maker in _SYMMETRIC_ARCS:
+        log.info(f"The views are centred on {middle - turns:.4g} degrees, which is the gantry's tilt.")
+        return middle
     if abs(middle - turns) > 3:
         taken = "the gantry's tilt" if abs(middle - turns) > 10 else "a lopsided arc under an upright gantry"
         warn(
