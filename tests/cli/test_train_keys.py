@@ -82,6 +82,14 @@ def test_an_experiment_wins_over_hints_and_the_command_line_over_both(own):
     assert plan.resolve(["geometry=koning_bct", "data.every=2"])["data"]["every"] == 2
 
 
+def test_a_mistyped_hint_is_refused(own):
+    text = "_target_: dbt_lightning.models.DIRDBTnet\ntraining: {max_step: 5}"
+    (own[1] / "model").mkdir()
+    (own[1] / "model/typo.yaml").write_text(text)
+    with pytest.raises(ValueError, match="Did you mean 'max_steps'"):
+        plan.resolve(["model=typo"], own[1])
+
+
 def test_own_classes_come_from_configs_and_never_from_the_run_folder(dbt, own):
     words = ("callbacks=note", "module=doubled", "data=narrow", "optimizer._target_=torch.optim.SGD", "data.patch=8")
     assert "data.patch has no effect" in dbt("train", *own, *JOB, *words, "+optimizer.momentum=0.5", "out=run").err

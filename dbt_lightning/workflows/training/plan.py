@@ -1,7 +1,6 @@
 """From Hydra overrides and ready objects to the resolved config of one training job."""
 
 import copy
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,13 +11,11 @@ from dbt_lightning import config
 from dbt_lightning.config import key_of, value_of
 from dbt_lightning.config.methods import class_in, model_class, open_checkpoint
 from dbt_lightning.config.targets import check_stored, targets_in
-from dbt_lightning.errors import InputError
+from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.workflows.training.agent import from_an_agent
 from dbt_lightning.workflows.training.folder import RunFolder
 from dbt_lightning.workflows.training.objects import Objects
-
-log = logging.getLogger(__name__)
 
 WITH_TARGETS = ("callbacks", "logger", "module", "optimizer", "loss", "projector")
 """The groups whose `_target_`s a run's config keeps. It names its model and its data only by their configs."""
@@ -216,8 +213,10 @@ def _composed(overrides: list[str], config_dir: Path | None, objects: Objects) -
     if geometry and geometry.is_2d:
         of_model.pop("reuse", None)  # it counts the slices cut from a volume, and here a phantom gives only one
     hints = (data.get("training") or {}) | of_model
-    for key in sorted(set(hints) - {*known, *_GROUP_HINTS}):
-        log.warning(f"The training hint '{key}' has no effect. There are: {', '.join([*_GROUP_HINTS, *known])}.")
+    if unknown := set(hints) - {*known, *_GROUP_HINTS}:
+        raise InputError(
+            f"There is no training hint '{min(unknown)}'. {suggest(min(unknown), [*_GROUP_HINTS, *known])}"
+        )
     hints = {key: hints.get(key, default) for key, default in known.items()}
     hints["lr"] *= _FINE_TUNING_RATE if init else 1
     hints["baselines"] = hints["baselines"] or (["fbp", "tv"] if geometry and geometry.is_ct else ["fbp", "mltr", "tv"])
