@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
 _AIR = 0.05  # the line integral of about a millimetre of tissue
+_NEARLY_EVEN = 0.8  # the learned steps have this much room, so that real arcs get the ramp of their training
 
 
 def reciprocal(values: Tensor, floor: float) -> Tensor:
@@ -50,7 +52,20 @@ def sharpened(projections: Tensor, geometry: Geometry) -> Tensor:
     length = 32 * math.ceil(cols / 32 + 1)
     frequency = torch.fft.rfftfreq(length, geometry.pixel_mm[1]).to(projections)
     gain = (arc * frequency).clamp(max=geometry.views / (2 * geometry.grid.size_mm[0]))
-    return torch.fft.irfft(torch.fft.rfft(projections, length) * gain, length)[..., :cols]
+    return torch.fft.irfft(torch.fft.rfft(projections, length) * (gain * _evenness(geometry)), length)[..., :cols]
+
+
+def _evenness(geometry: Geometry) -> float:
+    """The step between the views where they crowd most, over their mean step. 1 if they are nearly even.
+
+    The ramp is for even steps. Where views crowd, as at both sides of a ring of sources, it would overshoot, and an
+    unrolled network would diverge.
+    """
+    if geometry.is_ct or geometry.views < 8 or not geometry.arc_deg:
+        return 1.0
+    angles, steps = np.sort(np.unwrap(geometry.angles_deg, period=360)), geometry.views // 4 + 1
+    share = float((angles[steps:] - angles[:-steps]).min() / steps / np.diff(angles).mean())
+    return share if share < _NEARLY_EVEN else 1.0
 
 
 def sart_and_fbp(
