@@ -49,6 +49,11 @@ def classical_method(node: Mapping[str, Any]) -> Method:
     return Method(node["name"], model, device=best_device())
 
 
+def is_shipped(given: object) -> bool:
+    """Whether this names one of the project's own configs or checkpoints, and not a model of the user's."""
+    return isinstance(given, str | Path) and (str(given).startswith("pretrained:") or str(given) in choices("model"))
+
+
 def artifact_name(reference: Any) -> str | None:
     """Of `wandb:NAME`, or of ENTITY/PROJECT/NAME:ALIAS as W&B shows it, unless a file is called so."""
     found = re.fullmatch(r"wandb(?:-artifact)?:/*(.+)|(\w[\w.-]*/[\w.-]+/[\w.-]+:[\w.-]+)", Path(reference).as_posix())

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.correction.axis import detector_shift_pixels
 from dbt_lightning.correction.coarse import coarse_copy, quick_volume
 from dbt_lightning.correction.completion import pad_and_inpaint
@@ -15,6 +18,7 @@ from dbt_lightning.correction.detector_layout import without_roll
 from dbt_lightning.correction.invalid_pixels import bridged
 from dbt_lightning.correction.residual import fit_of, misfit_and_noise
 from dbt_lightning.correction.truncation import cut_sides, grown
+from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
@@ -22,10 +26,21 @@ from dbt_lightning.scan import Scan
 _FINE = 0.015
 """A misfit that coarse voxels and a short iteration account for."""
 _POOR = 0.08
-"""A misfit that is worth a warning even when nothing tried mends it."""
+"""A misfit that is looked into even when nothing tried mends it."""
+_LEVELS_ONLY, _WRONG = 0.045, 0.09
+"""With each view's levels fitted, uncorrected scatter leaves less than the first, and views out of order more than the
+second. Between them lie measured scans from uncalibrated detectors."""
 _MENDED = 0.6
 """A change is a likely cause if it leaves no more than this share of the misfit."""
 _SIDES = "the object reaches outside the volume's sides: enlarge geometry.volume_shape."
+_UNEXPLAINED = "The geometry does not explain the data"
+
+_Verdict = Literal["doubtful", "wrong", "flipped"]
+
+
+class _Problem(NamedTuple):
+    text: str
+    verdict: _Verdict
 
 
 def residual(scan: Scan, volume: Tensor) -> float:
@@ -33,53 +48,104 @@ def residual(scan: Scan, volume: Tensor) -> float:
     return fit_of(scan, volume).residual
 
 
-@torch.no_grad()
 def check_geometry(scan: Scan) -> list[str]:
-    """Warnings, each with a likely cause and the option that mends it, if no volume gives these projections.
+    """What is wrong, with a likely cause and the option that mends it, if no volume gives these projections.
 
     A coarse copy is reconstructed as it is and, if that leaves a misfit, under each of the usual mistakes. A mistake
     that only mirrors or stretches the volume leaves no misfit, and cannot be found.
     """
+    return [problem.text] if (problem := _problem(scan)) else []
+
+
+def require_geometry(scan: Scan, *, align: bool = True, name: str = "") -> Scan:
+    """Refuse a scan whose geometry demonstrably does not explain it. Lesser doubts are added to its warnings.
+
+    Without `align` the user insists on the geometry, and only views that fit when reversed or flipped are refused.
+    `name` starts the message, where there are several scans. A batch is not checked.
+    """
+    if scan.projections.ndim != 3 or (problem := _problem(scan)) is None:
+        return scan
+    start = f"{name}: " if name else ""
+    if problem.verdict == "flipped":
+        raise InputError(start + problem.text)
+    if problem.verdict == "wrong" and align:
+        raise InputError(f"{start}{problem.text} If the geometry is right as it is, give align=false.")
+    with collecting(scan.warnings) as warnings:
+        warn(problem.text)
+    return replace(scan, warnings=tuple(warnings))
+
+
+@torch.no_grad()
+def least_misfit(scan: Scan) -> float:
+    """The share of the data that a quick reconstruction leaves unexplained, and for which no method is to blame."""
+    small = without_roll(coarse_copy(scan))
+    return _misfit(_wider(small))
+
+
+@torch.no_grad()
+def _problem(scan: Scan) -> _Problem | None:
     small = without_roll(coarse_copy(scan))
     if not small.projections.any():
-        return []
+        return None
     if _chest_wall_is_bare(small):
-        return [
-            "The geometry does not explain the data: there is air at the chest wall, and tissue along the far edge. "
-            f"The detector's rows look flipped: {_switch('geometry.flip_rows')}."
-        ]
+        return _Problem(
+            f"{_UNEXPLAINED}: there is air at the chest wall, and tissue along the far edge. "
+            f"The detector's rows look flipped: {_switch('geometry.flip_rows')}.",
+            "wrong",
+        )
     small = _wider(small) if (runs_off := _runs_off(small)) else small
     misfit, shifted = _misfit(small), _shifted(scan, small)
     # On a short scan some volume fits a shifted detector's data closely, though it is far from the object.
-    off_centre = [
-        f"The geometry does not explain the data: opposite views disagree. Likely cause: {c}" for c, _ in shifted
-    ]
+    off_centre = next(
+        (_Problem(f"{_UNEXPLAINED}: opposite views disagree. Likely cause: {c}", "wrong") for c, _ in shifted), None
+    )
     if misfit < _FINE:
         return off_centre
     groups = [*_flips(small), *shifted], _unmasked(small), _room(small, sideways=not runs_off)
     tried = [[(_misfit(other), cause) for cause, other in group] for group in groups]
     good = min(_MENDED * misfit, 1.5 * min(left for group in tried for left, _ in group) + 0.005)
-    start = f"The geometry does not explain the data: a quick reconstruction misses it by {misfit:.0%}"
-    for group in tried:  # more room can hide a flip, so flips come first
-        if off_centre and group is not tried[0]:
-            return off_centre
-        if likely := [(left, cause) for left, cause in group if left < good]:
-            if likely[0][1] == _SIDES and len(likely) == 1:
-                return [f"The volume shows only a part of what the scanner saw, because {_SIDES}"]
-            causes = " Or else ".join(cause for _, cause in likely)
-            return [f"{start}. Likely cause: {causes} The miss then falls to {min(likely)[0]:.1%}."]
-    if misfit < _POOR:
-        return []
-    return [
+    flips, *others = ([(left, cause) for left, cause in group if left < good] for group in tried)
+    start = f"{_UNEXPLAINED}: a quick reconstruction misses it by {misfit:.0%}"
+
+    def with_causes(likely: list[tuple[float, str]]) -> str:
+        causes = " Or else ".join(cause for _, cause in likely)
+        return f"{start}. Likely cause: {causes} The miss then falls to {min(likely)[0]:.1%}."
+
+    if flips:  # more room can hide a flip, so flips come first
+        return _Problem(with_causes(flips), "wrong" if shifted and flips[-1][1] == shifted[0][0] else "flipped")
+    if off_centre:
+        return off_centre
+    likely = next(filter(None, others), [])
+    if [cause for _, cause in likely] == [_SIDES]:  # methods work on a larger volume, so what this one shows is right
+        return _Problem(f"The volume shows only a part of what the scanner saw, because {_SIDES}", "doubtful")
+    if misfit < _POOR and not likely:
+        return None
+    of_shapes = _misfit(small, any_levels=True)
+    verdict: _Verdict = "wrong" if of_shapes > _WRONG else "doubtful"
+    if likely:
+        return _Problem(with_causes(likely), verdict)
+    if of_shapes < _LEVELS_ONLY:
+        return None
+    return _Problem(
         f"{start}. Check the angles and their order (angles=), the axes (axes=), the distances, pixel size and "
-        "detector offset (geometry.*), and the blank counts (blank=). `dbt inspect` shows what was read."
-    ]
+        "detector offset (geometry.*), and the blank counts (blank=). `dbt inspect` shows what was read.",
+        verdict,
+    )
 
 
-def _misfit(scan: Scan) -> float:
-    """The relative residual of a quick reconstruction, less what noise accounts for."""
-    error = Projector(scan.geometry)(quick_volume(scan)[0]) - scan.projections
-    error = error if scan.valid is None else error * scan.valid
+def _misfit(scan: Scan, *, any_levels: bool = False) -> float:
+    """The relative residual of a quick reconstruction, less what noise accounts for.
+
+    `any_levels` first fits a gain and an offset to each view. They take up most of what scatter and an uncalibrated
+    detector do, and little of what a wrong geometry does, which moves the shadows.
+    """
+    projected, data = Projector(scan.geometry)(quick_volume(scan)[0]), scan.projections
+    used = torch.ones_like(data) if scan.valid is None else scan.valid.to(data)
+    if any_levels:
+        total = partial(torch.sum, dim=(1, 2), keepdim=True)
+        projected, data = (used * (each - total(used * each) / total(used).clamp(min=1)) for each in (projected, data))
+        projected = projected * total(projected * data) / total(projected.square()).clamp(min=1e-30)
+    error = (projected - data) * used
     # An edge that is too sharp for coarse voxels leaves an error that, like noise, alternates along the tube's travel.
     return misfit_and_noise(error.mT if _travels_across_rows(scan.geometry) else error, scan.projections)[0]
 

@@ -32,15 +32,12 @@ class Fit(NamedTuple):
     noise: float
     """Over the same blocks."""
 
-    def warning(self, name: str, *, hardened: bool = False) -> str | None:
-        """`hardened` says that the method takes out the beam's hardening, which the data still hold."""
-        if not self.misfit > max(_HARDENING if hardened else _SMOOTHING, _OVER_NOISE * self.noise):
-            return None
-        return (
-            f"The result of {name} does not explain the data: its projections miss them by {self.misfit:.0%}, beyond "
-            f"the noise of {self.noise:.1%}. Do not rely on its values. The geometry or the blank counts may be wrong "
-            "(`dbt inspect` checks them), or the method may need more iterations, or not suit this scan."
-        )
+    def limit(self, *, hardened: bool = False) -> float:
+        """The largest misfit of a good result.
+
+        `hardened` says that the method takes out the beam's hardening, which the data still hold.
+        """
+        return max(_HARDENING if hardened else _SMOOTHING, _OVER_NOISE * self.noise)
 
 
 @torch.no_grad()
@@ -79,7 +76,12 @@ def fit_of(scan: Scan, volume: Tensor, *, field_only: bool = False, projector: P
         small.append(functional.adaptive_avg_pool2d(both, (blocks[0], blocks[1])))
     if not total and used is not None:
         return Fit(math.nan, math.nan, math.nan)
-    return Fit(math.sqrt(missed / max(total, 1e-60)), *misfit_and_noise(*torch.stack(small, 1)))
+    error, data = torch.stack(small, 1)
+    misfit, noise = misfit_and_noise(error, data)
+    # The error of a method that diverges alternates as noise does, but the data cannot hold more noise than roughness.
+    roughness = float(data.diff(n=2).square().sum()) / 6 / max(float(data.square().sum()), 1e-30)
+    excess = max(noise**2 - roughness, 0) if data.shape[-1] > 2 else 0
+    return Fit(math.sqrt(missed / max(total, 1e-60)), math.sqrt(misfit**2 + excess), math.sqrt(noise**2 - excess))
 
 
 def misfit_and_noise(error: Tensor, data: Tensor) -> tuple[float, float]:

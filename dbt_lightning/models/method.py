@@ -12,10 +12,13 @@ from torch import Tensor
 from dbt_lightning import _devices
 from dbt_lightning._resources import free_memory_bytes
 from dbt_lightning._warnings import warn
+from dbt_lightning.correction.geometry_checks import least_misfit
+from dbt_lightning.correction.residual import Fit
+from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.grid import Interpolation
 from dbt_lightning.models import banding
-from dbt_lightning.models.base import Reconstructor
+from dbt_lightning.models.base import Iterative, Reconstructor
 from dbt_lightning.models.pipeline import Maps, Pipeline
 from dbt_lightning.models.progress import progress_bar
 from dbt_lightning.models.resampling import Resampling
@@ -26,6 +29,7 @@ log = logging.getLogger(__name__)
 
 Watcher = Callable[[int, Tensor], object]
 _THE_MODELS: Any = ...
+_FAR = 2.0  # times the misfit of a good result, and of a quick reconstruction
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,8 @@ class Method:
     _said: set[str] = field(default_factory=set, repr=False)
     projector: Callable[[Geometry], Projector] = Projector
     """The class of the operator through which it makes every projection."""
+    must_fit: bool = False
+    """Whether `check_fit` refuses a result that is far from the data. Otherwise the user chose it, and it warns."""
 
     def __post_init__(self) -> None:
         if self.trained_on is _THE_MODELS:
@@ -63,6 +69,24 @@ class Method:
     def warnings(self, scan: Scan) -> list[str]:
         """Why its result for this scan, or that of its start, may be wrong."""
         return (self.start.warnings(scan) if self.start else []) + self.model.scan_warnings(scan, self.name)
+
+    def check_fit(self, scan: Scan, fit: Fit) -> None:
+        """Refuse, or warn of, a result whose projections miss the scan."""
+        limit = fit.limit(hardened=not self.model.needs_corrected_scans)
+        if not fit.misfit > limit:
+            return
+        missed = (
+            f"The result of {self.name} does not explain the data: its projections miss them by {fit.misfit:.0%}, "
+            f"beyond the noise of {fit.noise:.1%}."
+        )
+        is_far = self.must_fit and self.model.fits_the_data and fit.misfit > _FAR * limit
+        if is_far and fit.misfit > _FAR * least_misfit(scan):
+            fix = "Raise model.iterations" if isinstance(self.model, Iterative) else "Use model=mltr"
+            raise InputError(f"{missed} Another volume fits them far better, so this one is not delivered. {fix}.")
+        warn(
+            f"{missed} Do not rely on its values. The geometry or the blank counts may be wrong (`dbt inspect` checks "
+            "them), or the method may need more iterations, or not suit this scan."
+        )
 
     def __call__(self, scan: Scan) -> Tensor:
         return self.run(scan)

@@ -14,6 +14,7 @@ from dbt_lightning._warnings import quietly
 from dbt_lightning.analysis.comparison.cases import scattered_calcifications, with_and_without_lesions
 from dbt_lightning.analysis.comparison.patient import Patient
 from dbt_lightning.analysis.comparison.scoring import Case
+from dbt_lightning.correction.geometry_checks import require_geometry
 from dbt_lightning.correction.mending import mend
 from dbt_lightning.correction.simulated import corrected_scan
 from dbt_lightning.errors import InputError
@@ -204,6 +205,8 @@ class Scans(Source):
         uncorrected = 0
         for index in range(len(paths)):
             scan = self._scan(index)
+            with quietly():  # flipped views show before any correction, and should not stop the run hours into it
+                require_geometry(scan, align=False, name=self.names[index])
             self._band(scan.geometry)
             self._warn_of_marks_outside(index, scan.geometry.grid)
             self.geometries += [scan.geometry] * (scan.geometry not in self.geometries)
@@ -225,6 +228,7 @@ class Scans(Source):
         with quietly():  # what a file had to say was said when it was checked
             scan = self._scan(index)
         scan = mend(scan, correct=self.config.correct, align=self.config.align)[0]  # whole, as scatter crosses bands
+        scan = require_geometry(scan, align=self.config.align, name=self.names[index])
         if (marked := self._marked(index, scan.geometry.grid)) is not None:
             scan = replace(scan, lesions=tuple(marked))
         if band := self._band(scan.geometry):

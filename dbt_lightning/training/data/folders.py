@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dbt_lightning._warnings import quietly
+from dbt_lightning.correction.geometry_checks import require_geometry
 from dbt_lightning.correction.mending import mend
 from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError
@@ -114,7 +115,8 @@ class ScanFolder(_Folder):
         geometries: dict[Geometry, None] = {}
         self._measured, unknown, self.unlabelled, self._unknown_noise = [], [], list[Path](), set[Path]()
         for subject, paths in enumerate(self.files):
-            for scan in map(self._read, paths):
+            for path in paths:
+                scan = require_geometry(self._read(path), name=str(path))
                 geometries[scan.geometry] = None
                 self._measured.append((subject, measure(scan)))
                 unknown += [scan.xray is None]

@@ -8,7 +8,7 @@ from typing import Any
 
 from dbt_lightning import config
 from dbt_lightning.config import key_of
-from dbt_lightning.correction.geometry_checks import check_geometry
+from dbt_lightning.correction.geometry_checks import require_geometry
 from dbt_lightning.errors import InputError
 from dbt_lightning.training.data.rehearsal import simulation_of
 from dbt_lightning.workflows.read_scan import READING_KEYS, Reader
@@ -39,8 +39,7 @@ def like_a_scan(overrides: Sequence[str], config_dir: Path | None, objects: Obje
     source = objects.like or Path(reading.pop("like"))
     path = source if isinstance(source, Path) else "the scan"
     scan = Reader(config_dir, geometry=groups["geometry"], xray=groups["xray"], **reading)(source)
-    for warning in check_geometry(scan):
-        log.warning(warning)
+    require_geometry(scan, align=False)  # its pixels are not trained on, so motion in them does no harm
     if scan.xray is None:
         log.warning(f"{path} does not name its tube, so training takes an ideal beam. If it is a real one, add xray=.")
     settings = simulation_of(replace(scan, detector=detector_of(groups["detector"], config_dir, scan.detector)))
