@@ -13,13 +13,14 @@ import torch
 from dbt_lightning import _devices
 from dbt_lightning._files import together
 from dbt_lightning._resources import GB
-from dbt_lightning._warnings import collecting, warn
+from dbt_lightning._warnings import collecting
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
 from dbt_lightning.analysis.report.convergence import Convergence
 from dbt_lightning.analysis.report.reading import around_tissue
 from dbt_lightning.config import Folder
+from dbt_lightning.config.methods import is_shipped
 from dbt_lightning.correction.detector_layout import with_columns
-from dbt_lightning.correction.geometry_checks import check_geometry
+from dbt_lightning.correction.geometry_checks import require_geometry
 from dbt_lightning.correction.mending import mend
 from dbt_lightning.correction.residual import fit_of
 from dbt_lightning.errors import InputError
@@ -82,6 +83,9 @@ class Reconstruction:
             if self.init is not None:
                 start = Path(self.init) if isinstance(self.init, str) else self.init
                 method = replace(method, start=method_of(start, {}, self.config_dir))
+            is_as_it_comes = self.correct and self.align and not (self.changes or self.native or self.init)
+            if is_as_it_comes and not self.projector and is_shipped(self.checkpoint or default or self.model):
+                method = replace(method, must_fit=True)
             self._methods[default] = placed(method, self.native, self.device, self.projector, show_progress=True)
             _devices.announce(self._methods[default].device)
         return self._methods[default]
@@ -110,6 +114,7 @@ class Reconstruction:
         device = self.method(None).device if self.is_named else _devices.usable(self.device or _devices.best_device())
         scan, alignment = mend(scan, correct=self.correct, align=self.align, device=device)
         method = self.method(None if self.is_named else default_method(scan.geometry))
+        scan = require_geometry(scan, align=self.align)
         if identity and identity.code and isinstance(source, Path):
             scan = replace(scan, warnings=tuple(text.replace(str(source), identity.code) for text in scan.warnings))
         with collecting(scan.warnings) as warnings, together(overwrite):
@@ -165,8 +170,6 @@ def _run(
     if files and not is_single:
         raise InputError("A volume file holds one volume, and this scan is a batch. Give scan.unbind().")
     began, pipeline = time.perf_counter(), method.prepare(scan)
-    for warning in check_geometry(scan) if is_single else ():
-        warn(warning)
 
     def keep(iteration: int, volume: torch.Tensor) -> None:
         convergence.add(iteration, volume)
@@ -226,8 +229,7 @@ def _describe(method: Method, scan: Scan, volume: torch.Tensor) -> float:
         log.info("There is no residual: every ray also meets a part of the object that was not reconstructed.")
     else:
         log.info(f"Residual ‖Ax − b‖/‖b‖ = {100 * fit.residual:.2f}%.")
-    if warning := fit.warning(method.name, hardened=not method.model.needs_corrected_scans):
-        warn(warning)
+    method.check_fit(scan, fit)
     if scan.label is not None and scan.geometry.grid.voxels <= 2**25 and log.isEnabledFor(logging.INFO):
         whole, interior = psnr_db(volume, scan.label), interior_psnr_db(volume, scan.label, scan.geometry.grid)
         log.info(
