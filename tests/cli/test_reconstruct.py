@@ -128,16 +128,15 @@ def test_opening_a_checkpoint_runs_none_of_its_code(dbt, scan):
     assert not Path("ran").exists()
 
 
-def test_the_fda_lesion_is_in_focus_and_reversed_angles_are_noticed(dbt, shared_data):
+def test_the_fda_lesion_is_in_focus_and_reversed_angles_are_refused(dbt, shared_data):
     fda = (f"scan={shared_data / 'fda_dbt/proj_noi.mat'}", "geometry=fda_dbt")
     assert "warning" not in dbt("reconstruct", *fda, "model=mltr", "out=v.npy").err
     volume = np.load("v.npy")
     matched = ndimage.uniform_filter(volume, (5, 15, 15))  # the lesion's own size
     assert np.abs(np.subtract(np.unravel_index(matched.argmax(), volume.shape), (29, 77, 251))).max() <= 1
-    wrong = dbt(
-        "reconstruct", *fda, "model=fbp", "geometry.first_angle_deg=-15", "geometry.last_angle_deg=15", "out=w.npy"
-    )
-    assert "reverse" in wrong.err
+    backward = "geometry.first_angle_deg=-15", "geometry.last_angle_deg=15"
+    assert "reverse" in dbt("reconstruct", *fda, "model=fbp", *backward, "out=w.npy", ok=False).err
+    assert not Path("w.npy").exists()
 
 
 def test_victre_is_scanned_as_it_is(dbt, shared_data):
