@@ -97,6 +97,11 @@ def staged_paths() -> list[Path]:
     return [path for path, scratch in (_staged.get() or {}).items() if scratch]
 
 
+def latest(path: Path) -> Path:
+    """Where a file's newest contents are: in a scratch file, if the enclosing `together` block has written it."""
+    return (_staged.get() or {}).get(path) or path
+
+
 def remove_partial(path: Path) -> None:
     """Remove what a killed process left of this file, and of those that are named after it."""
     stem = re.escape(path.name.removesuffix(".gz").rpartition(".")[0])

@@ -1,15 +1,16 @@
-"""dbt density: label a volume as air, skin, fat and gland, and measure its glandularity by mass.
+"""dbt density: label a volume as air, skin, fat, gland, muscle and implant, and measure its glandularity by mass.
 
   dbt density volume=volume.nii.gz out=density.json
   dbt density volume=volume.npy voxel_mm=[1,0.2,0.2] out=density.json
   dbt density volume=phantom.mhd
   dbt density volume='volumes/*.nii.gz' out=densities    # a folder, with summary.csv
 
-It writes density.json, density_labels.npy (0 air, 1 fat, 2 gland, 3 skin) and density.png.
+It writes density.json, density_labels.npy and density.png.
+The labels are 0 air, 1 fat, 2 gland, 3 skin, 7 muscle, 8 a silicone implant and 9 a saline one.
 
   volume=FILE                a reconstruction in 1/mm, or a labelled phantom
-  voxel_mm=[dz,dy,dx]        if the file does not say; a .npy can take it from a geometry of the same shape
-  geometry=NAME              the geometry to take it from
+  voxel_mm=[dz,dy,dx]        if neither the file nor the record beside it says
+  geometry=NAME              a geometry of the same shape, to take it from
   axes=zxy                   the stored order, if it is not zyx
   labels={0:air,5:fat,…}     what a phantom's own labels stand for
   variable=NAME              the array, if a MATLAB, HDF5 or .npz file has several

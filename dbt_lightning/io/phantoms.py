@@ -20,6 +20,7 @@ from dbt_lightning.io.formats.scan_file import is_scan_file, read_scan_file
 from dbt_lightning.io.interpretation.layout import choose_variable
 from dbt_lightning.io.interpretation.orientation import stored_axes
 from dbt_lightning.io.options import VolumeOptions
+from dbt_lightning.io.provenance import read_provenance
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
 from dbt_lightning.simulation.phantom import VoxelPhantom
 
@@ -28,7 +29,8 @@ log = logging.getLogger(__name__)
 _TISSUES = {tissue.name.lower(): tissue for tissue in Tissue} | {
     "background": Tissue.AIR, "paddle": Tissue.AIR, "fat": Tissue.ADIPOSE, "nipple": Tissue.SKIN,
     "glandular": Tissue.GLAND, "fibroglandular": Tissue.GLAND, "ligament": Tissue.GLAND, "tdlu": Tissue.GLAND,
-    "duct": Tissue.GLAND, "muscle": Tissue.OTHER, "artery": Tissue.OTHER, "vein": Tissue.OTHER,
+    "duct": Tissue.GLAND, "artery": Tissue.OTHER, "vein": Tissue.OTHER, "pectoral": Tissue.MUSCLE,
+    "silicone": Tissue.IMPLANT,
 }  # fmt: skip
 _VICTRE_PADDLE = 50
 _VICTRE = {
@@ -37,6 +39,7 @@ _VICTRE = {
 }  # fmt: skip
 _HOUNSFIELD = (-900.0, -100.0, 40.0, 3000.0)  # air with its noise, fat, gland, and the top of a scanner's range
 _MAX_LABELS = 256
+_MOST_TYPICAL_PER_MM = 0.25  # more than silicone
 _INFER = VolumeOptions()
 
 
@@ -65,6 +68,9 @@ def read_volume(path: Path | str, options: VolumeOptions = _INFER) -> VoxelPhant
         raise InputError(
             f"{path} holds an array of shape {stored.shape}, but a volume has three axes. Save one in each file."
         )
+    if contents.spacing_mm is None and (provenance := read_provenance(path)):
+        grid = provenance.geometry.grid
+        contents.spacing_mm, contents.first_voxel_mm = grid.voxel_mm, tuple(grid.point_at((0, 0, 0)))
     spacing = contents.spacing_mm if contents.spacing_mm and len(contents.spacing_mm) >= len(shape) else None
     if options.voxel_mm is None and spacing is None:
         raise InputError(f"{path} does not say how large its voxels are. Give voxel_mm=[dz,dy,dx].")
@@ -156,12 +162,11 @@ def _interpret(contents: Contents, values: np.ndarray, labels: Mapping[Any, str]
         values = values.astype(np.float32, copy=False)
         sample = values.ravel()[:: values.size // 1_000_000 + 1]
         typical = float(np.percentile(np.abs(sample), 90))
-        if typical > 5:
+        if typical > _MOST_TYPICAL_PER_MM:
             raise InputError(
                 f"{path} has values around {typical:.4g}, but tissue attenuates 0.02 to 0.1 per mm. Scale it to 1/mm."
+                + " They look like 1/cm: divide them by 10." * (typical < 5)
             )
-        if typical > 0.25:
-            warn(f"{path} has values around {typical:.2g}, but tissue attenuates 0.02 to 0.1 per mm. Is it in 1/cm?")
         return values, "attenuation in 1/mm"
 
     present = _distinct(path, values)

@@ -54,6 +54,8 @@ WATER = Material.of(1.0, {"H": 11.1898, "O": 88.8102})
 PMMA = Material.of(1.19, {"H": 8.0541, "C": 59.9846, "O": 31.9613})
 CARBON_FIBRE = Material.of(1.6, {"H": 2.5, "C": 89.5, "O": 8.0})  # assumed, with its epoxy
 PET = Material.of(1.4, {"H": 4.1959, "C": 62.5017, "O": 33.3025})
+SILICONE = Material.of(0.97, {"H": 8.156, "C": 32.394, "O": 21.576, "Si": 37.874})  # polydimethylsiloxane
+SALINE = Material.of(1.005, {"H": 11.089, "O": 88.011, "Na": 0.354, "Cl": 0.546})  # 0.9% of salt
 ADIPOSE, GLAND, SKIN = (
     Material.of(DENSITY_G_PER_CM3[tissue], COMPOSITION_PERCENT[tissue])
     for tissue in (Tissue.ADIPOSE, Tissue.GLAND, Tissue.SKIN)

@@ -14,17 +14,22 @@ class Tissue(IntEnum):
     MASS = 4
     CALCIFICATION = 5
     OTHER = 6
-    """Vessels and muscle: they attenuate as gland, but count as neither fat nor gland."""
+    """Vessels and the like: they attenuate as gland, but count as neither fat nor gland."""
+    MUSCLE = 7
+    """It attenuates as gland too, within 3%."""
+    IMPLANT = 8
+    """Of silicone."""
+    SALINE_IMPLANT = 9
 
 
 TissueTable = Literal["dbt", "dir_dbtnet_paper", "ct"]
 
-_ATTENUATION_PER_MM = {  # adipose, gland, skin, calcium oxalate
-    "dbt": (0.0512, 0.0798, 0.0854, 0.88),  # 20 keV (Teuwen et al. 2021)
-    "dir_dbtnet_paper": (0.0456, 0.0802, 0.0802, 0.88),  # Su et al. 2021
-    "ct": (0.0243, 0.0311, 0.0329, 0.20),  # 35 keV, assumed
+_ATTENUATION_PER_MM = {  # adipose, gland, skin, calcium oxalate, silicone
+    "dbt": (0.0512, 0.0798, 0.0854, 0.88, 0.2),  # 20 keV (Teuwen et al. 2021)
+    "dir_dbtnet_paper": (0.0456, 0.0802, 0.0802, 0.88, 0.2),  # Su et al. 2021
+    "ct": (0.0243, 0.0311, 0.0329, 0.20, 0.052),  # 35 keV, assumed
 }
-_MASS_OVER_GLAND = 1.05
+_MASS_OVER_GLAND, _SALINE_OVER_GLAND = 1.05, 1.03
 
 DENSITY_G_PER_CM3 = {Tissue.ADIPOSE: 0.93, Tissue.GLAND: 1.04, Tissue.SKIN: 1.09}
 
@@ -40,5 +45,6 @@ COMPOSITION_PERCENT = {  # by mass (Hammerstein et al. 1979)
 
 def attenuation_per_mm(table: TissueTable = "dbt") -> np.ndarray:
     """Each tissue's attenuation, indexed by `Tissue`."""
-    adipose, gland, skin, calcification = _ATTENUATION_PER_MM[table]
-    return np.array([0, adipose, gland, skin, _MASS_OVER_GLAND * gland, calcification, gland], dtype=np.float32)
+    adipose, gland, skin, calcification, silicone = _ATTENUATION_PER_MM[table]
+    mass, saline = _MASS_OVER_GLAND * gland, _SALINE_OVER_GLAND * gland
+    return np.array([0, adipose, gland, skin, mass, calcification, gland, gland, silicone, saline], dtype=np.float32)

@@ -13,17 +13,17 @@ import yaml
 from dbt_lightning import config
 from dbt_lightning._files import atomic_write, check_output, together, write_json
 from dbt_lightning._warnings import collecting, warn
-from dbt_lightning.analysis.density import classify
-from dbt_lightning.analysis.density.outline import sample
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid, Scanner
 from dbt_lightning.io import VolumeOptions, check_volume_path, read_volume, write_volume
 from dbt_lightning.io.formats.numpy_files import open_npy
-from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
+from dbt_lightning.io.provenance import Provenance, read_provenance
+from dbt_lightning.physics.tissues import Tissue
 from dbt_lightning.simulation.phantom import VoxelPhantom
 from dbt_lightning.workflows.results import Result, Volume
 from dbt_lightning.workflows.scanner import is_described, whole_scanner
 from dbt_lightning.workflows.settings import choice, refuse
+from dbt_lightning.workflows.tissue_labels import tissue_labels
 from dbt_lightning.workflows.volume_files import warnings_beside
 
 log = logging.getLogger(__name__)
@@ -31,8 +31,6 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _MOST_BINNING = 32
 _ASSUMED_WIDTH_MM = 150.0
-_CLEARLY_UNDER = 0.95
-_FLAT = 0.68  # of its widest section, a sixth of the way in: a round breast has 0.55
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,9 @@ class Breast:
     has_size: bool
     scanner_name: str | None
     """Of the geometry whose volume this is, if one fits."""
+    provenance: Provenance | None
     warnings: list[str]
+    """What had to be assumed."""
     inherited: list[str]
     """The warnings of the volume's reconstruction, and of reading it."""
 
@@ -71,38 +71,40 @@ class BreastReader:
             raise InputError("volume is missing. Give a reconstruction or a labelled phantom as volume=FILE.")
         named = whole_scanner(self.geometry, self.config_dir) if is_described(self.geometry) else None
         name = str(volume) if isinstance(volume, str | PathLike) else "The volume"
-        voxel_mm, has_size, shape = self.voxel_mm, True, self._shape_without_size(volume)
+        is_file = isinstance(volume, str | PathLike)
+        provenance = read_provenance(Path(volume)) if is_file else getattr(volume, "provenance", None)
+        voxel_mm, has_size, shape = self.voxel_mm, True, None if provenance else self._shape_without_size(volume)
         if not for_dose:
             refuse("no geometry is named", **{f"geometry.{k}": named is None for k in choice(self.geometry).changes})
+        warnings = []
         if shape is not None:
             if fit := _fitting_scanner(named, shape):
                 voxel_mm = list(fit[1])
                 log.info(f"{name} has no voxel size, but its shape is that of {fit[0].name}, so it takes that one's.")
             elif len(shape) == 3 and not for_dose:
                 voxel_mm, has_size = _ASSUMED_WIDTH_MM / max(*shape, 1), False
-                log.warning(
+                warnings.append(
                     f"{name} has no voxel size, so its voxels are taken as cubes and its longest side as "
                     f"{_ASSUMED_WIDTH_MM:g} mm. That affects how skin is found. Give voxel_mm=[dz,dy,dx]."
                 )
-        earlier = (
-            warnings_beside(Path(volume)) if isinstance(volume, str | PathLike) else getattr(volume, "warnings", ())
-        )
+                log.warning(warnings[-1])
+        earlier = warnings_beside(Path(volume)) if is_file else getattr(volume, "warnings", ())
         with collecting() as inherited:
             for warning in earlier:
                 warn(f"When this volume was reconstructed: {warning}")
             phantom = self._phantom(volume, voxel_mm)
         values, grid = phantom.values, phantom.grid
-        fit = _fitting_scanner(named, grid.shape)
+        if provenance and not self.axes and self.voxel_mm is None and provenance.geometry.volume_shape == grid.shape:
+            grid = provenance.geometry.grid  # not every format keeps the volume's place
+        fit = None if provenance else _fitting_scanner(named, grid.shape)
         fitting = fit[0] if fit and np.allclose(fit[1][::2], grid.voxel_mm[::2], rtol=1e-3) else None
+        known = has_size, fitting.name if fitting else None, provenance, warnings, inherited
         if phantom.is_labelled:
             refuse("the labels' voxel size is known", geometry=bool(named) and shape is None and not for_dose)
             refuse("the volume holds labels", levels_per_mm=self.levels_per_mm, clustering=self.clustering == "paper")
-            return Breast(values, grid, None, has_size, fitting.name if fitting else None, [], inherited)
-        labels = classify(values, grid, levels_per_mm=self.levels_per_mm, clustering=self.clustering)
-        warnings = self._too_dark(values, labels, named or fitting)
-        for warning in warnings:
-            log.warning(warning)
-        return Breast(labels, grid, values, has_size, fitting.name if fitting else None, warnings, inherited)
+            return Breast(values, grid, None, *known)
+        labels = tissue_labels(values, grid, provenance, named or fitting, self.levels_per_mm, self.clustering)
+        return Breast(labels, grid, values, *known)
 
     def _shape_without_size(self, volume: Any) -> tuple[int, ...] | None:
         if self.voxel_mm is not None or self.axes or isinstance(volume, Volume | VoxelPhantom):
@@ -132,24 +134,6 @@ class BreastReader:
         else:
             raise InputError("The volume does not say how large its voxels are. Give voxel_mm=[dz,dy,dx].")
         return VoxelPhantom(np.ascontiguousarray(values, np.uint8 if is_labels else np.float32), grid)
-
-    def _too_dark(self, values: np.ndarray, labels: np.ndarray, scanner: Scanner | None) -> list[str]:
-        """No breast attenuates less than fat. CT's harder beam has its own fat, and its breasts are round."""
-        inside = (labels == Tissue.ADIPOSE) | (labels == Tissue.GLAND)
-        areas = np.trim_zeros(inside.sum(axis=(1, 2)))
-        if not len(areas):
-            return []
-        ends = areas[[len(areas) // 6, -1 - len(areas) // 6]].mean() / areas.max()
-        is_ct = scanner.build().is_ct if scanner else ends ** (2 if labels.shape[1] == 1 else 1) < _FLAT
-        fat = (self.levels_per_mm or attenuation_per_mm("ct" if is_ct else "dbt")[1:])[0]
-        level = float(np.mean(sample(values, inside)))
-        if level >= _CLEARLY_UNDER * fat:
-            return []
-        return [
-            f"The tissue averages {level:.4f}/mm, under pure fat's {fat:.4f}/mm, so these figures are not to be "
-            "trusted. A scan that was not corrected for scatter and beam hardening gives such a volume: give "
-            "`dbt reconstruct xray=NAME` the tube. For another energy, give levels_per_mm=[fat,gland]."
-        ]
 
 
 def _fitting_scanner(named: Scanner | None, shape: tuple[int, ...]) -> tuple[Scanner, tuple[float, ...]] | None:
@@ -191,10 +175,10 @@ class Outputs:
             check_output(path, overwrite)
         check_volume_path(self.volume, overwrite)
 
-    def written(self, result: Result, volume: np.ndarray, grid: Grid) -> Result:
+    def written(self, result: Result, volume: np.ndarray, grid: Grid, provenance: Provenance | None = None) -> Result:
         if self.json:
             with together(self.overwrite):
-                write_volume(self.volume, volume, grid)
+                write_volume(self.volume, volume, grid, provenance=provenance)
                 with atomic_write(self.picture) as scratch:
                     result.figure().savefig(scratch)
                 write_json(self.json, {**result, "format_version": FORMAT_VERSION})

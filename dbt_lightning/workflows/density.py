@@ -13,7 +13,7 @@ from dbt_lightning.analysis.density.drawing import Layer, draw_layers, tissue_la
 from dbt_lightning.analysis.density.labels import count_tissues, gland_share
 from dbt_lightning.analysis.density.outline import sample
 from dbt_lightning.physics.tissues import Tissue
-from dbt_lightning.workflows.breasts import BreastReader, Outputs
+from dbt_lightning.workflows.breasts import Breast, BreastReader, Outputs
 from dbt_lightning.workflows.many_volumes import for_each, several
 from dbt_lightning.workflows.results import Result
 from dbt_lightning.workflows.settings import checked
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 def density(
     volume: Any, *, out: Path | None = None, format: str = "npy", overwrite: bool = False, **reading: Any
 ) -> Any:
-    """Label a volume as air, skin, fat and gland, and measure its glandularity by mass.
+    """Label a volume as air, skin, fat, gland, muscle and implant, and measure its glandularity by mass.
 
     Args:
         volume: A reconstruction in 1/mm or a labelled phantom: a file, what `reconstruct` returned, or a (z, y, x)
@@ -35,7 +35,8 @@ def density(
             `variable` for a file; `levels_per_mm` and `clustering` for a reconstruction; and `config_dir`.
 
     Returns:
-        `glandularity_percent` and the rest of density.json, and the labels as `tissues`: 0 air, 1 fat, 2 gland, 3 skin.
+        `glandularity_percent` and the rest of density.json, and the labels as `tissues`: 0 air, 1 fat, 2 gland, 3 skin,
+        7 muscle, 8 a silicone implant and 9 a saline one.
     """
     if volumes := several(volume):
         return for_each(partial(density, format=format, **reading), volumes, ["glandularity_percent"], out, overwrite)
@@ -57,14 +58,14 @@ def density(
         "volume": outputs.source,
         "labels": outputs.name,
     }
-    summary = f"Glandularity: {glandularity:.1f}% by mass" + ", likely too low" * bool(breast.warnings)
+    summary = f"Glandularity: {glandularity:.1f}% by mass"
     log.info(summary)
 
     result = Result(figures, partial(_figure, breast, summary), tissues=breast.labels)
-    return outputs.written(result, breast.labels, breast.grid)
+    return outputs.written(result, breast.labels, breast.grid, breast.provenance)
 
 
-def _figure(breast: Any, summary: str) -> Figure:
+def _figure(breast: Breast, summary: str) -> Figure:
     layers, tissue = [tissue_layer(breast.labels)], breast.labels > 0
     if breast.attenuation is not None:
         grey = {"cmap": "gray", "vmin": 0, "vmax": 1.1 * np.percentile(sample(breast.attenuation, tissue), 99)}

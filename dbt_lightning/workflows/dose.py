@@ -3,14 +3,14 @@
 import logging
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from dbt_lightning import config
+from dbt_lightning._warnings import collecting
 from dbt_lightning.analysis.density import glandularity_percent
 from dbt_lightning.analysis.density.drawing import Layer, draw_layers, tissue_layer
 from dbt_lightning.analysis.dose import Tube, mean_glandular_dose, tg195
@@ -19,14 +19,13 @@ from dbt_lightning.analysis.dose.exposure import check_exposure
 from dbt_lightning.errors import InputError
 from dbt_lightning.physics.transport import check_sampling
 from dbt_lightning.workflows.breasts import BreastReader, Outputs
+from dbt_lightning.workflows.irradiation import Irradiation, tube_from
 from dbt_lightning.workflows.many_volumes import for_each, several
 from dbt_lightning.workflows.results import Result
-from dbt_lightning.workflows.scanner import is_described, whole_scanner
-from dbt_lightning.workflows.settings import checked, refuse
+from dbt_lightning.workflows.settings import checked
 
 log = logging.getLogger(__name__)
 
-_DEFAULT_GEOMETRY = "dbtor_fan"  # the paper's, and its field grows to cover any length of breast
 _CASE_PHOTONS = 10_000_000
 
 
@@ -36,7 +35,7 @@ def dose(
     *,
     case: Literal["tg195"] | None = None,
     angles_deg: list[float] | None = None,
-    air_kerma_mgy: float = 1.0,
+    air_kerma_mgy: float | None = None,
     energy_kev: float | None = None,
     tube: Tube | Mapping[str, Any] | None = None,
     photons: int | None = None,
@@ -48,26 +47,30 @@ def dose(
 ) -> Any:
     """The mean glandular dose. It needs the extra `dose`.
 
+    A volume from `reconstruct` is irradiated as in its exam: with that tube, geometry and air kerma, unless you give
+    others.
+
     Args:
         volume: A reconstruction or a labelled phantom, as `density` takes it, or several.
         case: "tg195" is case 3 of AAPM Report 195, in place of a volume and a geometry.
         angles_deg: The views' angles, in place of the geometry's or of the case's 0.
-        air_kerma_mgy: The whole scan's, without scatter: on top of the breast in DBT, and on the axis in CT.
+        air_kerma_mgy: The whole scan's, without scatter: on top of the breast in DBT, and on the axis in CT. If it is
+            not known, 1.
         energy_kev: One energy, in place of a spectrum.
-        tube: The spectrum, as in `{"kvp": 28, "hvl_mm_al": 0.53}`. By default W/Rh by thickness, or W/Al in CT.
+        tube: The spectrum, as in `{"kvp": 28, "hvl_mm_al": 0.53}`. If unknown, W/Rh by thickness, or W/Al in CT.
         photons: Histories to follow: by default 2 million for a volume, and 10 million for the case.
         out: A JSON file to write, with the dose map in this `format` and a picture beside it.
-        reading: The keys of `density`. `geometry` also gives the views; by default it is the one that the volume fits.
+        reading: The keys of `density`. `geometry` also gives the views.
 
     Returns:
         `mean_glandular_dose_mgy` and the rest of dose.json, and the (z, y, x) map as `dose_map_mgy`.
     """
     photons = photons if photons is not None else _CASE_PHOTONS if case else DEFAULT_PHOTONS
     check_sampling(photons, seed)
-    tube = tube if isinstance(tube, Tube) else config.build(Tube, tube or {}, "tube")
-    if case and energy_kev is None and tube == Tube():
+    tube = tube if isinstance(tube, Tube) else {key: value for key, value in (tube or {}).items() if value is not None}
+    if case and energy_kev is None and tube in ({}, Tube()):
         energy_kev = tg195.ENERGY_KEV
-    check_exposure(air_kerma_mgy, energy_kev, tube)
+    check_exposure(1.0 if air_kerma_mgy is None else air_kerma_mgy, energy_kev, None)
     beam: dict[str, Any] = {
         "air_kerma_mgy": air_kerma_mgy,
         "photons": photons,
@@ -85,6 +88,7 @@ def dose(
         return _volume(volume, reader, angles_deg, beam, outputs)
     if unused := ["volume"] * (volume is not None) + [key for key in reading if key != "config_dir"]:
         raise InputError(f"case=tg195 has its own breast and geometry. Remove {unused[0]}, or remove case.")
+    beam |= {"tube": tube_from(tube), "air_kerma_mgy": air_kerma_mgy or 1.0}
     return _case([0.0] if angles_deg is None else angles_deg, beam, outputs)
 
 
@@ -92,26 +96,25 @@ def _volume(
     volume: Any, reader: BreastReader, angles: list[float] | None, beam: dict[str, Any], outputs: Outputs
 ) -> Result:
     breast = reader.read(volume, for_dose=True)
-    scanner = whole_scanner(reader.geometry, reader.config_dir, breast.scanner_name or _DEFAULT_GEOMETRY)
-    if not is_described(reader.geometry):
-        log.info(f"Irradiating it as geometry={scanner.name} does.")
-    if angles is not None:
-        refuse("this geometry lists per-view vectors", angles_deg=bool(scanner.vectors))
-        scanner = replace(scanner, angles_deg=angles)
-    geometry = scanner.build(float(breast.grid.size_mm[0]))
-    found = mean_glandular_dose(breast.labels, breast.grid, geometry, **beam)
+    with collecting(breast.warnings) as warnings:
+        used = Irradiation.of(breast, reader, angles, beam["tube"], beam["energy_kev"], beam["air_kerma_mgy"])
+        beam = beam | {"tube": used.tube, "air_kerma_mgy": used.air_kerma_mgy}
+        origins = ", ".join(f"{key}: {origin}" for key, origin in used.origins.items())
+        log.info(f"Irradiating it in {used.geometry.views} views of the geometry '{used.geometry_name}' ({origins}).")
+        found = mean_glandular_dose(breast.labels, breast.grid, used.geometry, plates=used.plates, **beam)
     figures: dict[str, Any] = {
         "mean_glandular_dose_mgy": found.mean_glandular_dose_mgy,
         "uncertainty_mgy": found.uncertainty_mgy,
         "homogeneous_dose_mgy": found.homogeneous_dose_mgy,
         "homogeneous_uncertainty_mgy": found.homogeneous_uncertainty_mgy,
         "undefined": {"mean_glandular_dose_mgy": "no voxel is gland"} if found.mean_glandular_dose_mgy is None else {},
-        "warnings": breast.warnings,
+        "warnings": warnings,
         "glandularity_percent": glandularity_percent(breast.labels),
         "thickness_mm": found.thickness_mm,
         "volume": outputs.source,
-        "geometry": scanner.name,
-        "views": geometry.views,
+        "geometry": used.geometry_name,
+        "views": used.geometry.views,
+        "origins": used.origins,
     }
     summary = _summary(found, beam)
     log.info(f"{summary}, with {_spectrum(beam, found.tube)}")

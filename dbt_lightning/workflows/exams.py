@@ -10,7 +10,7 @@ from typing import Any
 
 from dbt_lightning._resources import GB, free_memory_bytes
 from dbt_lightning._warnings import quietly
-from dbt_lightning.analysis.density import classify, glandularity_percent
+from dbt_lightning.analysis.density import glandularity_percent
 from dbt_lightning.analysis.report.reading import around_tissue
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry.grid import resample
@@ -22,6 +22,7 @@ from dbt_lightning.workflows.overlap import Stages, in_turn, overlapped
 from dbt_lightning.workflows.read_scan import Source
 from dbt_lightning.workflows.reconstruction import Reconstruction
 from dbt_lightning.workflows.results import Volume
+from dbt_lightning.workflows.tissue_labels import tissue_labels
 from dbt_lightning.workflows.volume_files import output_paths
 
 log = logging.getLogger(__name__)
@@ -157,7 +158,7 @@ def _reconstructed(
         "residual_percent": 100 * found["residual"],
         "motion_mm": found["motion_mm"],
         "thickness_mm": found["thickness_mm"],
-        "glandularity_percent": _glandularity(volume) if found["is_attenuation"] else None,
+        "glandularity_percent": _glandularity(volume),
     }
     rounded = {
         key: None if value is None or math.isnan(value) else round(float(value), 2) for key, value in figures.items()
@@ -169,5 +170,5 @@ def _glandularity(volume: Volume) -> float | None:
     values, grid = around_tissue(volume, volume.grid)
     coarse = grid.with_voxels([max(size, _DENSITY_VOXEL_MM) for size in grid.voxel_mm])
     with suppress(InputError), quietly():
-        return glandularity_percent(classify(resample(values, grid, coarse), coarse))
+        return glandularity_percent(tissue_labels(resample(values, grid, coarse).numpy(), coarse, volume.provenance))
     return None

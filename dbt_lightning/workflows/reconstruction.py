@@ -25,8 +25,8 @@ from dbt_lightning.correction.mending import mend
 from dbt_lightning.correction.residual import fit_of
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
-from dbt_lightning.io import write_volume
 from dbt_lightning.io.formats.identity import Identity, anonymous
+from dbt_lightning.io.provenance import Provenance
 from dbt_lightning.models import FBP, Method
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.scan import Scan
@@ -100,7 +100,7 @@ class Reconstruction:
     def __call__(
         self, source: Source, path: Path | None, overwrite: bool, identity: Identity | None = None
     ) -> tuple[Volume, dict[str, Any]]:
-        """The volume, with its residual, motion and thickness, and whether its values are attenuation."""
+        """The volume, with its residual, motion and thickness."""
         return in_turn(self.stages(source, path, overwrite, identity))
 
     def stages(
@@ -124,7 +124,6 @@ class Reconstruction:
             "residual": residual,
             "motion_mm": alignment.motion_mm if self.align else None,
             "thickness_mm": scan.thickness_mm,
-            "is_attenuation": method.has_absolute_scale(scan.geometry),
         }
 
 
@@ -169,12 +168,14 @@ def _run(
     grid, is_single = scan.geometry.grid, scan.projections.ndim == 3
     if files and not is_single:
         raise InputError("A volume file holds one volume, and this scan is a batch. Give scan.unbind().")
+    absolute = method.has_absolute_scale(scan.geometry)
+    provenance = Provenance.of(scan, method.name, absolute) if is_single else None
     began, pipeline = time.perf_counter(), method.prepare(scan)
 
     def keep(iteration: int, volume: torch.Tensor) -> None:
         convergence.add(iteration, volume)
-        if files and iteration in (files.iterations or ()):
-            write_volume(files.iteration(iteration), volume, grid, scan.positioning, files.identity)
+        if files and provenance and iteration in (files.iterations or ()):
+            files.write_iteration(iteration, volume, provenance)
 
     convergence = Convergence(scan, pipeline.projector)
     follows = files and (files.iterations is not None or (files.has_curves and not pipeline.bands[0]))
@@ -190,16 +191,15 @@ def _run(
     has_classical = files and pictures and method.model.is_learned and not scan.geometry.is_2d
     classical = _classical(method, scan, around_tissue(volume, grid)[1]) if has_classical else None
     yield
-    if files:
-        absolute = method.has_absolute_scale(scan.geometry)
-        files.write_volumes(volume, maps, grid, scan.positioning)
+    if files and provenance:
+        files.write_volumes(volume, maps, provenance)
         label = {"label": scan.label} if scan.label is not None and absolute else {}
         files.write_pictures(label | {method.name: volume}, grid, convergence)
         if pictures:
             title, notes = f"{files.volume.name}, by {method.name}", [f"Warning: {warning}" for warning in warnings]
             files.write_for_reading(title, volume, scan, absolute, notes, maps.get("uncertainty"), classical)
         files.finish(warnings)
-    return Volume.on(grid, volume, maps, warnings), residual
+    return Volume.on(grid, volume, maps, warnings, provenance), residual
 
 
 def _classical(method: Method, scan: Scan, grid: Grid) -> torch.Tensor | None:

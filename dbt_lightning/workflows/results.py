@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dbt_lightning.geometry import Grid
 from dbt_lightning.geometry.drawing import png
+from dbt_lightning.io.provenance import Provenance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,11 +21,15 @@ class Volume(Tensor):
     maps: dict[str, Tensor]
     """The model's other results on that grid, such as "uncertainty"."""
     warnings: tuple[str, ...]
+    provenance: Provenance | None
+    """Its exam's tube, geometry and air kerma, and its method. None for a batch."""
 
     @classmethod
-    def on(cls, grid: Grid, values: Tensor, maps: Any = (), warnings: Any = ()) -> "Volume":
+    def on(
+        cls, grid: Grid, values: Tensor, maps: Any = (), warnings: Any = (), provenance: Provenance | None = None
+    ) -> "Volume":
         volume = values.as_subclass(cls)
-        volume.grid, volume.maps, volume.warnings = grid, dict(maps), tuple(warnings)
+        volume.grid, volume.maps, volume.warnings, volume.provenance = grid, dict(maps), tuple(warnings), provenance
         return volume
 
     __torch_function__ = torch.nn.Parameter.__torch_function__  # type: ignore[assignment]

@@ -21,6 +21,7 @@ from dbt_lightning.io import check_volume_path, write_volume
 from dbt_lightning.io.formats.identity import Identity
 from dbt_lightning.io.formats.metaimage import sidecar
 from dbt_lightning.io.formats.text import read_text
+from dbt_lightning.io.provenance import Provenance, has_provenance, provenance_path
 from dbt_lightning.scan import Scan
 from dbt_lightning.workflows.tables import write_csv
 
@@ -102,12 +103,17 @@ class VolumeFiles:
     def map(self, name: str) -> Path:
         return self._beside(f"_{name}{self.volume.name[len(_stem(self.volume)) :]}")
 
-    def write_volumes(self, volume: Tensor, maps: Mapping[str, Tensor], grid: Grid, positioning: Any) -> None:
+    def write_iteration(self, number: int, volume: Tensor, provenance: Provenance) -> None:
+        grid = provenance.geometry.grid
+        write_volume(self.iteration(number), volume, grid, identity=self.identity, provenance=provenance)
+
+    def write_volumes(self, volume: Tensor, maps: Mapping[str, Tensor], provenance: Provenance) -> None:
+        grid = provenance.geometry.grid
         for name in maps:
             check_volume_path(self.map(name), self.overwrite)
-        write_volume(self.volume, volume, grid, positioning, self.identity)
+        write_volume(self.volume, volume, grid, identity=self.identity, provenance=provenance)
         for name, values in maps.items():
-            write_volume(self.map(name), values, grid, positioning, self.identity, "map")
+            write_volume(self.map(name), values, grid, provenance.positioning, self.identity, "map")
             log.info(f"Wrote {self.map(name)}.")
 
     def finish(self, warnings: list[str]) -> None:
@@ -126,7 +132,8 @@ class VolumeFiles:
                 *(self.iteration(int(found[1])) for found in numbered if found),
             ]
             data = [sidecar(path) for path in volumes if path.suffix.lower() == ".mhd"]
-            for path in (self.warnings, *pages, *curves, *volumes, *data):
+            records = [provenance_path(path) for path in volumes if has_provenance(path)]
+            for path in (self.warnings, *pages, *curves, *volumes, *data, *records):
                 remove_outdated(path)
 
     def write_pictures(self, shown: Mapping[str, Tensor], grid: Grid, convergence: Convergence) -> None:

@@ -108,21 +108,30 @@ def test_calcifications_and_specks_in_the_air_change_little():
     assert glandularity_percent(found) == pytest.approx(glandularity_percent(labels), abs=1.5)
 
 
-def test_blurred_values_in_unknown_units_need_their_levels(caplog):
+def test_blurred_values_in_unknown_units_need_their_levels():
     labels = breast(0.3)
     values = imaged(labels, blur=(0, 5, 5), noise=0.001) * 1000
     assert error(labels, values, levels_per_mm=(51.2, 79.8)) == pytest.approx(error(labels, values / 1000), abs=0.1)
-    assert "rough guess" not in caplog.text
-    classify(values, GRID)
-    assert "rough guess" in caplog.text
+    with pytest.raises(InputError, match="levels_per_mm"):
+        classify(values, GRID)
 
 
-def test_a_breast_that_is_spread_too_thin_comes_with_a_warning(caplog):
-    values = imaged(breast(0.2), blur=(8, 1, 1), noise=0.001)
-    classify(values, GRID)
-    assert "darker than fat" not in caplog.text
-    classify(values * np.linspace(1, 0.7, 60, dtype=np.float32)[:, None], GRID)
-    assert "darker than fat" in caplog.text
+@pytest.mark.parametrize("top", ["tilted", "hollow"])
+def test_the_breast_need_not_touch_the_top_of_the_volume(top):
+    labels, (z, y, x) = np.pad(breast(0.25), ((0, 10), (0, 0), (0, 0))), np.indices((82, 60, 130))
+    grid = Grid(labels.shape, (0.5, 0.8, 0.8))
+    under_top = 72 - z - (0.3 * y if top == "tilted" else 24 * (np.hypot(y - 27, x - 65) < 21))
+    labels[(under_top <= 3) & (labels > 0)] = Tissue.SKIN
+    labels[under_top <= 0] = Tissue.AIR
+    found = classify(imaged(labels), grid)
+    assert np.count_nonzero(found) == pytest.approx(np.count_nonzero(labels), rel=0.02)
+    assert glandularity_percent(found) == pytest.approx(glandularity_percent(labels), abs=2)
+
+
+def test_skin_and_gland_that_fill_voxels_in_part_keep_the_glandularity():
+    fine = breast(0.1)
+    values = attenuation_per_mm()[fine].reshape(36, 2, 30, 2, 65, 2).mean((1, 3, 5))
+    assert abs(error(fine, values, Grid(values.shape, (1, 1, 1)))) < 1.5
 
 
 def test_depth_agrees_with_scipy_to_within_a_voxel():

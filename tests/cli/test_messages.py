@@ -20,7 +20,7 @@ SCANS = "io/scans.py io/interpretation/*.py io/formats/*.py correction/*.py work
 VOLUMES = "io/phantoms.py io/interpretation/layout.py:choose_variable " + " ".join(
     f"io/formats/{name}.py" for name in ("contents", "dicom", "hdf5", "itk", "matlab", "metaimage", "tiff")
 )
-BREASTS = f"{VOLUMES} workflows/breasts.py analysis/density/*.py"
+BREASTS = f"{VOLUMES} workflows/breasts.py workflows/tissue_labels.py analysis/density/*.py"
 OF_OTHER_COMMANDS = {PACKAGE / "correction/calibration.py", PACKAGE / "correction/splitting.py"}
 IN_FILES = ("sep", "first_voxel_zyx_mm")  # a CSV file's hint, and our note in a TIFF
 REACHED = {
@@ -29,7 +29,7 @@ REACHED = {
     "evaluate": f"{SCANS} {VOLUMES} workflows/evaluate*.py io/lesion_table.py models/*.py models/classical/*.py",
     "simulate": f"{VOLUMES} workflows/simulate.py io/interpretation/angles.py simulation/*.py",
     "density": f"{BREASTS} workflows/density.py",
-    "dose": f"{BREASTS} workflows/dose.py analysis/dose/*.py",
+    "dose": f"{BREASTS} workflows/dose.py workflows/irradiation.py analysis/dose/*.py",
 }
 
 

@@ -71,7 +71,7 @@ def test_replacing_a_volume_removes_what_belonged_to_it(scans, tmp_path):
     (tmp_path / "v_notes.txt").write_text("mine")
     api.reconstruct(scans[0], "sart", iterations=2, save_iterations=[1], out=tmp_path / "v.npy")
     api.reconstruct(scans[1], "fbp", out=tmp_path / "v.npy", overwrite=True, pictures=False)
-    assert set(contents(tmp_path)) == {"v.npy", "v.png", "v_notes.txt"}
+    assert set(contents(tmp_path)) == {"v.npy", "v.npy.json", "v.png", "v_notes.txt"}
 
 
 def test_of_two_commands_with_one_output_the_later_is_refused(scans, tmp_path):
@@ -93,7 +93,7 @@ def test_the_readers_warnings_reach_the_page_and_stay_with_the_result(scans, tmp
     volume = api.reconstruct(tmp_path / "scan.h5", "sart", out=tmp_path / "v.nii")
     for said in (volume.warnings[0], *((tmp_path / name).read_text() for name in ("v_slices.html", "v_warnings.txt"))):
         assert "dead pixel" in said
-    assert "dead pixel" in api.density(tmp_path / "v.nii").volume_warnings[0]
+    assert "dead pixel" in api.density(tmp_path / "v.nii", levels_per_mm=[0.02, 0.08]).volume_warnings[0]
 
 
 def test_windows_encoding_is_no_obstacle_and_a_signal_leaves_no_partial_file(scans, tmp_path):

@@ -11,6 +11,7 @@ import torch
 import dbt_lightning as api
 from dbt_lightning.analysis import report
 from dbt_lightning.correction import correct
+from dbt_lightning.errors import InputError
 from dbt_lightning.io import write_scan
 from dbt_lightning.workflows import evaluate_cases
 from tests.io.samples import dicom_folder
@@ -98,13 +99,17 @@ def test_evaluate_simulates_the_tube(dbt, monkeypatch):
     assert errors[0] > errors[1] + 0.5
 
 
-def test_density_doubts_a_breast_that_is_darker_than_fat(real, ideal, caplog):
+def test_density_refuses_a_volume_that_was_not_corrected(real, ideal):
     assert not api.density(ideal.label).warnings
     volume = api.reconstruct(real, "mltr", iterations=10, correct=False)
-    assert "xray=" in api.density(volume).warnings[0] and "xray=" in caplog.text
+    with pytest.raises(InputError, match="correct=false"):
+        api.density(volume)
+    with pytest.raises(InputError, match="fat"):
+        api.density(volume.numpy(), voxel_mm=volume.grid.voxel_mm)
 
 
 def test_the_lower_attenuation_of_breast_ct_raises_no_doubt():
     scan = api.simulate({"name": "koning_bct", "binning": 16, "views": 12, "keep_views": None})
     assert not api.density(scan.label, voxel_mm=scan.geometry.voxel_mm).warnings
-    assert api.density(0.8 * scan.label, voxel_mm=scan.geometry.voxel_mm).warnings
+    with pytest.raises(InputError, match="pure fat"):
+        api.density(0.8 * scan.label, voxel_mm=scan.geometry.voxel_mm)

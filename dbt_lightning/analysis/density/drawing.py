@@ -10,7 +10,18 @@ from matplotlib.figure import Figure
 from dbt_lightning.geometry import Grid
 from dbt_lightning.physics.tissues import Tissue
 
-_COLOURS = ("#000000", "#f0c75e", "#b5443c", "#7fc4e8", "#8e5bb5", "#ffffff", "#4f9d69")
+_COLOURS = (
+    "#000000",
+    "#f0c75e",
+    "#b5443c",
+    "#7fc4e8",
+    "#8e5bb5",
+    "#ffffff",
+    "#4f9d69",
+    "#e58f9a",
+    "#9a9a9a",
+    "#3f6fb5",
+)
 _PANEL_INCHES = 4.2
 _MARGIN_MM = 4.0
 
@@ -24,9 +35,12 @@ class Layer(NamedTuple):
 
 
 def tissue_layer(labels: np.ndarray) -> Layer:
-    count = max(int(labels.max()), Tissue.SKIN) + 1
-    style = {"cmap": ListedColormap(_COLOURS[:count]), "vmin": -0.5, "vmax": count - 0.5}
-    return Layer(labels, "tissue", style, [tissue.name.lower().replace("adipose", "fat") for tissue in Tissue][:count])
+    shown = [tissue for tissue in Tissue if tissue <= Tissue.SKIN or (labels == tissue).any()]
+    place = np.zeros(len(Tissue), np.uint8)
+    place[shown] = range(len(shown))
+    style = {"cmap": ListedColormap([_COLOURS[tissue] for tissue in shown]), "vmin": -0.5, "vmax": len(shown) - 0.5}
+    names = [tissue.name.lower().replace("adipose", "fat").replace("_", " ") for tissue in shown]
+    return Layer(place[labels], "tissue", style, names)
 
 
 def draw_layers(layers: Sequence[Layer], breast: np.ndarray, grid: Grid, title: str) -> Figure:

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import scipy
 
+from dbt_lightning.errors import InputError
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
 
 log = logging.getLogger(__name__)
@@ -101,11 +102,10 @@ def pure_levels(values: np.ndarray, noise: float, skin_peak: float | None) -> tu
         return level / _contrast(level, 1), level
     if is_sharp:
         return level, max(least_gland, level * _contrast(level, 0))
-    log.warning(
-        f"Fat and gland form no peaks of their own, and the breast's median value, {median:.3g}, is not a known "
-        "attenuation in 1/mm. The density is a rough guess. If you know the two values, give levels_per_mm=[fat,gland]."
+    raise InputError(
+        f"Fat and gland form no peaks of their own, and the breast's median value, {median:.3g}, is not their "
+        "attenuation in 1/mm, so the volume has no scale. If you know the two values, give levels_per_mm=[fat,gland]."
     )
-    return plain_levels(values)
 
 
 def _usual_contrast(level: float, tissue: int) -> float:

@@ -11,6 +11,7 @@ ASSUMED_SKIN_MM = 1.5
 SEARCH_DEPTH_MM = 6.0
 _DEPTH_UNIT_MM = 0.05
 _MIN_RIDGE = 1.03  # skin is 1.06 times gland, so it shows even on the densest breast
+_LEAST_HOLLOW_MM2 = 600.0
 _SAMPLES = 2_000_000
 
 
@@ -22,16 +23,17 @@ def sample(values: np.ndarray, where: np.ndarray) -> np.ndarray:
     return values.reshape(-1)[::stride][where.reshape(-1)[::stride]]
 
 
-def largest_piece(mask: np.ndarray) -> np.ndarray:
+def largest_piece(mask: np.ndarray, empty: np.ndarray, voxel_mm: Sequence[float]) -> np.ndarray:
     """The largest connected part of a mask, with its holes filled.
 
-    They are filled slice by slice, because DBT draws a dim patch out in depth until it opens to the air.
+    They are filled slice by slice, because DBT draws a dim patch out in depth until it opens to the air. A wide hole
+    that is `empty` stays, since it is the hollow that a spot paddle presses.
     """
     pieces, count = ndimage.label(mask)
     mask = pieces == np.bincount(sample(pieces, mask)).argmax() if count > 1 else mask.copy()
-    for plane in [mask[:, 0]] if mask.shape[1] == 1 else mask:
+    for plane, nothing in [(mask[:, 0], empty[:, 0])] if mask.shape[1] == 1 else zip(mask, empty, strict=True):
         gaps, count = ndimage.label(~plane)
-        is_air = np.zeros(count + 1, dtype=bool)
+        is_air = np.bincount(gaps[nothing], minlength=count + 1) * voxel_mm[1] * voxel_mm[2] > _LEAST_HOLLOW_MM2
         is_air[np.concatenate([gaps[0], gaps[-1], gaps[:, 0], gaps[:, -1]])] = True
         plane |= ~is_air[gaps]
     return mask

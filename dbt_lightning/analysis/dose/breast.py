@@ -8,17 +8,24 @@ import numpy as np
 from dbt_lightning._resources import require_memory
 from dbt_lightning.analysis.density.labels import checked_labels, count_tissues, gland_share
 from dbt_lightning.analysis.dose.exposure import Exposure
-from dbt_lightning.analysis.dose.room import PADDLE, set_up
+from dbt_lightning.analysis.dose.room import Plates, set_up
 from dbt_lightning.geometry import Geometry, Grid
-from dbt_lightning.physics.materials import ADIPOSE, AIR, GLAND, SKIN, breast_mixture
+from dbt_lightning.physics.materials import ADIPOSE, AIR, GLAND, SALINE, SILICONE, SKIN, breast_mixture
 from dbt_lightning.physics.spectrum import Tube
 from dbt_lightning.physics.tissues import Tissue
 from dbt_lightning.physics.transport import SCORED, Scene, Seed, check_sampling, irradiate, mean_and_error
 
 DEFAULT_PHOTONS = 2_000_000
 
-_MATERIALS = [{Tissue.AIR: AIR, Tissue.ADIPOSE: ADIPOSE, Tissue.SKIN: SKIN}.get(tissue, GLAND) for tissue in Tissue]
-_MAP_TISSUE = np.array([(AIR, *SCORED).index(material) for material in _MATERIALS], dtype=np.uint8)
+_UNLIKE_GLAND = {
+    Tissue.AIR: AIR,
+    Tissue.ADIPOSE: ADIPOSE,
+    Tissue.SKIN: SKIN,
+    Tissue.IMPLANT: SILICONE,
+    Tissue.SALINE_IMPLANT: SALINE,
+}
+_MATERIALS = [_UNLIKE_GLAND.get(tissue, GLAND) for tissue in Tissue]
+_MAP_TISSUE = np.array([1 + SCORED.index(each) if each in SCORED else 0 for each in _MATERIALS], dtype=np.uint8)
 _BYTES_PER_VOXEL = 20
 
 
@@ -33,7 +40,7 @@ class Dose:
     """The mean glandular dose if the same fat and gland were evenly mixed within the same skin."""
     homogeneous_uncertainty_mgy: float
     dose_map_mgy: np.ndarray = field(repr=False)
-    """float32, shaped as the labels: the dose to each voxel's tissue, and 0 in air."""
+    """float32, shaped as the labels: the dose to each voxel's tissue, and 0 in air and in an implant."""
     thickness_mm: float | None
     """None in breast CT."""
     tube: Tube | None
@@ -49,6 +56,7 @@ def mean_glandular_dose(
     air_kerma_mgy: float = 1.0,
     energy_kev: float | None = None,
     tube: Tube | None = None,
+    plates: Plates | None = None,
     seed: Seed = 0,
 ) -> Dose:
     """The energy absorbed in gland over its mass (Teuwen et al. 2021, equation 5), from every view of `geometry`.
@@ -65,18 +73,21 @@ def mean_glandular_dose(
     require_memory(labels.size * _BYTES_PER_VOXEL, "The dose map", "Use a volume with larger voxels.")
     counts = count_tissues(labels)
     mixture = breast_mixture(gland_share(counts))
-    room = set_up(labels, grid, geometry)
+    plates = plates or Plates()
+    room = set_up(labels, grid, geometry, plates)
     exposure = Exposure.of(
         air_kerma_mgy,
         energy_kev,
         tube,
         ray_mm=room.kerma_ray_mm,
-        paddle=None if geometry.is_ct else PADDLE,
+        paddle=None if geometry.is_ct else plates.paddle,
         thickness_mm=room.thickness_mm,
     )
-    scene = Scene(labels[room.box], room.grid, _MATERIALS, room.blocks, room.views)
+    # The most attenuating material sets the length of every step, so one that is absent is left out.
+    materials = [material if count else AIR for material, count in zip(_MATERIALS, counts, strict=True)]
+    scene = Scene(labels[room.box], room.grid, materials, room.blocks, room.views)
     interior = [Tissue.ADIPOSE, Tissue.GLAND]
-    mixed = replace(scene, materials=[mixture if tissue in interior else _MATERIALS[tissue] for tissue in Tissue])
+    mixed = replace(scene, materials=[mixture if tissue in interior else materials[tissue] for tissue in Tissue])
     tally, mixed_tally = (irradiate(each, exposure.spectrum, photons, seed) for each in (scene, mixed))
 
     def gland_dose(by_zone: np.ndarray, zones: list[Tissue]) -> tuple[float, float]:

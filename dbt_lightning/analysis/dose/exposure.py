@@ -1,7 +1,7 @@
 """From a stated air kerma to the number of photons that the tube emits."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ def check_exposure(air_kerma_mgy: float, energy_kev: float | None, tube: Tube | 
 class Exposure:
     spectrum: Spectrum
     tube: Tube | None
-    """With every setting filled in, or None for one energy."""
+    """With its voltage, filter and half-value layer filled in, or None for one energy."""
     mgy_per_tally: float
     """Turns a `Tally`'s keV/g into mGy."""
 
@@ -54,6 +54,8 @@ class Exposure:
         if energy_kev is None:
             tube = (tube or Tube()).completed(thickness_mm)
             spectrum = tube.spectrum(path)
+            if tube.hvl_mm_al is None:
+                tube = replace(tube, hvl_mm_al=round(spectrum.behind(path).hvl_mm_al(), 3))
         else:
             tube, spectrum = None, Spectrum.line(energy_kev)
         return cls(spectrum, tube, air_kerma_mgy * (distance / 10) ** 2 / spectrum.behind(path).air_kerma())

@@ -1,23 +1,26 @@
 """Setting a labelled breast in a scanner, with its paddle, its support and the body."""
 
-import logging
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.analysis.dose.exposure import KERMA_DEPTH_MM
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
-from dbt_lightning.physics.materials import PET, PMMA
+from dbt_lightning.physics.materials import PET, PMMA, Material
 from dbt_lightning.physics.transport import Block, body
 
-log = logging.getLogger(__name__)
-
-PADDLE = (PET, 3.0)  # Teuwen et al. 2021, Figure 4
-SUPPORT = (PMMA, 2.0)  # assumed, as in TG-195
 _PLATE_MARGIN_MM = 30.0
 _LONE_SLICE_MM = 80.0
-_LIKELY_SIZE_MM = (10, 400)
+
+
+class Plates(NamedTuple):
+    """The material and the thickness in mm of what compresses the breast."""
+
+    paddle: tuple[Material, float] = (PET, 3.0)  # Teuwen et al. 2021, Figure 4
+    support: tuple[Material, float] = (PMMA, 2.0)  # assumed, as in TG-195
 
 
 @dataclass(frozen=True)
@@ -34,21 +37,18 @@ class Room:
     """None if the breast is not compressed."""
 
 
-def set_up(labels: np.ndarray, grid: Grid, geometry: Geometry) -> Room:
+def set_up(labels: np.ndarray, grid: Grid, geometry: Geometry, plates: Plates) -> Room:
     if geometry.parallel:
         raise InputError("Dose needs a point source, and this geometry has a parallel beam. Use geometry.beam=cone.")
     spans = [np.flatnonzero(labels.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
     for axis, span in enumerate(spans):
         grid = grid.crop(axis, span[0], span[-1] + 1)
     if labels.shape[1] == 1:
-        log.warning(
+        warn(
             f"One coronal slice is not a whole breast, so it is repeated over {_LONE_SLICE_MM:g} mm from the chest "
             "wall. For a breast's own dose, stack all its slices along y."
         )
         grid = Grid(grid.shape, (grid.voxel_mm[0], _LONE_SLICE_MM, grid.voxel_mm[2]), grid.center_mm)
-    if grid.size_mm.min() < _LIKELY_SIZE_MM[0] or grid.size_mm.max() > _LIKELY_SIZE_MM[1]:
-        size = " x ".join(f"{mm:.4g}" for mm in grid.size_mm)
-        log.warning(f"The breast measures {size} mm (z, y, x), which is unlikely. Check voxel_mm.")
 
     grid = _placed(grid, geometry)
     views = _fields(grid, geometry)
@@ -63,9 +63,10 @@ def set_up(labels: np.ndarray, grid: Grid, geometry: Geometry) -> Room:
         target, margin = np.array([top, front + KERMA_DEPTH_MM, x]), _PLATE_MARGIN_MM
         blocks += [
             Block(material, (low, chest_wall, left - margin), (low + mm, back + margin, right + margin))
-            for (material, mm), low in ((PADDLE, top), (SUPPORT, bottom - SUPPORT[1]))
+            for (material, mm), low in ((plates.paddle, top), (plates.support, bottom - plates.support[1]))
+            if mm
         ]
-        if source[0] <= top + PADDLE[1]:
+        if source[0] <= top + plates.paddle[1]:
             raise InputError(
                 f"The source (z = {source[0]:.4g} mm) is not above the breast, whose top is at {top:.4g} mm. "
                 "Check voxel_mm and the geometry."
@@ -110,5 +111,5 @@ def _warn_if_outside(view: np.ndarray, breast: Grid) -> None:
         ray = breast.center_mm + offset * breast.size_mm - source
         place = np.linalg.lstsq(np.stack([down, across, -ray], axis=1), source - center, rcond=None)[0]
         if np.abs(place[:2]).max() > 0.5:
-            log.warning("Part of the breast lies outside the beam, which lowers its mean dose. Check the geometry.")
+            warn("Part of the breast lies outside the beam, which lowers its mean dose. Check the geometry.")
             return
