@@ -39,7 +39,6 @@ _VICTRE = {
 }  # fmt: skip
 _HOUNSFIELD = (-900.0, -100.0, 40.0, 3000.0)  # air with its noise, fat, gland, and the top of a scanner's range
 _MAX_LABELS = 256
-_MOST_TYPICAL_PER_MM = 0.25  # more than silicone
 _INFER = VolumeOptions()
 
 
@@ -162,11 +161,12 @@ def _interpret(contents: Contents, values: np.ndarray, labels: Mapping[Any, str]
         values = values.astype(np.float32, copy=False)
         sample = values.ravel()[:: values.size // 1_000_000 + 1]
         typical = float(np.percentile(np.abs(sample), 90))
-        if typical > _MOST_TYPICAL_PER_MM:
+        if typical > 5:
             raise InputError(
                 f"{path} has values around {typical:.4g}, but tissue attenuates 0.02 to 0.1 per mm. Scale it to 1/mm."
-                + " They look like 1/cm: divide them by 10." * (typical < 5)
             )
+        if typical > 0.25:
+            warn(f"{path} has values around {typical:.2g}, but tissue attenuates 0.02 to 0.1 per mm. Is it in 1/cm?")
         return values, "attenuation in 1/mm"
 
     present = _distinct(path, values)

@@ -9,7 +9,7 @@ from dbt_lightning.analysis.density.outline import sample
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid, Scanner
 from dbt_lightning.io.provenance import Provenance
-from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
+from dbt_lightning.physics.tissues import Tissue, TissueTable, attenuation_per_mm
 
 _CLEARLY_UNDER = 0.95
 _MOST_DARK_SHARE = 0.1  # beyond it, the glandularity comes out at about half of the truth or less
@@ -44,8 +44,10 @@ def tissue_labels(
     if inside.any():
         geometry = provenance.geometry if provenance else scanner.build() if scanner else None
         is_ct = geometry.is_ct if geometry else _is_round(inside)
-        least_fat = attenuation_per_mm("ct" if is_ct else "dir_dbtnet_paper")[Tissue.ADIPOSE]
-        _check_level(float(np.mean(sample(values, inside))), levels_per_mm[0] if levels_per_mm else float(least_fat))
+        tables: list[TissueTable] = ["ct"] if is_ct else ["dbt", "dir_dbtnet_paper"]
+        fats = [float(attenuation_per_mm(table)[Tissue.ADIPOSE]) for table in tables]
+        is_known = levels_per_mm is not None or np.isclose(fats, fat, rtol=0.02).any()
+        _check_level(float(np.mean(sample(values, inside))), fat if is_known else fats[0])
     if dark_share > _MOST_DARK_SHARE:
         raise InputError(
             f"{dark_share:.0%} of the breast has less than fat's attenuation, {fat:.4f}/mm, so its gland cannot be "

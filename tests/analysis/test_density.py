@@ -69,6 +69,12 @@ def test_peaks_that_are_both_drawn_inward_are_blurred_and_not_at_another_energy(
     assert pure_levels(values, 3e-4, None) == pytest.approx(tuple(table * expected), rel=0.01)
 
 
+def test_a_peak_of_mixed_voxels_is_not_taken_for_fat():
+    values = np.repeat([0.0512, 0.055, 0.058, 0.0655, 0.0798], [20, 30, 30, 2000, 1500])
+    values = np.concatenate([values, np.linspace(0.0512, 0.0655, 600)])
+    assert pure_levels(values, 0, None) == pytest.approx((0.0512, 0.0798))
+
+
 def test_plain_fuzzy_c_means_overrates_rare_gland():
     labels = breast(0.005)
     values = imaged(labels)

@@ -13,7 +13,7 @@ from dbt_lightning._resources import require_memory
 from dbt_lightning.analysis.density import outline
 from dbt_lightning.analysis.density.bodies import find_bodies, hidden_labels, under_silicone
 from dbt_lightning.analysis.density.columns import Columns
-from dbt_lightning.analysis.density.levels import plain_levels, pure_levels
+from dbt_lightning.analysis.density.levels import dark_share, plain_levels, pure_levels
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
 from dbt_lightning.geometry.grid import real_numbers
@@ -115,7 +115,7 @@ def classification(
     labels[shell & on_gland] = Tissue.GLAND
     labels[shell & ~on_gland & (depth <= skin.thickness_mm + max(grid.voxel_mm[::2]) / 2)] = Tissue.SKIN
     labels[outline.grow_skin(smooth, breast, depth, skin)] = Tissue.SKIN
-    return Classification(labels, fat, float(np.mean(inside < 0.93 * fat - 2 * noise)))
+    return Classification(labels, fat, dark_share(inside, fat, noise))
 
 
 def _mostly(chosen: np.ndarray, among: np.ndarray, reach: np.ndarray) -> np.ndarray:

@@ -49,6 +49,21 @@ def plain_levels(values: np.ndarray) -> tuple[float, float]:
 
 def pure_levels(values: np.ndarray, noise: float, skin_peak: float | None) -> tuple[float, float]:
     """Fat's and gland's values, read from the histogram's peaks where it has them, else from the tissue tables."""
+    table_fat, table_gland = _TABLES[2 if np.median(values) < 0.038 else 0].tolist()
+    fat, gland = _peak_levels(values, noise, skin_peak, table_fat, table_gland)
+    # Voxels that mix the tissues can form the lowest peak, which then has the pure fat below it.
+    is_mixture = dark_share(values, fat, noise) > 0.03 > dark_share(values, table_fat, noise)
+    return (table_fat, table_gland) if is_mixture and fat < table_gland else (fat, gland)
+
+
+def dark_share(values: np.ndarray, fat: float, noise: float) -> float:
+    """The share of the values that are clearly under fat's."""
+    return float(np.mean(values < 0.93 * fat - 2 * noise))
+
+
+def _peak_levels(
+    values: np.ndarray, noise: float, skin_peak: float | None, table_fat: float, table_gland: float
+) -> tuple[float, float]:
     bins, counts = _histogram(values)
     median = float(np.median(values))
     smooth = scipy.ndimage.gaussian_filter1d(counts, 0.01 * _BINS_PER_MEDIAN)
@@ -75,7 +90,6 @@ def pure_levels(values: np.ndarray, noise: float, skin_peak: float | None) -> tu
         excess = half_width(level, tissue) - _HALF_WIDTH * math.hypot(noise, 0.01 * median)
         return level + outward * max(min(excess, float(gap)), 0)
 
-    table_fat, table_gland = _TABLES[2 if median < 0.038 else 0].tolist()
     if partners.size:
         start = np.sort(bins[[main, partners[smooth[partners].argmax()]]])
         fat, gland = fuzzy_c_means(bins, counts, start, reach).tolist()
