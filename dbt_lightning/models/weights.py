@@ -63,8 +63,10 @@ def _evenness(geometry: Geometry) -> float:
     """
     if geometry.is_ct or geometry.views < 8 or not geometry.arc_deg:
         return 1.0
-    angles, steps = np.sort(np.unwrap(geometry.angles_deg, period=360)), geometry.views // 4 + 1
-    share = float((angles[steps:] - angles[:-steps]).min() / steps / np.diff(angles).mean())
+    angles, quarter = np.sort(np.unwrap(geometry.angles_deg, period=360)), geometry.views // 4
+    # A ring's views come in pairs of one angle, so spans of an even and of an odd number of steps are both tried.
+    least = min((angles[steps:] - angles[:-steps]).min() / steps for steps in (quarter, quarter + 1))
+    share = float(least / np.diff(angles).mean())
     return share if share < _NEARLY_EVEN else 1.0
 
 

@@ -148,11 +148,12 @@ def test_an_error_that_alternates_from_block_to_block_does_not_pass_for_noise():
     assert fit.misfit > fit.limit()
 
 
-def test_an_unrolled_network_stays_stable_on_a_ring_of_sources():
-    turn = np.linspace(0, 2 * np.pi, 15, endpoint=False)
-    sources = np.column_stack([np.full(15, 650), 60 + 160 * np.sin(turn), 160 * np.cos(turn)])
-    detector = [[vector] * 15 for vector in ((0, 48, 0), (0, 2, 0), (0, 0, 2))]
-    geometry = dbt.Geometry.from_vectors(sources, *detector, (48, 80), (25, 48, 80), (2, 2, 2), (45, 48, 0))
-    scan = simulate(random_breast(geometry, 0, lesions=False), geometry)
+@pytest.mark.parametrize("views", [15, 24])
+def test_an_unrolled_network_stays_stable_on_a_ring_of_sources(views):
+    turn = np.linspace(0, 2 * np.pi, views, endpoint=False)
+    sources = np.column_stack([np.full(views, 650), 100 + 200 * np.sin(turn), 200 * np.cos(turn)])
+    detector = [[vector] * views for vector in ((0, 20.4, 0), (0, 1.7, 0), (0, 0, 1.7))]
+    geometry = dbt.Geometry.from_vectors(sources, *detector, (24, 80), (34, 24, 80), (1.7,) * 3, (48.9, 20.4, 0))
+    scan = simulate(random_breast(geometry, 4, recipe="clinical", lesions=False), geometry)
     volume = dbt.reconstruct(scan, "pretrained:dir_dbtnet", native=True, align=False)
     assert volume.max() < 0.15 and fit_of(scan, volume).residual < 0.045
