@@ -12,6 +12,7 @@ from torch import Tensor
 from dbt_lightning.dense_object import DenseObject
 from dbt_lightning.detector import Detector
 from dbt_lightning.errors import InputError
+from dbt_lightning.exposure import Figure, Paddle
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Band
 from dbt_lightning.geometry.drawing import png
@@ -21,6 +22,7 @@ from dbt_lightning.positioning import Positioning
 from dbt_lightning.scan_drawing import draw_scan
 from dbt_lightning.xray import XRay
 
+_ROOM_SHARE = 0.25  # about the chance that tissue fills the room above an estimated paddle
 WHOLE_VOXEL_MM = 1.2
 """About how wide the pixels and voxels of a band's `whole` are. A model resamples it as it needs."""
 
@@ -57,6 +59,10 @@ class Scan:
     """The metal that was taken out of the projections, which is put back into any model's result."""
     air_kerma_mgy: float | None = None
     """The whole scan's air kerma at the top of the breast, where a header gave it."""
+    paddle: Paddle = Paddle()
+    """How the breast's top falls away from `thickness_mm`, and how sure its height is."""
+    exposure: tuple[Figure, ...] = ()
+    """The thickness, the blank level and the other figures that reading settled, each with its source."""
 
     def __post_init__(self) -> None:
         if self.projections.shape[-3:] != self.geometry.projection_shape:
@@ -78,12 +84,21 @@ class Scan:
             raise InputError(f"thickness_mm must be a positive number, not {self.thickness_mm}.")
 
     def thickness_mask(self) -> Tensor:
-        """(..., z, 1, 1): the share of each slice that lies under the paddle. All ones if the thickness is unknown."""
-        slices = torch.arange(self.geometry.volume_shape[0]).to(self.projections).view(-1, 1, 1)
+        """The share of each voxel that may hold tissue. It broadcasts against the volume: for a flat paddle it is
+        (..., z, 1, 1). It is all ones if the thickness is unknown."""
+        mask = self.under_paddle()
+        return mask.lerp(self.under_paddle(self.paddle.room_mm), _ROOM_SHARE) if self.paddle.room_mm else mask
+
+    def under_paddle(self, raised_mm: float = 0.0) -> Tensor:
+        """The share of each voxel that lies under the paddle, were that so much higher."""
+        grid = self.geometry.grid
+        slices = torch.arange(grid.shape[0]).to(self.projections).view(-1, 1, 1)
         if self.thickness_mm is None:
             return torch.ones_like(slices)
-        thickness = torch.as_tensor(self.thickness_mm).to(self.projections)[..., None, None, None]
-        return (thickness / self.geometry.voxel_mm[0] - slices).clamp(0, 1)
+        top = torch.as_tensor(self.thickness_mm).to(self.projections)[..., None, None, None] + raised_mm
+        if not self.paddle.is_flat:
+            top = top - torch.from_numpy(self.paddle.drop_mm(grid.axis_mm(1)[:, None], grid.axis_mm(2))).to(top)
+        return (top / grid.voxel_mm[0] - slices).clamp(0, 1)
 
     def to(self, device: Any, **options: Any) -> "Scan":
         tensors: dict[str, Any] = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

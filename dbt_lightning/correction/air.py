@@ -21,8 +21,13 @@ _EVEN = 0.85
 """A level serves if it fits this share of the air that a field fits."""
 
 
-def blank_from_air(counts: np.ndarray, path: Path, lit: np.ndarray | None, clipped: np.ndarray | None) -> np.ndarray:
-    """Counts that broadcast against the views. `clipped` pixels read the ceiling, and air may be above it."""
+def blank_from_air(
+    counts: np.ndarray, path: Path, lit: np.ndarray | None, clipped: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Counts that broadcast against the views, and for each view whether they are known.
+
+    `clipped` pixels read the ceiling, and air may be above it. If it is in every view, the ceiling is returned.
+    """
     terms = np.full((len(counts), len(_POWERS)), np.nan)
     coarse = _means(counts, lit, 64)
     terms[:, 0], terms[:, 1:] = np.log([_level(view) for view in coarse]), 0
@@ -47,21 +52,17 @@ def blank_from_air(counts: np.ndarray, path: Path, lit: np.ndarray | None, clipp
 
     known = np.flatnonzero(np.isfinite(terms[:, 0]))
     if ceilings.any() and not len(known):
-        warn(
-            f"Air is clipped at the detector's ceiling of {ceilings.max():.6g} in every view, so its true level is "
-            "unknown, and all attenuation comes out too low. Give blank=COUNTS: what air reads at a lower exposure, "
-            "times the ratio of the mAs."
-        )
-        return np.asarray(ceilings.max(), np.float32)
+        return np.asarray(ceilings.max(), np.float32), np.zeros(len(counts), bool)
     if len(known) < len(counts) / 2 and not ceilings.any():
         raise InputError(
             f"{path} holds counts, but neither blank counts nor enough air in its views to measure them. "
             "Give blank=COUNTS, or flat=FILE with an image of air."
         )
+    is_known = np.isfinite(terms[:, 0]) | (ceilings == 0)
     _borrow(terms, known, ceilings, np.nanpercentile(coarse, 5, axis=(1, 2)))
     if np.mean(coarse < 0.5 * np.exp(terms[:, :1, None])) < 0.02:
         warn("Little in the views is much darker than what was taken for air. If tissue fills them, give blank=.")
-    return _blank(terms, counts.shape)
+    return _blank(terms, counts.shape), is_known
 
 
 def _means(counts: np.ndarray, lit: np.ndarray | None, blocks: int) -> np.ndarray:
@@ -137,11 +138,6 @@ def _borrow(terms: np.ndarray, known: np.ndarray, ceilings: np.ndarray, tissue: 
         if ceilings[index]:
             exposure = np.log(max(tissue[index], 1e-9) / max(tissue[nearest], 1e-9))
             terms[index, 0] = max(terms[index, 0] + exposure, np.log(ceilings[index]))
-    if clipped := np.count_nonzero(ceilings[unknown]):
-        warn(
-            f"Air is clipped at the detector's ceiling in {clipped} view(s). Its level there is estimated from the "
-            "others and the tissue, so attenuation may be some percent off. blank= or flat= sets it."
-        )
 
 
 def _blank(terms: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -13,7 +13,7 @@ from torch.nn import functional
 from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.errors import InputError
 from dbt_lightning.physics.beam import MOST_LINE_INTEGRAL, Beam, look_up, reference_kev
-from dbt_lightning.physics.cells import Cells, view_groups
+from dbt_lightning.physics.cells import Cells, on_plane, view_groups
 from dbt_lightning.physics.scatter import ScatterModel, Setting
 from dbt_lightning.scan import Scan
 from dbt_lightning.xray import XRay
@@ -23,9 +23,8 @@ log = logging.getLogger(__name__)
 _ITERATIONS = 6
 _LEAST_PRIMARY = 0.05  # of the signal, where noise or too high an estimate would leave none
 _TYPICAL_GLAND, _RIM_GLAND = 0.3, 0.1
-_MOST_SECANT = 1.8
+_LONGEST = np.linspace(0.4, 1.8, 8)  # a ray's path between the plates, over the breast's thickness
 _AIR_LEVELS = (0.7, 1.3)  # what air can read against a flat field that was taken without the paddle
-_USUAL_SPILL = (0.5, 2.0)
 _LEAST_AIR = 0.02  # of a view
 
 
@@ -45,22 +44,21 @@ class Linearisation:
             for count, most in ((129, 3 * MOST_LINE_INTEGRAL), (257, MOST_LINE_INTEGRAL))
         )
         tables = []
-        for secant in np.linspace(1, _MOST_SECANT, 5):
-            longest = self.thickness_mm * secant
+        for longest in self.thickness_mm * _LONGEST:
             known = np.union1d(depths, [min(longest * self.tissue_per_mm, depths[-1])])
             measured = beam.logarithm(known, np.minimum(known / self.tissue_per_mm, longest))
             ratio = np.interp(wanted, measured, known / measured)
             tables.append([ratio, np.gradient(ratio * wanted, wanted)])
         self.tables = np.moveaxis(np.array(tables), 0, -1)
 
-    def __call__(self, logarithm: Tensor, secants: Tensor) -> tuple[Tensor, Tensor]:
-        """The line integrals, and their slope against `logarithm`."""
+    def __call__(self, logarithm: Tensor, longest: Tensor) -> tuple[Tensor, Tensor]:
+        """The line integrals, and their slope against `logarithm`. `longest` is in units of the thickness."""
         down = (logarithm.clamp(min=0) / MOST_LINE_INTEGRAL).sqrt_()
-        ratio, slope = look_up(self.tables, down, (secants - 1) / (_MOST_SECANT - 1))
+        ratio, slope = look_up(self.tables, down, (longest - _LONGEST[0]) / np.ptp(_LONGEST))
         return ratio * logarithm, slope
 
-    def paths_mm(self, logarithm: Tensor, secants: Tensor) -> Tensor:
-        return torch.minimum(self(logarithm, secants)[0] / self.tissue_per_mm, self.thickness_mm * secants)
+    def paths_mm(self, logarithm: Tensor, longest: Tensor) -> Tensor:
+        return torch.minimum(self(logarithm, longest)[0] / self.tissue_per_mm, self.thickness_mm * longest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +68,8 @@ class Correction:
     beam: Beam
     linearisation: Linearisation
     cells: Cells
+    longest: Tensor
+    """(view, row, col) on the cells: the path between the plates, over the thickness."""
     setting: Setting
     scatter: Tensor
     """(view, row, col) on the cells, as a share of the primary in air."""
@@ -92,14 +92,18 @@ class Correction:
         thickness = None if ct or scan.thickness_mm is None else float(scan.thickness_mm)
         linearisation = Linearisation(beam, thickness)
         signal, lit = _on_cells(scan, cells)
+        tops = paddle_heights(scan, cells) if thickness else torch.ones_like(signal)
+        longest, usual_top = cells.secants * tops, float(tops[signal <= 2 * signal.quantile(0.02)].median())
         primary, air = signal, signal.new_ones(len(signal), 1, 1)
 
         def setting_for(paths: Tensor) -> Setting:
-            return Setting.of(beam, cells, thickness or _highest(paths if ct else paths / cells.secants, 0.02))
+            if thickness:
+                return Setting.of(beam, cells, thickness * usual_top)
+            return Setting.of(beam, cells, _highest(paths if ct else paths / cells.secants, 0.02))
 
         scatter, model = torch.zeros_like(signal), None
         for _ in range(_ITERATIONS if xray.scatter else 1):
-            paths = linearisation.paths_mm(-primary.log(), cells.secants)
+            paths = linearisation.paths_mm(-primary.log(), longest)
             if model is None or thickness is None:
                 setting = setting_for(paths)
                 model = ScatterModel(cells, setting, ct) if xray.scatter else None
@@ -112,9 +116,10 @@ class Correction:
 
         under = paths >= 0.7 * _highest(paths, 0.02)
         ratio = float((scatter / primary)[under].median())
-        slope = float(linearisation(-primary.log(), cells.secants)[1][under].median())
-        spill = _spill(signal / air, scatter, primary, lit) if xray.scatter and not ct else None
-        return cls(beam, linearisation, cells, setting, scatter, air, ratio, 1 / (slope * (1 + ratio)), spill)
+        slope = float(linearisation(-primary.log(), longest)[1][under].median())
+        degree = 2 if math.prod(np.shape(scan.blank_counts)[-2:]) > 1 else 1  # type: ignore[arg-type]
+        spill = _spill(signal / air, scatter, primary, lit, degree) if xray.scatter and not ct else None
+        return cls(beam, linearisation, cells, longest, setting, scatter, air, ratio, 1 / (slope * (1 + ratio)), spill)
 
     def __call__(self, scan: Scan) -> Scan:
         """The corrected scan.
@@ -127,13 +132,13 @@ class Correction:
         first = 0
         for views in view_groups(scan.projections):
             part, first = slice(first, first + len(views)), first + len(views)
-            coarse = torch.stack([self.scatter[part], self.cells.secants[part]]).to(views)
-            scatter, secants = self.cells.spread(coarse, geometry)
+            coarse = torch.stack([self.scatter[part], self.longest[part]]).to(views)
+            scatter, longest = self.cells.spread(coarse, geometry)
             air = self.air[part].to(views)
             views = views if scan.valid is None else views.where(scan.valid[part], 0)
             signal = views.clamp(max=2 * MOST_LINE_INTEGRAL).neg_().exp_().div_(air)
             primary = torch.maximum(signal - scatter, _LEAST_PRIMARY * signal)
-            projections[part], slope = self.linearisation(-primary.log(), secants)
+            projections[part], slope = self.linearisation(-primary.log(), longest)
             if weights is not None:
                 # Where hardly a photon arrives, the reading itself says little about its variance.
                 share = (primary / signal).div_(slope).square_()
@@ -153,6 +158,19 @@ class Correction:
         return f"Corrected for {xray}: {'; '.join(step for step in steps if step)}."
 
 
+def paddle_heights(scan: Scan, cells: Cells) -> Tensor:
+    """(view, row, col): the height of the breast's top where each cell's ray enters it, over the scan's thickness."""
+    if scan.paddle.is_flat or scan.thickness_mm is None:
+        return torch.ones_like(cells.secants)
+    geometry, thickness = cells.geometry, float(scan.thickness_mm)
+    places = on_plane(geometry, scan.geometry.grid.low_mm[0] + thickness, *map(np.arange, geometry.detector_shape))
+    return (
+        torch.from_numpy(1 - scan.paddle.drop_mm(places[..., 1], places[..., 2]) / thickness)
+        .float()
+        .clamp(min=_LONGEST[0])
+    )
+
+
 def _on_cells(scan: Scan, cells: Cells) -> tuple[Tensor, Tensor]:
     """The mean signal of each cell's valid pixels, or air's if it has none, and their share of the cell."""
 
@@ -170,18 +188,22 @@ def _on_cells(scan: Scan, cells: Cells) -> tuple[Tensor, Tensor]:
     return signal.where(lit > 0, 1).clamp(min=math.exp(-MOST_LINE_INTEGRAL)), lit
 
 
-def _spill(signal: Tensor, scatter: Tensor, primary: Tensor, lit: Tensor) -> float | None:
+def _spill(signal: Tensor, scatter: Tensor, primary: Tensor, lit: Tensor, degree: int) -> float | None:
     """The slope of the air's signal against the assumed scatter, which falls off with the distance from the breast.
 
-    A plane is fitted beside it, for what the flat field leaves of the heel effect.
+    A polynomial of this degree is fitted beside it, for what the blank leaves of the heel effect.
     """
     signal, scatter, shadow = signal.mean(0), scatter.mean(0), ((primary < 0.8) | (lit < 1)).any(0, keepdim=True)
     air = functional.max_pool2d(shadow.float(), 3, 1, 1)[0] == 0
     if air.sum() < 60:
         return None
-    design = np.column_stack([scatter[air], np.ones(int(air.sum())), air.nonzero()])
+    down, across = (air.nonzero() / torch.tensor(air.shape) - 0.5).numpy().T
+    powers = [(a, b) for a in range(degree + 1) for b in range(degree + 1 - a)]
+    design = np.column_stack([scatter[air], *(down**a * across**b for a, b in powers)])
     terms, squares, rank, _ = np.linalg.lstsq(design, signal[air].numpy())
-    error = math.sqrt(squares[0] * np.linalg.inv(design.T @ design)[0, 0] / len(design)) if rank == 4 else math.inf
+    if rank < design.shape[1]:
+        return None
+    error = math.sqrt(squares[0] * np.linalg.inv(design.T @ design)[0, 0] / len(design))
     return float(terms[0]) if error < 0.05 * max(terms[0], 1) else None
 
 
@@ -219,12 +241,6 @@ def correct(scan: Scan, xray: XRay | None = None) -> Scan:
     with collecting(scan.warnings) as warnings:
         if xray.scatter and (outside := correction.setting.outside_fit(ct)):
             warn(f"The scatter model is used beyond its fit, so attenuation may be off: {'; '.join(outside)}.")
-        if correction.spill is not None and not _USUAL_SPILL[0] < correction.spill < _USUAL_SPILL[1]:
-            cause = "If it has a grid, give xray.grid=true." if correction.spill < 1 else "Check xray.grid."
-            warn(
-                f"The air beside the breast shows {max(correction.spill, 0):.0%} of the scatter that the correction "
-                f"assumes, so attenuation and glandularity may be far off. {cause} xray.scatter_scale= sets the amount."
-            )
     if not ct and scan.thickness_mm is None:
         log.info("With no thickness known, the correction takes all tissue as 30% gland. thickness_mm= makes it finer.")
     return correction(replace(scan, xray=xray, warnings=tuple(warnings)))

@@ -5,6 +5,11 @@ import scipy
 
 from dbt_lightning.correction.counts import block_means
 
+CLIPPED = (
+    "Air is clipped at the detector's ceiling in every view, so the blank level is unknown. Give blank=COUNTS: what "
+    "air reads at a lower exposure, times the ratio of the mAs."
+)
+
 _SAMPLES = 200  # a side
 
 
@@ -24,8 +29,8 @@ def unlit_level(counts: np.ndarray, lit: np.ndarray) -> float | None:
     return None if np.count_nonzero((brightest > 0) & (brightest < 0.95 * level - 3)) > 10 else level
 
 
-def offset_in_noise(counts: np.ndarray, lit: np.ndarray | None) -> float | None:
-    """An offset of over 5% of the tissue's signal that is still in the counts, if their noise shows one.
+def offset_in_noise(counts: np.ndarray, lit: np.ndarray | None, usual: float) -> tuple[float, float] | None:
+    """The offset and its error, if the noise shows one that exceeds the usual one by over 5% of the tissue's signal.
 
     Photon noise has a variance in proportion to the signal, so the line through air's and tissue's variances meets zero
     at the offset. Anatomy, readout noise and beam hardening all make the estimate too low.
@@ -54,7 +59,8 @@ def offset_in_noise(counts: np.ndarray, lit: np.ndarray | None) -> float | None:
         return None
     offset, tissue_level, variance = np.mean(estimates, axis=0)
     error = np.sqrt(1.5 * variance / len(estimates))  # relative; neighbouring pairs share a view
-    return float(offset) if offset > tissue_level * max(0.05, 3 * error) else None
+    is_clear = offset - usual > (tissue_level - usual) * max(0.05, 3 * error)
+    return (float(offset), float((tissue_level - offset) * np.hypot(error, 0.05))) if is_clear else None
 
 
 def _variance(noise: np.ndarray) -> float:
@@ -62,28 +68,20 @@ def _variance(noise: np.ndarray) -> float:
     return float(np.mean(noise[np.abs(noise) <= 3 * np.percentile(np.abs(noise), 90)] ** 2))
 
 
-def clipped_pixels(counts: np.ndarray, bits: int | None) -> np.ndarray | None:
-    """Where the readings stop at a ceiling: a plateau at full scale, or one with no noise in views that have some."""
-    top = float(counts.max())
-    step = max(max(counts.shape[1:]) // _SAMPLES, 1)
-    rows = counts[:, ::step]
-    if np.mean(rows == top, axis=(1, 2)).max() < 0.02:
+def clipped_pixels(counts: np.ndarray, bits: int | None, has_tube: bool) -> np.ndarray | None:
+    """Where the readings stop at a ceiling: a plateau at full scale, or one with no noise in views that have some.
+
+    Only a simulation of an ideal beam can have perfectly even air. So with a tube, any roughness counts as noise.
+    """
+    top, step = float(counts.max()), max(max(counts.shape[1:]) // _SAMPLES, 1)
+    is_full_scale = top + 1 in (2**10, 2**12, 2**14, 2**16) or bool(bits and 0.97 * 2**bits <= top < 2**bits)
+    if np.mean(counts[:, ::step] == top, axis=(1, 2)).max() < (0.003 if is_full_scale else 0.02):
         return None
-    is_full_scale = 0.97 * 2**bits <= top < 2**bits if bits else top + 1 in (2**10, 2**12, 2**14, 2**16)
-    rows = rows[len(rows) // 2]
-    under = scipy.ndimage.minimum_filter1d((rows < top) & (rows > 0), 3)[:, 1:-1]
-    if not is_full_scale and under.sum() > 100:
-        # For white noise the second difference is √3 times the first. For all that is smooth it is smaller.
-        first, second = (np.median(np.abs(np.diff(rows, order))[:, : under.shape[1]][under]) for order in (1, 2))
-        is_full_scale = first >= 2 and second > 1.5 * first
-    return counts == top if is_full_scale else None
-
-
-def restore_clipped_air(line_integrals: np.ndarray, clipped: np.ndarray) -> np.ndarray | None:
-    """Set clipped pixels to air, in place. Returns those beside the shadow, where thin tissue was clipped too."""
-    rims = np.zeros_like(clipped)
-    width = 2 * max(round(0.008 * max(clipped.shape[1:])), 1) + 1
-    for view, at, rim in zip(line_integrals, clipped, rims, strict=True):
-        rim[:] = at & (view > 0.1) & scipy.ndimage.maximum_filter(~at & (view > 0.1), width)
-        view[at] = 0
-    return rims if rims.any() else None
+    pair = counts[max(len(counts) // 2 - 1, 0) :][:2, ::step]
+    under = scipy.ndimage.minimum_filter1d(((pair < top) & (pair > 0)).all(0), 3)[:, 1:-1]
+    if is_full_scale or under.sum() < 100:
+        return counts == top if is_full_scale else None
+    # Noise differs between neighbouring views, so their difference is rougher than either. Anatomy largely cancels.
+    one, other = np.diff(pair, 2)[[0, -1]][:, under]
+    rough, changing = np.median(np.abs(one)), np.median(np.abs(one - other))
+    return counts == top if min(rough, changing) >= 3 and (has_tube or changing > 1.1 * rough) else None

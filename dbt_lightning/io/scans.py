@@ -11,6 +11,7 @@ import torch
 from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.correction.counts import require_finite
 from dbt_lightning.correction.detector_faults import without_faulty_pixels
+from dbt_lightning.correction.exposure.readings import resting
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.io.formats import geometry_files, nikon
@@ -22,8 +23,8 @@ from dbt_lightning.io.formats.matlab import helsinki_scanner
 from dbt_lightning.io.formats.scan_file import is_scan_file, read_scan_file
 from dbt_lightning.io.interpretation import layout, mammography, scan_geometry
 from dbt_lightning.io.interpretation.angles import in_degrees
+from dbt_lightning.io.interpretation.exposure import with_exposure
 from dbt_lightning.io.interpretation.levels import calibrate
-from dbt_lightning.io.interpretation.thickness import thickness_and_depth
 from dbt_lightning.io.interpretation.tube import with_tube
 from dbt_lightning.io.options import ScanOptions
 from dbt_lightning.scan import Scan
@@ -64,10 +65,10 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
     ):
         raise InputError(f"raw_shape= has no effect, since {path} is {contents.kind}, with a header. Remove it.")
 
-    if contents.is_for_display:
-        warn(
-            f"{path} has 8 bits and a display's gamma curve, so its values may not be proportional to the intensity, "
-            "and the attenuation may be wrong. Use the detector's own images if you have them."
+    if contents.is_for_display and options.quantity is None:
+        raise InputError(
+            f"{path} has 8 bits and a display's gamma curve, so its values are not proportional to the intensity. Use "
+            "the detector's own images. If the values are linear in spite of that tag, give quantity=counts."
         )
     header = Path(given) if (given := options.header or contents.header_file) else None
     if header and not header.is_file():
@@ -114,7 +115,7 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
         views, positioning = mammography.orient(contents, views, order, keys, scanner, options, from_header)
     elif options.gantry_deg is not None:
         raise InputError(f"gantry_deg= has no effect, since {path} is not DICOM. Remove it.")
-    values, blank, valid = views.line_integrals, views.blank, views.valid
+    values, blank, valid = views.line_integrals, views.blank, views.lit
     if from_header:
         log.info("Took the views' angles from the file.")
     elif scanner and scanner.name in _CLINICAL_PRESETS and not scan_geometry.are_angles_given(scanner, explicit):
@@ -124,30 +125,39 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
         )
     _report_overruled(contents, keys, explicit)
 
-    thickness, depth = thickness_and_depth(contents, views, keys, options)
     scanner = Scanner(**keys)
-    geometry = scan_geometry.data_geometry(scanner, values.shape, depth, options.reverse_angles)
+    geometry = scan_geometry.data_geometry(
+        scanner, values.shape, options.thickness_mm or contents.thickness_mm, options.reverse_angles
+    )
     counts = None if blank is None else float(blank.item()) if blank.size == 1 else torch.from_numpy(blank)
     chosen = geometry.views != scanner.build_unreduced().views
-    scan = Scan(torch.from_numpy(values), geometry, counts, thickness, positioning=positioning)
+    scan = Scan(
+        torch.from_numpy(values), geometry, counts, positioning=positioning, air_kerma_mgy=contents.air_kerma_mgy
+    )
+    scan = with_exposure(
+        replace(scan, valid=None if valid is None else torch.from_numpy(valid)), views, contents, keys, options
+    )
     # Binning would spread a faulty pixel over its good neighbours, so this cannot wait for the other corrections.
-    scan = without_faulty_pixels(replace(scan, valid=None if valid is None else torch.from_numpy(valid)))
-    scan = _told(scan_geometry.reduced(scan, None if chosen else scanner.keep_views, scanner.binning))
-    is_ge = scanner.name == "ge_senoclaire" or bool(contents.mammogram and contents.mammogram.maker == "GE")
-    return with_tube(scan, options.xray, contents.xray, contents.xray_doubts, usually_has_grid=is_ge)
+    scan = without_faulty_pixels(scan)
+    return _told(scan_geometry.reduced(scan, None if chosen else scanner.keep_views, scanner.binning))
 
 
 def _told(scan: Scan) -> Scan:
-    geometry, depth = scan.geometry, scan.geometry.grid.size_mm[0]
+    """The scan on a volume that is as deep as its breast, or deeper. It logs its geometry and exposure."""
+    grid = scan.geometry.grid
+    if (
+        not scan.geometry.is_ct
+        and scan.thickness_mm is not None
+        and scan.thickness_mm > grid.size_mm[0] + grid.voxel_mm[0]
+    ):
+        scan = scan.on_grid_of(resting(scan.geometry, grid.low_mm[0], float(scan.thickness_mm)))
+    geometry = scan.geometry
     first, last = np.round(np.unwrap(geometry.angles_deg, period=360)[[0, -1]], 2) + 0.0
     along_y = geometry.arc_deg < 0.5 and np.ptp(geometry.source_mm[:, 1]) > 0
     travel = "the tube travels along y" if along_y else f"the views run from {first:g} to {last:g} degrees"
     log.info(f"Geometry: {geometry}; {travel}.")
-    if scan.thickness_mm is not None and scan.thickness_mm > depth + geometry.voxel_mm[0]:
-        warn(
-            f"The breast is {scan.thickness_mm:g} mm thick, but the volume only {depth:g} mm. "
-            "Add slices with geometry.volume_shape=[nz,ny,nx]."
-        )
+    if scan.exposure:
+        log.info("Exposure, with standard deviations:" + "".join(f"\n  {figure}" for figure in scan.exposure))
     return scan
 
 
@@ -156,13 +166,18 @@ def revised(scan: Scan, scanner: Scanner | None, options: ScanOptions, path: Pat
     idle = [key for key in _FOR_RAW_DATA if getattr(options, key) is not None]
     if idle or options.quantity not in (None, "line_integrals"):
         raise InputError(f"{path} holds line integrals already, as (view, row, col). Remove {[*idle, 'quantity'][0]}=.")
+    is_changed = options.thickness_mm or options.blank or options.xray or scanner or "gap_mm" in options.geometry
+    scan = replace(scan, exposure=()) if is_changed else scan  # the figures were estimated together
     return with_tube(_with_geometry(scan, scanner, options, path), options.xray)
 
 
 def _with_geometry(scan: Scan, scanner: Scanner | None, options: ScanOptions, path: Path) -> Scan:
     explicit = scan_geometry.explicit_keys(options)
     blank = scan.blank_counts if options.blank is None else options.blank
-    scan = replace(scan, thickness_mm=options.thickness_mm or scan.thickness_mm, blank_counts=blank)
+    scan = replace(scan, blank_counts=blank)
+    if options.thickness_mm:
+        top = options.thickness_mm + scan.paddle.spot_depth_mm
+        scan = replace(scan, thickness_mm=top, paddle=replace(scan.paddle, room_mm=0.0))
     if scanner is None:
         return _told(scan_geometry.adjusted(scan, explicit, options.reverse_angles, path))
 

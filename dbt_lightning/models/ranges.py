@@ -106,6 +106,7 @@ def measure(scan: Scan) -> dict[str, float]:
         stated = float(blank[middle].cpu()[view <= view.min().clamp(min=0) + 0.1].median())
     # Many files count in the detector's own units, which only the noise gives away.
     seen = photons_from_noise(scan)
+    stated = None if scan.exposure and not seen else stated
     photons = seen if seen and not (stated and 0.4 < seen / stated < 2.5) else stated
     return anatomy(scan) | acquisition(scan.geometry, photons)
 

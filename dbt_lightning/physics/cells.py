@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dbt_lightning.geometry import Geometry
@@ -25,11 +26,11 @@ class Cells:
 
     def mean(self, values: Tensor, geometry: Geometry) -> Tensor:
         """From (..., row, col) on the pixels of `geometry` to the cells."""
-        return _moved(values, geometry, self.geometry)
+        return moved(values, geometry, self.geometry)
 
     def spread(self, values: Tensor, geometry: Geometry) -> Tensor:
         """From the cells to the pixels of `geometry`, which may be only some rows of the detector."""
-        return _moved(values, self.geometry, geometry)
+        return moved(values, self.geometry, geometry)
 
     @cached_property
     def secants(self) -> Tensor:
@@ -64,7 +65,8 @@ class Cells:
         return float(abs((point - center) @ normal) / np.linalg.norm(normal))
 
 
-def _moved(values: Tensor, old: Geometry, new: Geometry) -> Tensor:
+def moved(values: Tensor, old: Geometry, new: Geometry) -> Tensor:
+    """From (..., row, col) on one detector's pixels to the wider or narrower ones of the same detector."""
     middle = old.select_views([0]).pixel_of(new.detector_center_mm[:1])[0, 0]
     for dim in (-1, -2) if new.pixel_mm[1] < old.pixel_mm[1] else (-2, -1):  # columns while the array is small
         if values.shape[dim] > 1:
@@ -72,6 +74,12 @@ def _moved(values: Tensor, old: Geometry, new: Geometry) -> Tensor:
             positions = middle[dim] + (np.arange(count) - (count - 1) / 2) * ratio
             values = resample_axis(values, dim, positions, max(round(ratio, 6), 1))
     return values
+
+
+def on_plane(geometry: Geometry, height_mm: float, rows: ArrayLike, cols: ArrayLike) -> np.ndarray:
+    """(view, row, col, 3): where the rays to these pixels cross the level plane at this height."""
+    origins, directions = geometry.rays(rows, cols)
+    return np.asarray(origins + directions * (height_mm - origins[..., :1]) / directions[..., :1])
 
 
 def view_groups(views: Tensor) -> tuple[Tensor, ...]:

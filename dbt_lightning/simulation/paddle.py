@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from dbt_lightning.errors import InputError
+from dbt_lightning.exposure import Paddle
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.lesion import Lesion
 from dbt_lightning.simulation.phantom import Phantom
@@ -54,6 +55,20 @@ class Pressed(Phantom):
     def displayed_thickness_mm(self) -> float:
         """What a scanner would state: the thickness at the chest wall, or under the middle of the spot paddle."""
         return float(self.top_mm(*self._middle_mm)) if self._spot_mm else self._level_mm
+
+    @property
+    def paddle(self) -> Paddle:
+        """As a scan records it. A spot's shoulder becomes the logistic curve with the same half height and slope."""
+        if not self._spot_mm:
+            return Paddle(slope=self._slope)
+        return Paddle(
+            slope=self._slope,
+            spot_depth_mm=self._spot_mm,
+            spot_y_mm=self._middle_mm[0],
+            spot_x_mm=self._middle_mm[1],
+            spot_radius_mm=float(self._radius_mm) + (1 - 0.5**0.5) * _SHOULDER_MM,
+            spot_edge_mm=_SHOULDER_MM / 32**0.5,
+        )
 
     def top_mm(self, y: np.ndarray | float, x: np.ndarray | float) -> np.ndarray:
         """The paddle's height above the support."""

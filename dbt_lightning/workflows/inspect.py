@@ -1,6 +1,7 @@
 """Showing what is read from a scan, and checking its geometry against the data."""
 
 import logging
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,7 @@ def inspect(
     Returns:
         `problems`, a list of sentences that is empty if all is well, and the `scan` as a method would get it.
         `motion_mm` is how far the breast moved, and `shifts_mm` its position (z, y, x) in each view, or None.
+        `exposure` lists the thickness, the blank level and the like, each with its uncertainty and its source.
     """
     found = sources(scan)
     if len(found) > 1:
@@ -66,7 +68,7 @@ def inspect(
     if not problems:
         log.info("The data shows no sign of a wrong geometry.")
     picture = partial(draw_scan, read, recorded, alignment.shifts_mm)
-    figures = {"problems": problems, "motion_mm": alignment.motion_mm}
+    figures = {"problems": problems, "motion_mm": alignment.motion_mm, "exposure": list(map(asdict, read.exposure))}
     result = Result(figures, picture, scan=read, shifts_mm=alignment.shifts_mm)
     if out:
         with together(overwrite), atomic_write(out) as scratch:

@@ -12,12 +12,13 @@ from typing import Any
 
 from dbt_lightning import _devices, config
 from dbt_lightning.config import Folder, methods, targets
+from dbt_lightning.correction.exposure.shadow import shows_a_breast
 from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError, suggest
-from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import FBP, Method, Reconstructor
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.models.checkpoint import name_of
+from dbt_lightning.scan import Scan
 from dbt_lightning.workflows.settings import choice, recorded
 
 log = logging.getLogger(__name__)
@@ -35,10 +36,18 @@ def is_name(given: Any, config_dir: Folder) -> bool:
     return not is_path or given.removesuffix(".yaml") in config.choices("model", config_dir)
 
 
-def default_method(geometry: Geometry) -> str:
-    """The newest shipped model that suits this geometry, or else a classical method. It logs its choice."""
+def default_method(scan: Scan) -> str:
+    """The newest shipped model that suits this corrected scan, or else a classical method. It logs its choice.
+
+    The model would draw skin, fat and gland into any object, and would fill a volume that is deeper than the breast.
+    """
+    geometry, name = scan.geometry, "mltr"
     is_dbt = lies_on_support(geometry) and not geometry.is_2d and geometry.views >= _FEWEST_VIEWS
-    name = "pretrained:universal2" if is_dbt and _ARCS_DEG[0] <= geometry.arc_deg <= _ARCS_DEG[1] else "mltr"
+    if is_dbt and _ARCS_DEG[0] <= geometry.arc_deg <= _ARCS_DEG[1]:
+        if all(map(shows_a_breast, scan.singles())):
+            name = "pretrained:universal2"
+        else:
+            log.info("The scan does not show a compressed breast of known thickness, which the shipped model needs.")
     if geometry.is_ct:
         with suppress(InputError):
             FBP().check(geometry)

@@ -113,7 +113,7 @@ class Reconstruction:
         scan = replace(scan, detector=detector_of(self.detector, self.config_dir, scan.detector))
         device = self.method(None).device if self.is_named else _devices.usable(self.device or _devices.best_device())
         scan, alignment = mend(scan, correct=self.correct, align=self.align, device=device)
-        method = self.method(None if self.is_named else default_method(scan.geometry))
+        method = self.method(None if self.is_named else default_method(scan))
         scan = require_geometry(scan, align=self.align)
         if identity and identity.code and isinstance(source, Path):
             scan = replace(scan, warnings=tuple(text.replace(str(source), identity.code) for text in scan.warnings))

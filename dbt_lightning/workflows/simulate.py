@@ -151,6 +151,7 @@ def simulate(
     scan = expose(breast, actual.with_grid(whole), detector, seed, beam)
     scan = scan if whole == field.grid else scan.on_grid_of(field)
     scan = replace(scan, lesions=scan.lesions[:findings])
+    scan = replace(scan, paddle=breast.paddle) if isinstance(breast, Pressed) else scan
     scan = flaws.with_creep(scan, breast, rng)
     usual = controlled_photons(scan) if folder else DEFAULT_PHOTONS
     photons = usual if photons == "auto" else photons

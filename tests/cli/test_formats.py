@@ -32,7 +32,8 @@ def fda(shared_data):
 def test_the_fda_scan_fits_its_geometry_but_not_the_reversed_one(fda):
     path, _, scan = fda
     assert check_geometry(scan) == []
-    assert scan.thickness_mm == pytest.approx(51.2)
+    assert scan.geometry.volume_shape == (64, 156, 504) and scan.thickness_mask().all()
+    assert scan.thickness_mm == pytest.approx(51.2, abs=2.5)
     assert "reversed" in check_geometry(load(path, "geometry=fda_dbt", "reverse_angles=true"))[0]
 
 

@@ -30,9 +30,11 @@ def test_views_numbered_without_leading_zeros_keep_their_order_and_16_bits(tmp_p
     assert find_subjects(tmp_path) == {"views": [folder]}
 
 
-def test_eight_bits_with_a_display_curve_get_a_warning(tmp_path, caplog):
-    read_scan(png_folder(tmp_path, (COUNTS // 160).astype("u1"), pnginfo=with_gamma()), SCANNER)
-    assert caplog.text.count("gamma curve") == 1
+def test_eight_bits_with_a_display_curve_are_refused_unless_they_are_said_to_be_counts(tmp_path):
+    png_folder(tmp_path, (COUNTS // 160).astype("u1"), pnginfo=with_gamma())
+    with pytest.raises(InputError, match="gamma curve"):
+        read_scan(tmp_path, SCANNER)
+    assert read_scan(tmp_path, SCANNER, ScanOptions(quantity="counts")).blank_counts == 250
 
 
 def test_previews_do_not_outvote_the_data(tmp_path):

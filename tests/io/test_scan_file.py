@@ -49,20 +49,18 @@ def test_a_stored_file_of_version_1_opens():
 
 
 @pytest.mark.parametrize(
-    ("xray", "corrected", "version"),
+    ("xray", "corrected"),
     [
-        (None, False, 1),
-        (XRay(), False, 1),
-        (XRay.named("mo_rh", kvp=27).completed(40), False, 2),
-        (XRay.named("w_al", spectrum=((15, 1), (25, 2))).completed(40), True, 2),
+        (None, False),
+        (XRay(), False),
+        (XRay.named("mo_rh", kvp=27).completed(40), False),
+        (XRay.named("w_al", spectrum=((15, 1), (25, 2))).completed(40), True),
     ],
 )
-def test_the_tube_comes_back_and_only_a_real_one_shuts_out_old_readers(scan, path, xray, corrected, version):
+def test_the_tube_comes_back(scan, path, xray, corrected):
     write_scan(path, replace(scan, xray=xray, corrected=corrected))
     again = read_scan(path)
     assert (again.xray, again.corrected) == (xray, corrected)
-    with h5py.File(path) as file:
-        assert file.attrs["format_version"] == version
 
 
 def test_a_file_from_before_tubes_has_an_unknown_one_unless_it_has_a_label(path):
@@ -73,8 +71,8 @@ def test_a_file_from_before_tubes_has_an_unknown_one_unless_it_has_a_label(path)
 
 def test_a_newer_version_is_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 4
-    with pytest.raises(InputError, match=r"version 4.*Upgrade"):
+        file.attrs["format_version"] = 5
+    with pytest.raises(InputError, match=r"version 5.*Upgrade"):
         read_scan(path)
 
 

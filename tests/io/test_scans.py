@@ -182,14 +182,17 @@ def test_binning_and_chosen_views_apply_once(read):
 def test_the_estimated_thickness_holds_the_breast_and_sizes_the_volume(read, turn):
     scanner = replace(SCANNER, volume_shape=None, voxel_mm=None, detector_turn=turn)
     scan = read(line_integrals(scanner), scanner)
-    assert THICKNESS_MM <= scan.thickness_mm <= THICKNESS_MM + 7
-    assert scan.geometry.volume_shape[0] == scan.thickness_mm
+    assert scan.thickness_mm == pytest.approx(THICKNESS_MM, abs=0.5)
+    assert THICKNESS_MM + 1 <= (scan.thickness_mask() > 0).sum() == scan.geometry.volume_shape[0] <= THICKNESS_MM + 7
     assert read(line_integrals(scanner), scanner, thickness_mm=33).geometry.volume_shape[0] == 33
 
 
-def test_no_thickness_is_guessed_from_cut_or_contradictory_shadows(read):
+def test_a_thickness_needs_one_side_of_the_shadow_and_views_in_their_order(read):
     assert read(EXPECTED[::-1]).thickness_mm is None
-    assert read(EXPECTED[:, :, 24:72], replace(SCANNER, detector_shape=(44, 48))).thickness_mm is None
+    cut = read(EXPECTED[:, :, 24:72], replace(SCANNER, detector_shape=(44, 48)))
+    assert cut.thickness_mm == pytest.approx(THICKNESS_MM, abs=1.5)
+    filled = read(EXPECTED[:, :10, 38:58], replace(SCANNER, detector_shape=(10, 20)), quantity="line_integrals")
+    assert filled.thickness_mm is None
 
 
 def test_a_huge_claim_is_refused_before_allocating(tmp_path):

@@ -38,13 +38,13 @@ def warnings(caplog):
     return " ".join(record.getMessage() for record in caplog.records if record.levelname == "WARNING")
 
 
-def assert_right(scan, series, gap=1.0):
+def assert_right(scan, series, gap=1.0, where=True):
     """The control's geometry and line integrals, over nearly all that the beam lit and nothing else."""
     np.testing.assert_allclose(scan.geometry.vectors, scanner(series.angles).build().vectors, atol=0.3)
     assert scan.geometry.grid.low_mm[0] == pytest.approx(GAP, abs=gap)
     valid, lit = np.ones(scan.projections.shape, bool) if scan.valid is None else scan.valid.numpy(), series.lit()
     assert not (valid & ~lit).any() and valid.sum() > (0.88 if series.penumbra_mm else 0.97) * lit.sum()
-    error = (scan.projections.numpy() - line_integrals(series.angles)) * valid
+    error = (scan.projections.numpy() - line_integrals(series.angles)) * valid * where
     assert np.abs(gaussian_filter(error, (0, 2, 2))).max() < 0.05
 
 
@@ -85,11 +85,13 @@ def test_any_combination_gives_the_control_or_a_warning_whose_advice_does(tmp_pa
     series = draw(np.random.default_rng(seed))
     path = series.save_frames(tmp_path / "s") if series.tag == "isocentre" else series.save(tmp_path / "s")
     scan = api.read_scan(path)
-    advice = {"dark": series.offset, "gantry_deg": series.gantry * (1 if series.clockwise else -1)}
-    advice = {key: value for key, value in advice.items() if f"{key}=" in warnings(caplog)}
-    if series.offset and not series.collimator and series.offset < 0.02 * series.air:
-        advice["dark"] = series.offset  # too small to show in so few pixels, and it costs 2% of the attenuation
-        assert "Dark level: taken as 0" in caplog.text
+    advice = (
+        {"gantry_deg": series.gantry * (1 if series.clockwise else -1)} if "gantry_deg=" in warnings(caplog) else {}
+    )
+    if series.offset and not series.collimator:  # so few pixels show it only roughly
+        offset = scan.exposure[-1]
+        assert offset.value == pytest.approx(series.offset, abs=3 * offset.uncertainty)
+        advice["dark"] = series.offset
     scan = api.read_scan(path, **advice) if advice else scan
     assert_right(scan, series)
     assert scan.positioning.laterality == series.laterality
@@ -144,7 +146,7 @@ def test_letters_that_the_pixels_contradict_are_not_used(tmp_path, caplog):
         api.read_scan(Series().save(tmp_path / "s", PatientOrientation=["P", "L"], DetectorSecondaryAngle=None)),
         Series(),
     )
-    assert "Patient Orientation" in warnings(caplog)
+    assert "Patient Orientation" in caplog.text and "Patient Orientation" not in warnings(caplog)
 
 
 def test_collimator_tags_hide_what_the_images_leave_in_doubt_unless_they_are_wrong(tmp_path):
@@ -161,30 +163,29 @@ def test_collimator_tags_hide_what_the_images_leave_in_doubt_unless_they_are_wro
     assert_right(api.read_scan(series.save(tmp_path / "d", leaking, **tags)), series)
 
 
-def test_the_offset_comes_from_the_user_or_the_maker_or_is_noticed(dbt, tmp_path, caplog):
+def test_the_offset_comes_from_the_user_or_the_maker_or_the_noise(dbt, tmp_path, caplog):
     series = Series(WIDE, air=1500, offset=50)
     folder = series.save(tmp_path / "a")
     assert_right(api.read_scan(series.save(tmp_path / "b", Manufacturer="SIEMENS")), series)
     assert_right(api.read_scan(folder, dark=50), series)
     assert not warnings(caplog)
-    api.read_scan(folder)
-    assert float(warnings(caplog).split("about ")[1].split(".")[0]) == pytest.approx(50, abs=15)
+    offset = api.read_scan(folder).exposure[-1]
+    assert offset.value == pytest.approx(50, abs=15) and offset.source == "from the noise of the views"
     outcome = dbt("reconstruct", "scan=a", "dark=50", "model=fbp", "geometry.binning=4")
     assert "Dark level: 50" in outcome.out and not outcome.err
 
 
-def test_clipped_air_is_recovered_where_any_is_left_and_else_warned_of(tmp_path, caplog):
+def test_clipped_air_is_recovered_where_any_is_left_and_else_refused_without_a_tube(tmp_path, caplog):
     sloping = Series(air=19000, heel=0.3)
-    assert_right(api.read_scan(sloping.save(tmp_path / "a")), sloping)
+    assert_right(api.read_scan(sloping.save(tmp_path / "a")), sloping, where=sloping.counts() < 16383)
     bright = Series(air=40000)
-    assert_right(api.read_scan(bright.save(tmp_path / "b"), blank=40000), bright)
+    assert_right(api.read_scan(bright.save(tmp_path / "b"), blank=40000), bright, where=bright.counts() < 16383)
     assert not warnings(caplog)
     first_is_weak = Series(air=(15000,) + (30000,) * 8)
     assert api.read_scan(first_is_weak.save(tmp_path / "c")).blank_counts[1:].mean() == pytest.approx(30000, rel=0.1)
     for path in (tmp_path / "b", bright.save(tmp_path / "d", bright.counts().clip(max=12000))):
-        caplog.clear()
-        api.read_scan(path)
-        assert "clipped" in warnings(caplog) and "blank=" in warnings(caplog)
+        with pytest.raises(InputError, match=r"clipped.*blank=.*xray="):
+            api.read_scan(path)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -240,7 +241,15 @@ def test_victre_needs_no_key(tmp_path, caplog, direction):
     assert "only on imitations" in caplog.text and not warnings(caplog)
 
 
-@pytest.mark.parametrize(("maker", "name"), [("VICTRE", "victre"), ("HOLOGIC", "hologic_dimensions")])
+@pytest.mark.parametrize(
+    ("maker", "name"),
+    [
+        ("VICTRE", "victre"),
+        ("HOLOGIC", "hologic_dimensions"),
+        ("SIEMENS", "siemens_inspiration"),
+        ("GE", "ge_pristina"),
+    ],
+)
 def test_a_makers_values_are_its_configs(maker, name):
     keys = MAKERS[maker].scanner | {"gap_mm": MAKERS[maker].gap_mm}
     assert keys == {key: getattr(config.scanner(name), key) for key in keys}

@@ -141,6 +141,8 @@ class Mammogram:
     possible_gaps_mm: list[float] = field(default_factory=list)
     likely_gap_mm: float | None = None
     """The support's height to take if the views do not choose among the possible ones."""
+    usual_gap_mm: float | None = None
+    """That of this maker's scanners."""
     collimated: Callable[[], np.ndarray | None] | None = None
     """Gives the pixels inside the collimator's edges, as they are stored."""
     offset: float = 0.0
@@ -148,6 +150,7 @@ class Mammogram:
     log_sign: int = 1
     """-1 if logarithms fall as the intensity rises."""
     is_raw: bool = False
+    is_for_presentation: bool = False
 
 
 @dataclass
@@ -178,7 +181,8 @@ class Contents:
     xray: dict[str, Any] = field(default_factory=dict)
     """Keys of `XRay`."""
     xray_doubts: dict[str, str] = field(default_factory=dict)
-    """Why such a key is missing or only assumed."""
+    """Why such a key cannot be modelled as the header gives it."""
+    air_kerma_mgy: float | None = None
     # For volumes:
     spacing_mm: tuple[float, ...] | None = None
     """In the stored order of the axes."""

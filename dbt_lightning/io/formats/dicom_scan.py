@@ -30,8 +30,9 @@ MAKERS = {
     # VICTRE's conversion to DICOM, and its reconstruction script (github.com/DIDSR/VICTRE).
     "VICTRE": Maker({"pivot_mm": 50.0, "views": 25, "first_angle_deg": -25.0, "last_angle_deg": 25.0}, 20.0, 339.0),
     # The pivot is NifTK's for the Inspiration, whose quality-control manual allows an offset of 45 to 55.
-    "SIEMENS": Maker({"pivot_mm": 47.0}, offset=50.0),
+    "SIEMENS": Maker({"pivot_mm": 47.0}, 17.0, 50.0),
     "HOLOGIC": Maker({"pivot_mm": 0.0, "detector_turn": 0.28}, 25.0, 50.0, 0.07),  # the offset is assumed
+    "GE": Maker({"pivot_mm": 40.0}, 22.0),
 }
 
 
@@ -60,8 +61,8 @@ def describe_scan(contents: Contents, frames: list[Frame]) -> list[Frame]:
                 frames, angles, contents.sorted_by_angle = [frames[i] for i in order], angles[order], True
         contents.scanner["angles_deg"] = angles.tolist()
     contents.mammogram.collimated = partial(_collimated, [_collimator(frame) for frame in frames], frames[0].shape)
-    if frames[0].get("PresentationIntentType") == "FOR PRESENTATION":
-        warn(f"{contents.path} was processed for presentation. Use the 'for processing' images if you have them.")
+    contents.mammogram.is_for_presentation = frames[0].get("PresentationIntentType") == "FOR PRESENTATION"
+    contents.air_kerma_mgy = _air_kerma_mgy(frames)
     return frames
 
 
@@ -70,7 +71,7 @@ def describe_header(contents: Contents, frames: list[Frame]) -> None:
     middle = frames[len(frames) // 2]
     manufacturer = str(middle.get("Manufacturer")).upper()
     is_ge = manufacturer.startswith(("GE ", "GEHC", "GENERAL ELECTRIC")) or manufacturer == "GE"
-    name = next((name for name in MAKERS if name in manufacturer), "GE" * is_ge)
+    name = "GE" if is_ge else next((name for name in MAKERS if name != "GE" and name in manufacturer), "")
     maker = MAKERS.get(name, Maker({}))
     contents.scanner |= maker.scanner
     contents.thickness_mm = max(middle.number("BodyPartThickness") or 0, 0) or None
@@ -97,6 +98,13 @@ def describe_header(contents: Contents, frames: list[Frame]) -> None:
         contents.xray, contents.xray_doubts = read_tube(frames)
     except (ValueError, TypeError):  # the pixels and the geometry are still of use
         contents.xray_doubts = {"kvp": "its kVp or its filter's thickness is no number"}
+
+
+def _air_kerma_mgy(frames: list[Frame]) -> float | None:
+    """The sum of the views' Entrance Dose in mGy (0040,8302), which a multi-frame image may also have at its top."""
+    whole = frames[0].header.get("EntranceDoseInmGy") if frames[0].file == frames[-1].file else None
+    doses = [float(whole)] if whole else [frame.number("EntranceDoseInmGy") or math.nan for frame in frames]
+    return round(sum(doses), 6) if 0 < sum(doses) < math.inf else None
 
 
 def _laterality(frame: Frame) -> Any:
@@ -183,7 +191,7 @@ def _support(
     by_points = abs(heights[0] - heights[1] - (float(corner[2]) if corner else 0))
     to_patient = (distance or math.nan) - (frame.number("DistanceSourceToPatient") or math.nan)
     gaps = [by_points, to_patient, to_patient - (thickness or math.nan), usual or math.nan]
-    header.possible_gaps_mm = [round(gap, 3) for gap in gaps if gap > 0]
+    header.possible_gaps_mm, header.usual_gap_mm = [round(gap, 3) for gap in gaps if gap > 0], usual
     agreed = [a for i, a in enumerate(header.possible_gaps_mm) for b in header.possible_gaps_mm[:i] if abs(a - b) < 0.5]
     if agreed:
         header.possible_gaps_mm, header.likely_gap_mm = [], agreed[0]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dbt_lightning.xray import BEHIND_A_GRID, FILTERS, KVP_RANGES, TUBES
+from dbt_lightning.xray import BEHIND_A_GRID, FILTERS, KVP_RANGES
 
 _SYMBOLS = {
     "TUNGSTEN": "W", "MOLYBDENUM": "Mo", "RHODIUM": "Rh", "ALUMINUM": "Al", "ALUMINIUM": "Al", "SILVER": "Ag",
@@ -20,7 +20,7 @@ _KVP_SPREAD = 1.0
 
 
 def read_tube(frames: Sequence[Any]) -> tuple[dict[str, Any], dict[str, str]]:
-    """The keys of `XRay` that the views' headers give, and why each doubtful or unusable key is so."""
+    """The keys of `XRay` that the views' headers give, and why each unusable key is so."""
     keys: dict[str, Any] = {}
     doubts: dict[str, str] = {}
     anodes = {_symbol(word) for frame in frames for word in _words(frame.get("AnodeTargetMaterial"))}
@@ -35,11 +35,6 @@ def read_tube(frames: Sequence[Any]) -> tuple[dict[str, Any], dict[str, str]]:
         low, high = min(layer[1] for layer in layers), max(layer[2] for layer in layers)
         if high:
             keys["filter_mm"] = round((low + high) / 2, 6)
-        if not high or high > 1.25 * low:
-            said = (
-                f"from {low:g} to {high:g} mm thick, and the mean" if high else "of no stated thickness; the usual one"
-            )
-            doubts["filter_mm"] = f"its filter is {said} is assumed"
     elif materials:
         found = " and ".join(sorted(materials))
         doubts["filter"] = f"its filter is {found}, and only one of {', '.join(FILTERS)} can be modelled"
@@ -51,12 +46,11 @@ def read_tube(frames: Sequence[Any]) -> tuple[dict[str, Any], dict[str, str]]:
         doubts["kvp"] = f"its views range from {min(voltages):g} to {max(voltages):g} kVp"
 
     middle = frames[len(frames) // 2]
-    named = (tube for tube in TUBES.values() if tube["anode"] == keys.get("anode"))
     absorbers = [_ABSORBERS[word] for word in _words(middle.get("DetectorType")) if word in _ABSORBERS]
-    keys["absorber"] = absorbers[0] if absorbers else next(named, {}).get("absorber", "se")
+    if absorbers or "anode" in keys:
+        keys["absorber"] = absorbers[0] if absorbers else "se" if keys["anode"] == "W" else "csi"
     if (grid := set(_words(middle.get("Grid")))) & _GRID_IN and not grid & _GRID_OUT:
         keys["scatter_scale"] = BEHIND_A_GRID
-        doubts["scatter_scale"] = f"it has a grid, which is assumed to leave {BEHIND_A_GRID:g} of the scatter"
     elif grid & _GRID_OUT:
         keys["grid"] = False
     return keys, doubts

@@ -2,7 +2,6 @@
 layout."""
 
 import json
-from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from dbt_lightning._files import atomic_write
 from dbt_lightning._warnings import warn
 from dbt_lightning.correction.counts import require_finite
 from dbt_lightning.errors import InputError
+from dbt_lightning.exposure import Figure, Paddle
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.io.formats.checked_file import CheckedFile
 from dbt_lightning.io.formats.contents import Contents, check_claim, parsing
@@ -22,19 +22,8 @@ from dbt_lightning.scan import Detector, Lesion, Scan
 from dbt_lightning.xray import XRay
 
 FORMAT = "dbt-lightning scan"
-_ATTRIBUTES = ("format", "detector", "lesions", "xray", "corrected", "positioning", "warnings")
-VERSION = 3
-"""A file gets the lowest version that holds its scan, so that earlier releases open all that they can. A real beam or
-invalid pixels need version 2, and these fields of a detector, a lesion or a tube need version 3."""
-_SINCE_VERSION_3 = {
-    "presampling_blur_mm", "focal_spot_mm", "travel_deg", "shape", "seed", "held_out", "attenuation_per_mm", "grid",
-}  # fmt: skip
-
-
-def _stored_fields(value: Detector | Lesion | XRay) -> dict[str, Any]:
-    """Its fields, without those of version 3 that have their default values."""
-    unused = {each.name for each in fields(value) if getattr(value, each.name) == each.default} & _SINCE_VERSION_3
-    return {name: item for name, item in asdict(value).items() if name not in unused}
+_ATTRIBUTES = ("format", "detector", "lesions", "xray", "corrected", "positioning", "warnings", "paddle", "exposure")
+VERSION = 4
 
 
 def write_scan(path: Path | str, scan: Scan) -> None:
@@ -43,23 +32,19 @@ def write_scan(path: Path | str, scan: Scan) -> None:
 
     if scan.projections.ndim != 3:
         raise InputError(f"A scan file holds one scan, but the projections have shape {tuple(scan.projections.shape)}.")
-    is_real = scan.valid is not None or (scan.xray is not None and not scan.xray.is_ideal)
-    detector, lesions = _stored_fields(scan.detector), [_stored_fields(lesion) for lesion in scan.lesions]
-    tube = _stored_fields(scan.xray) if scan.xray else None
-    version = 3 if _SINCE_VERSION_3 & set(detector).union(tube or (), *lesions) else 2 if is_real else 1
+    described = {
+        "xray": scan.xray, "positioning": scan.positioning, "warnings": scan.warnings, "detector": scan.detector,
+        "lesions": scan.lesions, "paddle": scan.paddle, "exposure": scan.exposure,
+    }  # fmt: skip
     with atomic_write(Path(path)) as scratch, CheckedFile(scratch) as raw, h5py.File(raw, "w") as file:
-        file.attrs["format"], file.attrs["format_version"] = FORMAT, version
-        file.attrs["xray"] = json.dumps(tube, default=float)
-        file.attrs["positioning"] = json.dumps(scan.positioning and asdict(scan.positioning), default=float)
-        file.attrs["warnings"] = json.dumps(scan.warnings)
-        file.attrs["corrected"] = scan.corrected
-        file.attrs["detector"] = json.dumps(detector, default=float)
-        file.attrs["lesions"] = json.dumps(lesions, default=float)
+        file.attrs["format"], file.attrs["format_version"], file.attrs["corrected"] = FORMAT, VERSION, scan.corrected
+        for name, item in described.items():
+            file.attrs[name] = json.dumps(item, default=lambda part: float(part) if np.isscalar(part) else vars(part))
         for name, value in scan.geometry.to_dict().items():
             file[f"geometry/{name}"] = value
         if scan.valid is not None:
             file.create_dataset("valid", data=scan.valid.cpu().numpy().view("u1"), compression="gzip", fletcher32=True)
-        for name in ("projections", "label", "blank_counts", "thickness_mm"):
+        for name in ("projections", "label", "blank_counts", "thickness_mm", "air_kerma_mgy"):
             value = getattr(scan, name)
             if isinstance(value, Tensor) and value.numel() > 1:
                 file.create_dataset(name, data=value.detach().float().cpu().numpy(), fletcher32=True)
@@ -129,4 +114,7 @@ def read_scan_file(contents: Contents) -> Scan:
             corrected=bool(texts["corrected"]),
             valid=torch.from_numpy(arrays["valid"].load() != 0) if "valid" in arrays else None,
             positioning=positioning and Positioning(**positioning),
+            air_kerma_mgy=contents.number("air_kerma_mgy"),
+            paddle=Paddle(**json.loads(texts["paddle"] or "{}")),
+            exposure=tuple(Figure(**each) for each in json.loads(texts["exposure"] or "[]")),
         )

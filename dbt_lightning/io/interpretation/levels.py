@@ -1,6 +1,7 @@
 """From stored values to line integrals: which pixels are lit, and what they read in the dark and in air."""
 
 import logging
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,29 +10,35 @@ import numpy as np
 from dbt_lightning._warnings import warn
 from dbt_lightning.correction import counts, detector_range
 from dbt_lightning.correction.air import blank_from_air
+from dbt_lightning.correction.exposure.beliefs import GIVEN, Alternative, Belief, exactly, stated
 from dbt_lightning.correction.lit_field import lit_field
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.contents import Contents, Mammogram
 from dbt_lightning.io.formats.detect import open_path
+from dbt_lightning.io.formats.dicom_scan import MAKERS
 from dbt_lightning.io.interpretation.layout import DARK_NAMES, FLAT_NAMES, Order, calibration_images, choose_variable
 from dbt_lightning.io.options import ScanOptions
+from dbt_lightning.xray import XRay
 
 log = logging.getLogger(__name__)
 
+_MOST_LEAK = 0.35  # of the darkest tissue's signal: what may reach the unlit pixels
+_BRIGHTEST_AIR = 1.3  # times a blank: scatter, and a flat field that was taken through the paddle, account for less
+
 
 class Views(NamedTuple):
-    """Each array is (view, row, col), or broadcasts against that."""
+    """Each array of three dimensions is (view, row, col), or broadcasts against that."""
 
     line_integrals: np.ndarray
     blank: np.ndarray | None
     lit: np.ndarray | None
-    clipped_tissue: np.ndarray | None = None
-
-    @property
-    def valid(self) -> np.ndarray | None:
-        if self.clipped_tissue is None:
-            return self.lit
-        return ~self.clipped_tissue if self.lit is None else self.lit & ~self.clipped_tissue
+    saturated: np.ndarray | None = None
+    """These pixels hold the line integral at which they saturate."""
+    has_air: np.ndarray = np.ones((1, 1, 1), bool)
+    """Whether a view's blank is known. If not, it stands at the detector's ceiling."""
+    blank_source: str = GIVEN
+    offset: Belief = exactly(0.0, "as the values have none")
+    """Its first alternative has been taken off the counts."""
 
 
 def calibrate(values: np.ndarray, contents: Contents, variable: str, order: Order, options: ScanOptions) -> Views:
@@ -77,7 +84,8 @@ def calibrate(values: np.ndarray, contents: Contents, variable: str, order: Orde
         blank = blank if blank is None or dark is None else blank - dark
         return Views(values, blank if blank is None or blank.min() > 0 else None, lit)
     if quantity == "counts":
-        views = _from_counts(values, blank, dark, lit, Mammogram() if options.log_scale else header, path)
+        has_tube = not options.xray.is_ideal if isinstance(options.xray, XRay) else "kvp" in contents.xray
+        views = _from_counts(values, blank, dark, lit, Mammogram() if options.log_scale else header, path, has_tube)
         return views._replace(blank=None) if options.log_scale else views
     blank = blank if blank is None or dark is None else blank - dark
     if blank is not None and blank.max() < 2:  # a flat on the same scale as the data
@@ -102,6 +110,11 @@ def _undo_logarithms(arrays: list[np.ndarray], per_decade: float) -> None:
 
 def _quantity(values: np.ndarray, contents: Contents, options: ScanOptions, has_blank: bool) -> counts.Quantity:
     path, header = contents.path, contents.mammogram or Mammogram()
+    if header.is_for_presentation and not options.quantity:
+        raise InputError(
+            f"{path} was processed for presentation, so its values no longer measure attenuation. Export the 'for "
+            "processing' images. If these are raw values in spite of their header, give quantity= or log_scale=."
+        )
     if options.quantity:
         quantity, source = options.quantity, "as given"
         if quantity == "counts" and contents.quantity == "line_integrals":
@@ -155,39 +168,41 @@ def _from_counts(
     lit: np.ndarray | None,
     header: Mammogram,
     path: Path,
+    has_tube: bool,
 ) -> Views:
-    clipped = detector_range.clipped_pixels(values, header.bits)
-    is_given = dark is not None
-    dark = np.asarray(_offset(values, lit, header), np.float32) if dark is None else dark
+    if (saturated := detector_range.clipped_pixels(values, header.bits, has_tube)) is not None:
+        # Some makers mark a saturated pixel with full scale, far above the highest true reading.
+        np.copyto(values, values.max(where=~saturated, initial=values.min()), where=saturated)
+    offset = _offset(values, lit, saturated, header) if dark is None else exactly(float(dark.mean()))
+    dark = np.asarray(offset[0].value, np.float32) if dark is None else dark
     values -= dark
-    if not is_given and clipped is None and (left := detector_range.offset_in_noise(values, lit)):
-        warn(
-            f"The noise in the views suggests a detector offset of about {float(dark) + left:.2g}. Left in, an offset "
-            "lowers attenuation and contrast. Give dark=NUMBER, or dark=FILE with an unexposed image; dark=0 if "
-            "there is none."
-        )
-    blank = blank_from_air(values, path, lit, clipped) if blank is None else blank - dark
+    has_air, source = np.ones(len(values), bool), GIVEN
+    if blank is None:
+        (blank, has_air), source = blank_from_air(values, path, lit, saturated), "measured in the air of the views"
+    else:
+        blank = blank - dark
     blank = counts.to_line_integrals(values, blank, path, lit)
-    rims = None if clipped is None else detector_range.restore_clipped_air(values, clipped)
-    if rims is not None:
-        log.info("Air is clipped at the detector's ceiling. It is restored, and the thin tissue beside it is not used.")
-    air = float(np.percentile(counts.block_means(values), 2))
-    if air < -0.1:
-        warn(f"Parts of the views are {np.exp(-air):.3g} times as bright as the blank counts. Check blank= or flat=.")
-    return Views(values, blank, lit, rims)
+    if (air := float(np.percentile(counts.block_means(values, 12), 2))) < math.log(1 / _BRIGHTEST_AIR):
+        raise InputError(
+            f"Parts of the views of {path} are {np.exp(-air):.3g} times as bright as the blank counts. Check blank= or "
+            "flat=, or leave them out to measure the blank in the air of the views."
+        )
+    return Views(values, blank, lit, saturated, has_air[:, None, None], source, offset)
 
 
-def _offset(values: np.ndarray, lit: np.ndarray | None, header: Mammogram) -> float:
-    if lit is not None and (level := detector_range.unlit_level(values, lit)) is not None:
-        air = float(np.percentile(counts.block_means(values), 99))
-        if level > 0.05 * air:
-            warn(f"The unlit pixels read {level:.4g}, which is taken as the detector's offset. dark= sets it.")
-        elif level:
-            log.info(f"Dark level: {level:.4g}, from the unlit pixels (dark= overrides).")
-        return level
-    if header.offset and header.offset < np.percentile(counts.block_means(values), 1):
-        log.info(f"Dark level: {header.offset:g}, as usual for this maker's detectors (dark= overrides).")
-        return header.offset
-    if header.bits:
-        log.info("Dark level: taken as 0, since neither the header nor the views give one (dark= overrides).")
-    return 0.0
+def _offset(values: np.ndarray, lit: np.ndarray | None, saturated: np.ndarray | None, header: Mammogram) -> Belief:
+    """Unlit pixels also get scatter and what leaks through the collimator, so they can read more than the offset."""
+    unlit = None if lit is None else detector_range.unlit_level(values, lit)
+    if unlit is not None and header.maker not in MAKERS:
+        return exactly(unlit, "from the unlit pixels")
+    blocks = counts.block_means(values)
+    darkest = float(np.percentile(blocks if lit is None else blocks[counts.block_means(lit) > 0.99], 1))
+    most = darkest if unlit is None else unlit
+    usual = header.offset if header.offset < darkest else 0.0
+    measurable = lit if saturated is None else ~saturated if lit is None else lit & ~saturated
+    if (found := detector_range.offset_in_noise(values, measurable, usual)) and found[0] < darkest:
+        return [Alternative(1, min(found[0], most), found[1], "from the noise of the views")]
+    if unlit is not None and not 0.9 * usual < unlit < usual + _MOST_LEAK * (darkest - usual):
+        return exactly(unlit, "from the unlit pixels")
+    source = "as usual for this maker" if header.maker in MAKERS else "as nothing shows one"
+    return stated(usual, source, (0.01, 0.2 * most)) if header.bits else exactly(usual, source)

@@ -101,7 +101,7 @@ def reversed_views(views: Views) -> Views:
 
 
 def _changed(views: Views, change: Any) -> Views:
-    return Views(*(change(array) if array is not None and array.ndim == 3 else array for array in views))  # type: ignore[arg-type]
+    return Views(*(change(array) if isinstance(array, np.ndarray) and array.ndim == 3 else array for array in views))  # type: ignore[arg-type]
 
 
 def _chest_wall_edge(views: Views, letters: tuple[str, ...], edges: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:

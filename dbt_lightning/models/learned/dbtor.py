@@ -72,7 +72,8 @@ class DBToR(Learned):
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
         leading, shape = scan.projections.shape[:-3], projector.geometry.volume_shape
         data = scan.projections.reshape(-1, 1, *scan.projections.shape[-3:]) / (self.scale_per_mm * _PATH_MM)
-        mask = scan.thickness_mask().reshape(-1, 1, shape[0], 1, 1)
+        mask = scan.thickness_mask()
+        mask = mask.reshape(-1, 1, *mask.shape[-3:])
         mask = mask if self.uses_mask else torch.ones_like(mask[:1])
         paths = weights.path_lengths(projector, mask) / _PATH_MM
         known = (

@@ -27,7 +27,7 @@ _EMBEDDING = 32
 def conditions(scan: Scan) -> Tensor:
     """(z, condition): how near each slice lies to the plates, and what the scan is like. Each is about -1 to 1."""
     geometry = scan.geometry
-    (dz, _, dx), mask = geometry.voxel_mm, scan.thickness_mask().flatten()
+    (dz, _, dx), mask = geometry.voxel_mm, scan.under_paddle().mean((-2, -1))
     below = ((mask.cumsum(0) - mask / 2) * dz).cpu().numpy()
     plates = [2 * np.exp(-below / 1.5), 2 * np.exp((below - float(mask.sum()) * dz) / 1.5)]
     ratios = [dx / 0.25, dz, max(geometry.arc_deg, 1) / 28, geometry.views / 16, geometry.pixel_mm[1] / dx]

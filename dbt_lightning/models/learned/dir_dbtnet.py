@@ -88,7 +88,8 @@ class DIRDBTnet(Learned):
     def forward(self, scan: Scan, projector: Projector) -> Tensor:
         leading, shape = scan.projections.shape[:-3], projector.geometry.volume_shape
         data = scan.projections.reshape(-1, *scan.projections.shape[-3:])
-        term = _DataTerm(self, data, scan.thickness_mask().reshape(-1, shape[0], 1, 1), projector)
+        mask = scan.thickness_mask()
+        term = _DataTerm(self, data, mask.reshape(-1, *mask.shape[-3:]), projector)
         x = z = multiplier = data.new_zeros(()).expand(len(data), *shape)
         recompute = self.recomputes(x.numel() * len(self.stages) * self.kept_per_voxel)
         for index in counted(len(self.stages)):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dbt_lightning.correction.detector_layout import with_columns
-from dbt_lightning.correction.truncation import lies_on_support, under_paddle
+from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.bands import Band, Bands
@@ -20,6 +20,7 @@ from dbt_lightning.models import banding
 from dbt_lightning.models.base import counted, require_positive
 from dbt_lightning.models.learned.coarse_stage import CoarseStage, current_name
 from dbt_lightning.models.learned.execution import Learned
+from dbt_lightning.models.learned.flattening import FlattenedProjector, unflattened
 from dbt_lightning.models.learned.weighted_fit import WeightedFit
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
@@ -110,6 +111,14 @@ class TwoStage(Learned):
     def data_fit(self, scan: Scan, projector: Projector) -> WeightedFit:
         return WeightedFit(scan.projections, projector.for_geometry(scan.geometry), self.scale_per_mm)
 
+    def flattened_fit(self, coarse: Scan, projector: Projector) -> WeightedFit:
+        """For a volume in which the paddle is flat, as the coarse stage's networks expect it."""
+        projector = projector.for_geometry(coarse.geometry)
+        flattened = (
+            projector if coarse.paddle.is_flat else FlattenedProjector(projector, coarse.paddle, coarse.projections)
+        )
+        return WeightedFit(coarse.projections, flattened, self.scale_per_mm)
+
     def coarse_mm(self, geometry: Geometry) -> tuple[float, float]:
         """About how large the coarse pixels and voxels are in y and x. Voxels are not narrowed beyond a pixel."""
         most = max(COARSE_MM / geometry.pixel_mm[1], 1) if self.narrows_voxels else 1
@@ -146,7 +155,7 @@ class TwoStage(Learned):
 
     def coarse_estimates(self, coarse: Scan, projector: Projector) -> CoarseEstimates:
         grids = [_shifted(coarse.geometry.grid, shift) for shift in self.grid_shifts]
-        fits = (self.data_fit(_cropped_to(coarse, grid), projector) for grid in grids)
+        fits = (self.flattened_fit(_cropped_to(coarse, grid), projector) for grid in grids)
         return [(torch.stack(self.coarse(fit, n % 2 == 1)), grids[n]) for n, fit in enumerate(fits)]
 
     def _reconstruct(self, scan: Scan, projector: Projector) -> Tensor:
@@ -154,11 +163,12 @@ class TwoStage(Learned):
         grid, coarse = scan.geometry.grid, self.coarse_scan(scan, projector)
         box = coarse.geometry.grid
         if self.training:
-            volume = self.coarse(self.data_fit(coarse, projector))[0] * self.scale_per_mm
-            return resample(volume, box, grid, "linear")[None] * scan.thickness_mask()
-        estimates = self.coarse_estimates(coarse, projector)
+            volume = self.coarse(self.flattened_fit(coarse, projector))[0] * self.scale_per_mm
+            return resample(*unflattened(volume, box, scan.paddle), grid, "linear")[None] * scan.under_paddle()
+        estimates = [unflattened(*each, scan.paddle) for each in self.coarse_estimates(coarse, projector)]
         first = np.floor(grid.index_of(box.low_mm) + 0.501).astype(int).clip(0)
-        stop = np.minimum(np.ceil(grid.index_of(box.high_mm) + 0.499), under_paddle(scan).volume_shape).astype(int)
+        high_mm = box.high_mm + np.array([scan.paddle.room_mm, 0, 0])
+        stop = np.minimum(np.ceil(grid.index_of(high_mm) + 0.499), grid.shape).astype(int)
         result = scan.projections.new_zeros(len(self.outputs), *grid.shape)
         if (stop <= first).any():
             return result

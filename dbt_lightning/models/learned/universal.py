@@ -27,7 +27,7 @@ class Universal(TwoStage):
 
     def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates, rows: slice) -> Tensor:
         fit = self.data_fit(band, projector)
-        fit.hull.mul_(band.thickness_mask())
+        fit.hull.mul_(band.under_paddle())
         first, *others = (resample(maps[0], grid, band.geometry.grid, "linear") for maps, grid in estimates)
         start = sum(others, first).mul_(fit.hull).div_(len(estimates))
         del first, others

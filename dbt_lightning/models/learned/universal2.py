@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dbt_lightning.errors import InputError
+from dbt_lightning.exposure import Paddle
 from dbt_lightning.geometry import Grid
 from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.geometry.grid import resample
@@ -95,8 +96,8 @@ class Universal2(TwoStage):
 
     def evidence(self, band: Scan, projector: Projector, estimates: CoarseEstimates) -> tuple[list[Tensor], Tensor]:
         """The fine stage's maps, and the voxels that any ray meets."""
-        fit, mask = self.data_fit(band, projector), band.thickness_mask()
-        fit.hull.mul_(mask)
+        fit, mask = self.data_fit(band, projector), band.under_paddle()
+        fit.hull.mul_(band.thickness_mask())
         coarse, preconditioner = resample(*estimates[0], band.geometry.grid, "linear").clone()
         maps = evidence.evidence_maps(band, fit, coarse.mul_(mask), preconditioner, self.scale_per_mm)
         return maps, fit.per_coverage > 0
@@ -134,10 +135,13 @@ class Universal2(TwoStage):
         up to a tenth more or less than was measured.
         """
         (volume, uncertainty), grid, box = maps, fine.geometry.grid, coarse.geometry.grid
-        fit, mask = self.data_fit(coarse, projector), fine.thickness_mask()
-        estimate, preconditioner = resample(*estimates[0], box)
+        fit, mask = self.data_fit(coarse, projector), fine.under_paddle()
+        estimate, preconditioner = (
+            resample(*estimates[0], box) * replace(coarse, thickness_mm=float(box.size_mm[0])).under_paddle()
+        )
+        within = replace(fine, paddle=Paddle()).under_paddle()  # the coarse voxels end at the breast's highest point
         is_refined = uncertainty > 0  # elsewhere, as beside a band, the coarse volume stands in
-        shown = resample(volume / (self.scale_per_mm * mask.clamp(min=0.1)), grid, box)
+        shown = resample(volume / (self.scale_per_mm * within.clamp(min=0.1)), grid, box)
         shown += (1 - resample(is_refined.to(volume), grid, box)) * estimate
         change = fit(shown, preconditioner, _LAST_STEPS)
         volume.addcmul_(resample(change * self.scale_per_mm, box, grid, "linear").mul_(mask), is_refined).clamp_(min=0)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dbt_lightning.errors import InputError
+from dbt_lightning.exposure import Paddle
 from dbt_lightning.scan import Scan
 
 _TRIES = 24  # of a random patch, before the fullest one so far will do
@@ -77,6 +78,7 @@ def stack_scans(scans: Sequence[Scan], complete: np.ndarray | None) -> Batch:
         valid=None if all(m is None for m in masks) else torch.stack([all_valid if m is None else m for m in masks]),
         label=None,
         lesions=(),
+        paddle=first.paddle if all(scan.paddle == first.paddle for scan in scans) else Paddle(),
         whole=first.whole and stack_scans([scan.whole for scan in scans if scan.whole], None).inputs,  # type: ignore[arg-type]
     )
     labels = [scan.label for scan in scans if scan.label is not None]

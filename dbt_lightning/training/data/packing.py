@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from dbt_lightning._threads import hot_loop
+from dbt_lightning.exposure import Figure, Paddle
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.scan import Detector, Lesion, Scan
 from dbt_lightning.xray import XRay
 
-_KINDS = {"xray": XRay, "detector": Detector}
+_KINDS = {"xray": XRay, "detector": Detector, "paddle": Paddle}
 
 
 def _runs(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,8 +54,9 @@ def packed(*scans: Scan) -> tuple[Tensor, ...]:
 def unpacked(stored: tuple[Tensor, ...], *geometries: Geometry) -> list[Scan]:
     tensors, scans = iter(stored[1:]), []
     for (fields, shapes), geometry in zip(json.loads(stored[0].numpy().tobytes()), geometries, strict=True):
-        fields |= {name: kind(**_tuples(fields[name])) for name, kind in _KINDS.items() if fields[name]}
+        fields |= {name: kind(**_tuples(fields[name])) for name, kind in _KINDS.items() if fields.get(name)}
         fields["warnings"] = tuple(fields["warnings"])
+        fields["exposure"] = tuple(Figure(**figure) for figure in fields.get("exposure", ()))
         fields["lesions"] = tuple(Lesion(**_tuples(lesion)) for lesion in fields["lesions"])
         fields |= {name: _expanded(next(tensors), next(tensors), shape) for name, shape in shapes.items()}
         scans.append(Scan(geometry=geometry, **fields))
