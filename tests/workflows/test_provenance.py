@@ -117,6 +117,6 @@ def test_an_fbp_has_no_density_and_no_dose(scan, tmp_path, measure):
 
 def test_a_breast_that_is_spread_beyond_its_outline_is_refused(volume):
     values = volume.numpy().copy()
-    values[: len(values) // 3] *= 0.65
+    values[: len(values) // 2] = values[: len(values) // 2].clip(max=0.043)
     with pytest.raises(InputError, match="less than fat"):
         api.density(Volume.on(volume.grid, volume.new_tensor(values), provenance=volume.provenance))

@@ -94,9 +94,9 @@ def classification(
     fat, gland = levels
     columns = Columns.of(smooth, core, grid)
     bodies = find_bodies(columns, (fat, gland))
-    hidden = hidden_labels(columns, bodies, (fat, gland)) if bodies else None
-    if hidden is not None:
-        inside = outline.sample(smooth, core & ~columns.enlarged(hidden.any(0)))
+    hidden = hidden_labels(columns, bodies, (fat, gland)) if bodies else np.zeros(columns.core.shape, np.uint8)
+    visible = columns.enlarged(hidden.max(0) == Tissue.AIR)
+    inside = outline.sample(smooth, core & visible)
     halfway = (fat + gland) / 2
     threshold, tied = (halfway, 0.0) if clustering == "paper" else _mean_preserving_threshold(inside, fat, gland)
     if skin.peak is not None and skin.peak < 0.9 * gland:  # a ridge this dim is as wide as the blur, not as the skin
@@ -106,11 +106,10 @@ def classification(
     labels[core & (smooth > threshold)] = Tissue.GLAND
     ties = np.flatnonzero(core & (smooth == threshold))
     labels.flat[ties[np.linspace(0, len(ties), round(tied * len(ties)), endpoint=False, dtype=int)]] = Tissue.GLAND
-    for plane, coarse in zip(labels, () if hidden is None else hidden, strict=hidden is not None):
+    for plane, coarse in zip(labels, hidden, strict=True) if bodies else ():
         np.copyto(plane, enlarged := columns.enlarged(coarse), where=(enlarged > 0) & (plane > 0))
     # Between the skin and the core, a bright voxel is gland only if the tissue under it is. Otherwise it is part skin.
-    shell = breast & ~core & (smooth > max(threshold, halfway)) & (labels == Tissue.ADIPOSE)
-    shell &= True if hidden is None else ~columns.enlarged(hidden.any(0))
+    shell = breast & ~core & (smooth > max(threshold, halfway)) & visible
     on_gland = _mostly(labels == Tissue.GLAND, core, np.divide(clear_mm - skin.thickness_mm, grid.voxel_mm))
     labels[shell & on_gland] = Tissue.GLAND
     labels[shell & ~on_gland & (depth <= skin.thickness_mm + max(grid.voxel_mm[::2]) / 2)] = Tissue.SKIN

@@ -14,6 +14,7 @@ from dbt_lightning.analysis.density.columns import Columns
 _POINTS, _FEW_POINTS = 48, 10
 _SEARCHES, _DRAWS, _SCREENED, _KEPT, _CHILDREN, _ROUNDS = 6, 10_000, 1500, 30, 12, 14
 _SOLID = 0.75  # on a scale from fat, 0, to gland, 1
+_LEAST_SALINE = 1.02  # on that scale, saline is 1.08
 _FAINT_PER_MM = 0.008  # a gradient on that scale whose direction says little
 _BY_CHANCE = 0.2  # the coherence that a curve must beat to gain by being longer
 _INSIDE_MM, _RIM_MM, _NEAR_WALL_MM = 6.0, 3.0, 12.0
@@ -75,7 +76,8 @@ class EdgeFinder:
         if not self._has_room(_LEAST_IMPLANT_MM2):
             return None
         region = self._enclosed(curve := self._best(ellipses, 5, is_closed=True))
-        return region if self._is_body(curve, region, _LEAST_IMPLANT_MM2) and self._leaves_gland(region) else None
+        is_found = self._is_body(curve, region, _LEAST_IMPLANT_MM2, _LEAST_SALINE) and self._leaves_gland(region)
+        return region if is_found else None
 
     def _area_mm2(self, region: np.ndarray) -> float:
         return float(region.sum() * self.pixel_mm.prod())
@@ -91,7 +93,7 @@ class EdgeFinder:
         rest = self.usable & (self.columns.distance_mm(region) > _INSIDE_MM)
         return self._area_mm2(rest & (self.peak > 0.25)) > 0.02 * self._area_mm2(rest)
 
-    def _is_body(self, curve: np.ndarray, region: np.ndarray, least_mm2: float) -> bool:
+    def _is_body(self, curve: np.ndarray, region: np.ndarray, least_mm2: float, least_level: float = _SOLID) -> bool:
         """An edge must be beyond doubt, or else plain and with less texture behind it than gland has in front of it."""
         depth, height = self.columns.distance_mm(~region), self.columns.distance_mm(region)
         inner, outer = self.usable & (depth > 3), self.usable & (height > 1)
@@ -104,7 +106,9 @@ class EdgeFinder:
         smooth = self.columns.blurred(self.mean, self.usable, 0.8)
         texture = np.abs(smooth - self.columns.blurred(smooth, self.usable, 2.0))
         is_even = texture[deep].mean() < 0.7 * texture[outer & (height < 12)].mean()
-        return bool((coherence > 0.65 and step > 0.3) or (coherence > 0.4 and step > 0.15 and is_even))
+        is_minor = (self.usable & region).sum() < 0.5 * self.usable.sum()  # a dense breast's whole gland is even too
+        is_likely = is_even and is_minor and np.median(self.peak[deep]) > least_level
+        return bool((coherence > 0.65 and step > 0.3) or (coherence > 0.4 and step > 0.15 and is_likely))
 
     def _at(self, image: np.ndarray, points: np.ndarray) -> np.ndarray:
         """A map's nearest values, and 0 outside it."""
