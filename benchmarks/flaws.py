@@ -1,6 +1,6 @@
 """How well motion, metal and detector faults are mended, and that clean scans are left alone.
 
-python benchmarks/flaws.py motion|metal|clean
+python benchmarks/flaws.py motion|specks|metal|clean
 python benchmarks/flaws.py cylinder DATA    # the folder with the measured cylinder's views and geometry.yaml
 """
 
@@ -20,11 +20,13 @@ import dbt_lightning as dbt
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db
 from dbt_lightning.correction.mending import mend
 from dbt_lightning.geometry import Geometry, Grid
+from dbt_lightning.geometry.misalignment import with_object_moved
 from dbt_lightning.simulation import HeldOutLesionGenerator
 from dbt_lightning.simulation.breast import clinical_breast
 from dbt_lightning.simulation.flaws import Flaws
 
 STEP_PER_MM = 0.0798 - 0.0512  # from fat to gland
+FOUND_PER_MM = 0.1  # the contrast from which a speck counts as found
 SCANNERS = {"hologic_dimensions": "w_al", "siemens_inspiration": "w_rh", "ge_senoclaire": "rh_ag", "mammo890i": "w_al"}
 
 
@@ -35,14 +37,14 @@ def field(name: str, pixel_mm: float, size_mm: tuple[float, float, float]) -> Ge
     return whole.with_grid(Grid.from_corner(shape, whole.voxel_mm, corner)).cropped_to_shadow(10)
 
 
-def speck_contrast(volume: torch.Tensor, scan: dbt.Scan) -> float:
-    """The median of each speck's peak over its surroundings, within 4 mm of its depth."""
+def speck_contrasts(volume: torch.Tensor, scan: dbt.Scan) -> np.ndarray:
+    """Each speck's peak over its surroundings, within 4 mm of its depth."""
     values, grid, found = volume.numpy(), scan.geometry.grid, []
     for lesion in scan.lesions:
         z, y, x = grid.index_of(lesion.center_mm).round().astype(int)
         box = values[max(z - 4, 0) : z + 5, max(y - 4, 0) : y + 5, x - 4 : x + 5]
         found.append(box.max() - np.median(box))
-    return float(np.median(found))
+    return np.array(found)
 
 
 def motion(_: Path | None) -> None:
@@ -63,9 +65,43 @@ def motion(_: Path | None) -> None:
             for label, align in (("aligned", True), ("not aligned", False))[: 1 + bool(size_mm)]:
                 volume = dbt.reconstruct(scan, "pretrained:universal2", align=align)
                 row[f"Interior PSNR, {label} (dB)"] = f"{interior_psnr_db(volume, scan.label, geometry.grid):.1f}"
-                row[f"Speck contrast, {label} (1/mm)"] = f"{speck_contrast(volume, scan):.3f}"
+                row[f"Speck contrast, {label} (1/mm)"] = f"{np.median(speck_contrasts(volume, scan)):.3f}"
             rows.append(row)
     record("motion", rows)
+
+
+def crept(scan: dbt.Scan, at_mm: np.ndarray) -> dbt.Scan:
+    """With the views warped around this point's shadow, so that a patch 20 mm wide creeps by 1 mm along y."""
+    geometry, views = scan.geometry, []
+    pixel_mm, places = geometry.pixel_mm[0], np.indices(geometry.detector_shape)
+    times = np.linspace(-0.5, 0.5, geometry.views)
+    for view, center, moment in zip(scan.projections.numpy(), geometry.pixel_of([at_mm]), times, strict=True):
+        patch = np.exp(-((np.linalg.norm(places.T - center, axis=-1).T * pixel_mm / 12) ** 2))
+        views.append(ndimage.map_coordinates(view, [places[0] - moment * patch / pixel_mm, places[1]], mode="nearest"))
+    return replace(scan, projections=torch.from_numpy(np.stack(views)))
+
+
+def specks(_: Path | None) -> None:
+    rows = []
+    for name in list(SCANNERS)[:2]:
+        geometry, rng = field(name, 0.16, size := (30, 36, 70)), np.random.default_rng(7)
+        breast, make = clinical_breast(geometry, rng, size, lesions=False), HeldOutLesionGenerator(7)
+        center = np.array([geometry.volume_center_mm[0], 16, 0])
+        offsets = np.stack(np.meshgrid(0, *[np.linspace(-7.5, 7.5, 6)] * 2), -1).reshape(-1, 3)
+        places = center + offsets + rng.uniform(-1, 1, offsets.shape) * (8, 0.5, 0.5)
+        keys = {"phantom": breast.with_lesions([make.speck(at, 0.28) for at in places]), "xray": SCANNERS[name]}
+        keys["photons"] = 4e6 * (geometry.pixel_mm[1] / geometry.binning) ** 2 / geometry.views
+        still = dbt.simulate(geometry, **keys)
+        drift = with_object_moved(geometry, np.outer(np.linspace(-0.25, 0.25, geometry.views), (0, -1, 0)))
+        drifted = replace(dbt.simulate(drift, **keys), geometry=geometry)
+        for kind, scan in {"none": still, "drift of 0.5 mm": drifted, "local creep of 1 mm": crept(still, center)}.items():
+            row = {"Arc (degrees)": f"{geometry.arc_deg:.0f}", "Motion": kind}
+            for label, align in (("aligned", True), ("not aligned", False))[: 1 + (scan is not still)]:
+                found = speck_contrasts(dbt.reconstruct(scan, align=align), still) > FOUND_PER_MM
+                row[f"Specks found, {label} (%)"] = f"{100 * found.mean():.0f}"
+            print(row, flush=True)
+            rows.append(row)
+    record("motion_specks", rows)
 
 
 def metal(_: Path | None) -> None:
@@ -154,7 +190,7 @@ def cylinder(data: Path | None) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (motion, metal, clean, cylinder)}
+    parts = {part.__name__: part for part in (motion, specks, metal, clean, cylinder)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("data", type=Path, nargs="?")

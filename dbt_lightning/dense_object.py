@@ -1,4 +1,4 @@
-"""Metal, or a very dense calcification, that was taken out of a scan's views, as a value."""
+"""A piece of metal that was taken out of a scan's views, as a value."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

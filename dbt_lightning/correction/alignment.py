@@ -1,4 +1,4 @@
-"""Fitting a scan's geometry to its own data: the breast's motion in DBT, and the axis's offset and tilt in CT."""
+"""Aligning a scan's views with each other: the breast's motion in DBT, and the axis's offset and tilt in CT."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,17 +9,16 @@ import torch
 from dbt_lightning.correction.axis import detector_shift_pixels
 from dbt_lightning.correction.detector_layout import without_roll
 from dbt_lightning.correction.displacement import fit, gradients, places, small_copy
-from dbt_lightning.correction.truncation import MOST_MOTION_MM, lies_on_support
+from dbt_lightning.correction.motion.estimate import find_motion
+from dbt_lightning.correction.motion.field import DisplacementField
+from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.misalignment import with_detector_moved, with_object_moved
 from dbt_lightning.geometry.orbit import Orbit
 from dbt_lightning.scan import Scan
 
-_FEWEST_VIEWS, _FEWEST_COLUMNS = 5, 32
-_WORTH_A_LOOK, _CLEARLY_BETTER = 0.8, 0.6  # shares of the misfit that are left
-_WELL_FITTED = 2e-3  # a misfit above this is not from motion alone
-_LEAST_MM = 0.12
-_LEAST_DEFORMATION_MM = 0.3
+_FEWEST_VIEWS, _FEWEST_ROWS, _FEWEST_COLUMNS = 5, 16, 32
+_CLEARLY_BETTER = 0.6  # the share of the misfit that is left
 _LEAST_PIXELS, _MOST_TILT_DEG = 0.3, 6.0
 
 
@@ -33,12 +32,16 @@ class Alignment:
     axis_offset_mm: float = 0.0
     axis_tilt_deg: float = 0.0
     warnings: tuple[str, ...] = ()
+    field: DisplacementField | None = None
+    """What parts of the breast did besides the shifts. No geometry can hold that."""
 
     @property
     def motion_mm(self) -> float:
-        """The distance between the two positions that lie furthest apart."""
-        shifts = self.shifts_mm
-        return 0.0 if shifts is None else float(np.linalg.norm(shifts[:, None] - shifts, axis=-1).max())
+        """The distance between the two positions that lie furthest apart, for the tissue that moved most."""
+        moves = np.zeros((2, 1, 1)) if self.shifts_mm is None else self.shifts_mm.T[1:, :, None]
+        if self.field:
+            moves = moves + self.field.values_mm[..., self.field.is_tissue]
+        return float(np.hypot(*(moves[:, None] - moves[:, :, None])).max(initial=0))
 
 
 @torch.no_grad()
@@ -48,7 +51,7 @@ def find_alignment(scan: Scan) -> Alignment:
     if geometry.views >= _FEWEST_VIEWS and geometry.detector_shape[1] >= _FEWEST_COLUMNS and scan.projections.any():
         if geometry.is_ct:
             return _axis(scan)
-        if lies_on_support(geometry) and not geometry.is_2d and geometry.arc_deg > 5:
+        if lies_on_support(geometry) and geometry.arc_deg > 5 and geometry.detector_shape[0] >= _FEWEST_ROWS:
             return _motion(scan)
     return Alignment(geometry)
 
@@ -57,74 +60,18 @@ def _misfit(small: Scan, steps: int) -> float:
     return fit(small, gradients(small)[:, :0], steps).misfit
 
 
-def _deformations(small: Scan) -> torch.Tensor:
-    """Each view's two shifts, and four more patterns that stretch and shear it by a pixel at its edges."""
-    shifts, (rows, cols) = gradients(small), places(small.geometry)
-    return torch.cat([shifts, shifts * rows / max(len(rows) / 2, 8), shifts * cols / (len(cols) / 2)], 1)
-
-
 def _motion(scan: Scan) -> Alignment:
-    geometry, rough = scan.geometry, small_copy(scan, 64)
-    if not fit(rough, _deformations(rough), 25).misfit < _WORTH_A_LOOK * _misfit(rough, 25):
-        return Alignment(geometry)
-    small, shifts = small_copy(scan, 160), np.zeros((geometry.views, 3))
-
-    def moved(copy: Scan) -> Scan:
-        return replace(copy, geometry=with_object_moved(copy.geometry, shifts))
-
-    before = _misfit(small, 60)
-    for copy, steps in (rough, 40), (rough, 40), (small, 60), (small, 60):
-        pixels = fit(moved(copy), gradients(copy), steps).amounts
-        shifts[:, 1:] += (np.linalg.pinv(_pixels_per_mm(copy.geometry)[..., 1:]) @ pixels[..., None])[..., 0]
-        shifts[:, 1:] = _likeliest(shifts[:, 1:].clip(-2 * MOST_MOTION_MM, 2 * MOST_MOTION_MM), geometry)
-    shifts[:, np.abs(shifts).max(0) < _LEAST_MM] = 0
-    after = _misfit(moved(small), 60) if shifts.any() else before
-    found = Alignment(with_object_moved(geometry, shifts), shifts)
-    is_helped = after < _CLEARLY_BETTER * before and (after < _WELL_FITTED or after < 0.2 * before)
-    if not is_helped or np.abs(shifts).max() > MOST_MOTION_MM:
-        return Alignment(geometry, warnings=_not_rigid(small, before))
+    shifts, field = find_motion(scan)
+    if not shifts.any() and field is None:
+        return Alignment(scan.geometry)
+    geometry = with_object_moved(scan.geometry, shifts) if shifts.any() else scan.geometry
+    found = Alignment(geometry, shifts if shifts.any() else None, field=field)
     message = (
-        f"The views were aligned for {found.motion_mm:.1f} mm of motion, which leaves {after / before:.0%} of their "
-        "inconsistency. A wrong angle looks the same, and a steady drift passes for depth. align=false turns this off."
+        f"The views were aligned for {found.motion_mm:.1f} mm of motion"
+        + (", in which parts of the breast moved against each other. " if field else ". A wrong angle looks the same. ")
+        + "align=false turns this off."
     )
-    return replace(found, warnings=(message, *_not_rigid(moved(small), after)))
-
-
-def _pixels_per_mm(geometry: Geometry) -> np.ndarray:
-    """(view, row or col, axis): how the shadow of the volume's centre moves as that point does."""
-    pixels = geometry.pixel_of(np.add(geometry.volume_center_mm, np.eye(4, 3, -1)))
-    return np.asarray((pixels[:, 1:] - pixels[:, :1]).swapaxes(1, 2))
-
-
-def _likeliest(shifts: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """Of the motions (view, y or x) that the data cannot tell apart, the likeliest.
-
-    They differ by a constant, and by a drift that equals a change of depth. A breast that lies still between most views
-    is taken to be at rest there. Otherwise the smallest motion is chosen.
-    """
-    per_mm = _pixels_per_mm(geometry)
-    depth = (np.linalg.pinv(per_mm[..., 1:]) @ per_mm[..., :1])[..., 0]
-    depth -= depth.mean(0)
-    steps, per_step = np.diff(shifts, axis=0), np.diff(depth, axis=0)
-    at_rest = shifts - depth * np.median((steps * per_step).sum(1) / (per_step**2).sum(1).clip(min=1e-12))
-    jumps = np.linalg.norm(np.diff(at_rest, axis=0), axis=1)
-    if np.quantile(jumps, 0.6) < 0.15 * jumps.max():
-        return np.asarray(at_rest - np.median(at_rest, axis=0))
-    return np.asarray(shifts - shifts.mean(0) - depth * (shifts * depth).sum() / (depth**2).sum())
-
-
-def _not_rigid(small: Scan, misfit: float) -> tuple[str, ...]:
-    found = fit(small, _deformations(small), 60)
-    # A steady stretch or shear over the sweep is, like a drift, mostly a matter of depth.
-    order = np.linspace(-1, 1, small.geometry.views)
-    unsteady = found.amounts[:, 2:] - np.vander(order, 2) @ np.polyfit(order, found.amounts[:, 2:], 1)
-    size_mm = float(np.ptp(unsteady, axis=0).max() * small.geometry.pixel_mm[1])
-    if found.misfit > 0.5 * misfit or size_mm < _LEAST_DEFORMATION_MM:
-        return ()
-    return (
-        f"Parts of the breast move against each other between views, by about {size_mm:.1f} mm. This motion is not "
-        "rigid and cannot be corrected, so fine detail may be blurred, doubled or false. A wrong geometry can do this.",
-    )
+    return replace(found, warnings=(message,))
 
 
 def _axis(scan: Scan) -> Alignment:

@@ -7,6 +7,7 @@ import torch
 
 from dbt_lightning._warnings import warn
 from dbt_lightning.correction.counts import MAD_TO_SIGMA
+from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.scan import Scan
 
@@ -27,11 +28,10 @@ def mean_exposure(stack: np.ndarray, source: str) -> np.ndarray:
     is_odd = np.abs(levels - usual) > max(_FRAME_TOLERANCE * abs(usual), noise if abs(usual) < noise else 0, 1e-6)
     if is_odd.any():
         if 2 * is_odd.sum() >= len(stack):
-            warn(
-                f"The images in {source} disagree: their means run from {levels.min():.4g} to {levels.max():.4g}. All "
-                "are averaged. If some were taken with the beam in the wrong state, remove those."
+            raise InputError(
+                f"The images in {source} disagree: their means run from {levels.min():.4g} to {levels.max():.4g}, and "
+                "no majority shows which are right. Remove those that were taken with the beam in the wrong state."
             )
-            return stack.mean(axis=0, keepdims=True)
         warn(
             f"Left out {is_odd.sum()} of the {len(stack)} images in {source}, such as image {is_odd.argmax() + 1}, "
             f"whose mean is {levels[is_odd][0]:.4g} where the others' is {usual:.4g}."

@@ -42,7 +42,7 @@ def small_copy(scan: Scan, columns: int) -> Scan:
     if scan.geometry.is_ct:
         scan = scan.select_views(spread_views(scan.geometry.views, _CT_VIEWS * (3 if scan.geometry.is_2d else 1)))
     else:
-        scan = _cut_to_shadow(scan)
+        scan = cut_to_shadow(scan)
     scan = scan.with_binned_detector(math.ceil(max(scan.geometry.detector_shape) / columns)).to(torch.float32).to("cpu")
     if scan.valid is not None:
         scan = replace(scan, projections=bridged(scan.projections, scan.valid))
@@ -54,7 +54,8 @@ def small_copy(scan: Scan, columns: int) -> Scan:
     return replace(scan, geometry=scan.geometry.with_grid(grid))
 
 
-def _cut_to_shadow(scan: Scan) -> Scan:
+def cut_to_shadow(scan: Scan) -> Scan:
+    """Without the rows and columns that lie far from the breast's shadow."""
     step = max(max(scan.geometry.detector_shape) // 128, 1)
     sample = scan.projections[:, ::step, ::step]
     mean = (sample if scan.valid is None else sample * scan.valid[:, ::step, ::step]).mean(0)

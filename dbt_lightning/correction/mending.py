@@ -12,7 +12,6 @@ from dbt_lightning.correction import beam, metal
 from dbt_lightning.correction.alignment import Alignment, find_alignment
 from dbt_lightning.correction.detector_faults import without_faulty_pixels
 from dbt_lightning.correction.rings import without_rings
-from dbt_lightning.correction.thick_regions import thick_region_warning
 from dbt_lightning.correction.zingers import without_zingers
 from dbt_lightning.scan import Scan
 
@@ -23,8 +22,8 @@ log = logging.getLogger(__name__)
 def mend(scan: Scan, *, correct: bool = True, align: bool = True, device: Any = "cpu") -> tuple[Scan, Alignment]:
     """The scan without its detector's faults, its scatter and hardening, and its metal, in an aligned geometry.
 
-    Each step changes nothing where it finds nothing, and warns where it does. Without `correct`, the pixels stay as
-    they were measured. A batch is corrected only for its tube. The correction for the tube runs on `device`.
+    Each step changes nothing where it finds nothing, and says what it did. Without `correct`, the pixels keep their
+    measured values, though `align` may move them. A batch is corrected only for its tube, which runs on `device`.
     """
     alignment = Alignment(scan.geometry)
     if scan.projections.ndim != 3:
@@ -42,20 +41,16 @@ def mend(scan: Scan, *, correct: bool = True, align: bool = True, device: Any = 
         if align:
             alignment = find_alignment(tissue or scan)
             scan = replace(scan, geometry=alignment.geometry)
+            if alignment.field:
+                scan = alignment.field.undone(scan)
+                tissue = tissue and metal.without_shadows(scan)
             for warning in alignment.warnings:
                 warn(warning)
-        if tissue and (found := metal.located(scan.projections, replace(tissue, geometry=scan.geometry))):
-            scan = replace(scan, projections=tissue.projections, dense_objects=scan.dense_objects + found)
+        if tissue and (parted := metal.separated(scan, tissue.projections)) is not scan:
             warn(
-                f"Found {len(found)} piece(s) of metal or very dense calcification, such as a clip or a skin marker. "
-                "The tissue is reconstructed without their rays, and they are put back at their depth. Detail right "
-                "above and below them is interpolated."
+                f"Found metal, such as a clip or a skin marker, with {len(parted.dense_objects)} piece(s) in the "
+                "volume. Each is reconstructed apart from the tissue, whose detail right above and below it is "
+                "interpolated."
             )
-        elif tissue:
-            warn(
-                "Most views show something as dense as metal, but its shadows do not meet in the volume. It is left in "
-                "the data, and may darken the tissue along its rays."
-            )
-        if correct and (thick := thick_region_warning(scan)):
-            warn(thick)
+            scan = parted
     return replace(scan, warnings=tuple(warnings)), alignment

@@ -1,7 +1,8 @@
-"""Small, very dense objects: finding them in the views, filling in the tissue behind them, and locating them.
+"""Metal: finding its shadows, and separating each piece from the tissue around it.
 
-Behind metal the detector reads only scatter and noise. No volume explains those rays, and a fit to them digs holes
-into the tissue above and below.
+No method reconstructs metal exactly, and what it misses digs holes into the tissue above and below. So each piece is
+fitted by itself, within its own outline, and the tissue is interpolated behind it. A calcification that the beam
+penetrates stays in the views, and so does the detail above and below it.
 """
 
 from dataclasses import replace
@@ -12,17 +13,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dbt_lightning.correction.dense_bodies import bodies
 from dbt_lightning.correction.invalid_pixels import bridged
 from dbt_lightning.dense_object import DenseObject
-from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
 _DENSE, _DENSE_IN_CT = 1.5, 2.5  # line integrals above the surroundings. A calcification of 1 mm has 0.9
 _WIDEST_MM, _CELL_MM = 7.0, 1.0
 _OUTLINE = 0.25  # the line integral above the surroundings at which an object's shadow ends
-_ABOVE_MM = 6.0  # a skin marker may lie above the volume
-_IN_SHADOW = 0.7  # the share of a voxel's rays that must lie in a shadow, for it to belong to an object
+_STARVED = 4.6  # above the surroundings: such a ray keeps 1% of their photons, and reads mostly scatter and noise
+_FLOOR = 2.5  # the least excess at which scatter can flatten a shadow
+_CALCIUM_PER_MM, _WIRE_MM = 2.0, 1.2  # hydroxyapatite at 20 keV. Calcium that is thinner casts no such shadow
+_ITERATIONS = 40
 
 
 def without_shadows(scan: Scan) -> Scan | None:
@@ -70,51 +73,61 @@ def _fill_shadow(patch: Tensor, window: int, threshold: float) -> None:
         patch.copy_(bridged(patch[None], known[None])[0])
 
 
-def located(measured: Tensor, tissue: Scan) -> tuple[DenseObject, ...]:
-    """The objects that explain what `without_shadows` took out of the `measured` views.
-
-    An object lies where its shadows' rays meet. On a narrow arc that region is a long spindle, so only its waist is
-    kept, as deep as the object is wide.
-    """
-    excess, geometry = (measured - tissue.projections).float().cpu(), tissue.geometry
-    shadows = (excess > 2 * _OUTLINE).float()
-    if not shadows.any():
-        return ()
-    grid = geometry.grid
-    grid = grid if geometry.is_ct else grid.crop(0, 0, grid.shape[0] + round(_ABOVE_MM / grid.voxel_mm[0]))
-    factor = max(round(_CELL_MM / geometry.pixel_mm[1]), 1)
-    coarse = Scan(shadows, geometry.with_grid(grid)).binned(factor)
-    candidates = _share_in_shadow((coarse.projections > 0).float(), coarse.geometry) > _IN_SHADOW
-    found = []
-    for box in scipy.ndimage.find_objects(scipy.ndimage.label(scipy.ndimage.binary_dilation(candidates))[0]):
-        ends = coarse.geometry.grid.point_at(np.array([(at.start, at.stop) for at in box]).T - 0.5)
-        first, stop = np.round(grid.index_of(ends) + 0.5).astype(int)
-        near = geometry.with_grid(Grid.from_corner((stop - first).clip(1), grid.voxel_mm, grid.point_at(first - 0.5)))
-        found += _objects_within(near, excess[:, *near.shadow(1.0)])
-    return tuple(found)
-
-
-def _share_in_shadow(shadows: Tensor, geometry: Geometry) -> np.ndarray:
-    """It is 0 for voxels that few views see, since their depth is unknown."""
-    projector = Projector(geometry)
-    coverage = projector.adjoint(torch.ones_like(shadows))
-    return (projector.adjoint(shadows) / coverage).where(coverage > 0.3 * coverage.max(), 0).numpy()
+def separated(scan: Scan, tissue: Tensor) -> Scan:
+    """One scan with its metal moved from the views to `dense_objects`, given the views `without_shadows`."""
+    excess, geometry = (scan.projections.detach() - tissue).float().cpu(), scan.geometry
+    shadows, found = excess > 2 * _OUTLINE, []
+    valid = torch.ones(1, dtype=torch.bool).expand_as(excess) if scan.valid is None else scan.valid.cpu()
+    explained, is_calcium = torch.zeros_like(excess), torch.zeros_like(shadows)
+    for grid, body in bodies(shadows.float(), geometry):
+        near = geometry.with_grid(grid)
+        box, projector = np.s_[:, *near.shadow(1.0)], Projector(near.cropped_to_shadow(1.0))
+        behind = (projector(body) > 0) & shadows[box]
+        if _is_metal((excess[box] * behind).numpy(), geometry.pixel_mm):
+            found.append(DenseObject(grid, _fitted(projector, body, excess[box] - explained[box], valid[box])))
+            explained[box] += projector(found[-1].excess_per_mm)
+        else:
+            is_calcium[box] |= behind
+    projections = scan.projections.detach().clone()
+    for view, values, model, spared in zip(projections, excess, explained, is_calcium, strict=True):
+        labels = scipy.ndimage.label(values != 0, np.ones((3, 3)))[0]
+        for number, patch in enumerate(scipy.ndimage.find_objects(labels), 1):
+            inside = torch.from_numpy(labels[patch] == number)
+            is_fitted, own = model[patch][inside].max() > _OUTLINE, values[patch] * inside
+            # A shadow that no piece explains is cast from outside the volume, and goes only if it is starved.
+            if is_fitted or (not spared[patch][inside].any() and _is_starved(own.numpy())):
+                view[patch] -= (own * ~(spared[patch] & (model[patch] <= _OUTLINE))).to(view)
+    if torch.equal(projections, scan.projections):
+        return scan
+    return replace(scan, projections=projections, dense_objects=(*scan.dense_objects, *found))
 
 
-def _objects_within(geometry: Geometry, excess: Tensor) -> list[DenseObject]:
-    geometry = geometry.cropped_to_shadow(1.0)
-    grid, share = geometry.grid, _share_in_shadow((excess > 2 * _OUTLINE).float(), geometry)
-    labels, count = scipy.ndimage.label(share > _IN_SHADOW, np.ones((3, 3, 3)))
-    sizes, found = np.bincount(labels.ravel())[1:], []
-    for number in np.flatnonzero(sizes > 0.1 * sizes.max()) + 1 if count else ():
-        body = labels == number
-        if not geometry.is_ct:
-            weights = ((share - _IN_SHADOW) * body).sum((1, 2)) ** 4
-            middle = float(np.average(np.arange(len(body)), weights=weights))
-            width_mm = np.sqrt(body[round(middle)].sum() * np.prod(grid.voxel_mm[1:]))
-            body[np.abs(np.arange(len(body)) - middle) > max(width_mm / grid.voxel_mm[0], 1) / 2] = False
-        shape = torch.from_numpy(body).float()
-        paths = Projector(geometry)(shape)
-        if paths.any():
-            found.append(DenseObject(grid, shape * float((paths * excess).sum() / paths.square().sum())))
-    return found
+def _is_starved(excess: np.ndarray) -> bool:
+    """Whether most rays in a shadow have lost nearly all their photons, or have hit the floor that scatter sets."""
+    values = excess[excess > 2 * _OUTLINE]
+    return len(values) > 0 and bool(np.median(values) > min(_STARVED, max(0.9 * np.quantile(values, 0.9), _FLOOR)))
+
+
+def _is_metal(excess: np.ndarray, pixel_mm: tuple[float, float]) -> bool:
+    """Whether a shadow (view, row, col) is starved, or darker than calcium can make one that is so narrow."""
+    shadows = np.pad(excess > 0, ((0, 0), (1, 1), (1, 1)))
+    radii_mm = [scipy.ndimage.distance_transform_edt(view, pixel_mm).max() for view in shadows if view.any()]
+    if not radii_mm:
+        return False
+    width_mm = 2 * float(np.median(radii_mm)) - pixel_mm[1]
+    is_dark = np.quantile(excess[excess > 0], 0.9) > _CALCIUM_PER_MM * width_mm
+    return bool(width_mm < _WIRE_MM or is_dark or _is_starved(excess))
+
+
+def _fitted(projector: Projector, body: Tensor, excess: Tensor, valid: Tensor) -> Tensor:
+    """The attenuation within a body that explains the excess, by a non-negative SIRT with Nesterov's momentum."""
+    lengths = projector(body)
+    per_ray = valid / lengths.clamp(min=0.05 * float(lengths.max()) + 1e-9)
+    per_voxel = body / projector.adjoint(valid.float()).clamp(min=1e-9)
+    values = ahead = torch.zeros_like(body)
+    for step in range(_ITERATIONS):
+        missed = excess - projector(ahead)
+        missed = missed.where((excess < _STARVED) | (missed > 0), 0)  # a starved ray gives only a lower bound
+        better = (ahead + per_voxel * projector.adjoint(per_ray * missed)).clamp_(min=0)
+        values, ahead = better, better + step / (step + 3) * (better - values)
+    return values

@@ -24,7 +24,8 @@ def align(
     """The scan with the same pixels, and a geometry that is fitted to them.
 
     It finds each view's shift in DBT, and the axis's offset and tilt in CT. The geometry stays as it is unless a change
-    clearly improves the views' consistency. `reconstruct` does this by itself.
+    clearly improves the views' consistency. `reconstruct` does this by itself, and also undoes motion that is not rigid,
+    which no geometry can hold.
 
     Args:
         scan: A `Scan`, a file, or a folder with a file a view.
@@ -40,7 +41,10 @@ def align(
     alignment = mend(read)[1]
     if not alignment.warnings:
         log.info("The views agree as they are, so the geometry is unchanged.")
-    aligned = replace(read, geometry=alignment.geometry, warnings=read.warnings + alignment.warnings)
+    if alignment.field:
+        log.info("The geometry holds only the whole breast's shifts. `reconstruct` undoes the rest of the motion.")
+    said = () if alignment.geometry is read.geometry else alignment.warnings
+    aligned = replace(read, geometry=alignment.geometry, warnings=read.warnings + said)
     if out:
         with together(overwrite):
             write_scan(out, aligned)

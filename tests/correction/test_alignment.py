@@ -72,13 +72,6 @@ def test_tissue_that_motion_brings_from_behind_the_chest_wall_is_left_out(forwar
     assert (valid[..., 0] == 0).sum(1).tolist() == [0] * 9 + [rows] * 4
 
 
-def test_motion_that_is_not_rigid_is_named():
-    scan = scanned(arc(7.5, 15), np.zeros((15, 3)))
-    views = scan.projections.clone()
-    views[8:] = torch.nn.functional.interpolate(views[None, 8:, :, 2:-2], (76, 150), mode="bilinear")[0]
-    assert "not rigid" in " ".join(api.align(replace(scan, projections=views)).warnings)
-
-
 @pytest.mark.parametrize(("offset_mm", "tilt_deg"), [(0, 0), (3.0, 0), (-1.5, 1.5), (0, -2.0)])
 def test_an_orbits_axis_is_found(offset_mm, tilt_deg):
     found = find_alignment(api.simulate(ORBIT, flaws={"axis_offset_mm": offset_mm, "axis_tilt_deg": tilt_deg}))

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import dbt_lightning as api
+from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 
 KEYS = {
@@ -69,3 +70,10 @@ def test_a_fault_is_named_and_leaves_only_noise(name, where, gain, offset, said,
     assert any(said in warning for warning in scan.warnings), scan.warnings
     error = scan.projections.numpy().mean(0) - integrals.mean(0)
     assert np.abs(error[20:30]).max() < 0.08 and abs(error.mean()) < 0.005
+
+
+def test_flats_without_a_majority_are_refused(integrals, tmp_path):
+    arrays = exposures(integrals)
+    arrays["flat"] = np.concatenate([arrays["flat"][:2], arrays["dark"][:2]])
+    with pytest.raises(InputError, match="disagree"):
+        read(arrays, tmp_path)

@@ -9,7 +9,9 @@ import torch
 import dbt_lightning as api
 from dbt_lightning.correction.detector_range import unlit_level
 from dbt_lightning.correction.mending import mend
-from dbt_lightning.geometry import Scanner
+from dbt_lightning.correction.metal import without_shadows
+from dbt_lightning.dense_object import add_dense_objects
+from dbt_lightning.geometry import Grid, Scanner
 from dbt_lightning.simulation import LesionGenerator, insert_lesions
 from dbt_lightning.simulation.breast import clinical_breast
 from dbt_lightning.simulation.flaws import Flaws
@@ -51,6 +53,34 @@ def test_metal_is_put_back_at_its_depth_and_harms_no_tissue(clean, kind, center)
     assert "metal" in " ".join(volume.warnings)
 
 
+def with_shell(scan, center, outer_mm, inner_mm, per_mm):
+    grid = Grid((56,) * 3, (0.1,) * 3, center)
+    radii = np.linalg.norm(grid.point_at(np.moveaxis(np.indices(grid.shape), 0, -1)) - center, axis=-1)
+    shell = torch.from_numpy(per_mm * ((radii < outer_mm) & (radii >= inner_mm))).float()
+    return replace(scan, projections=scan.projections + api.Projector(FINE.with_grid(grid))(shell))
+
+
+@pytest.mark.parametrize("shell", [(2.5, 2.1, 1.0), (2.0, 0, 1.1), (1.1, 0, 1.2)], ids=["eggshell", "solid", "small"])
+def test_a_calcification_that_the_beam_penetrates_stays_as_measured(clean, shell):
+    scan = with_shell(clean, (36, 16, -4), *shell)
+    assert without_shadows(scan) is not None
+    mended, _ = mend(scan)
+    assert mended.projections is scan.projections
+    assert not mended.warnings
+
+
+def test_a_metal_ring_stays_open_beside_a_calcification(clean):
+    grid = Grid((4, 50, 50), (0.1,) * 3, center := (36, 16, 8))
+    radii = np.hypot(*np.ix_(grid.axis_mm(1) - 16, grid.axis_mm(2) - 8))
+    ring = torch.from_numpy(8.0 * (np.abs(radii - 1.8) < 0.25)).float().expand(grid.shape)
+    scan = with_shell(clean, (36, 16, -10), 2.0, 0, 1.1)
+    mended, _ = mend(replace(scan, projections=scan.projections + api.Projector(FINE.with_grid(grid))(ring)))
+    assert (mended.projections - scan.projections).abs().max() < 0.5
+    metal = add_dense_objects(torch.zeros(FINE.volume_shape), FINE.grid, mended.dense_objects).sum(0)
+    _, y, x = FINE.grid.index_of(center).round().astype(int)
+    assert metal[y, x] < 0.1 < 1.5 < metal[y, x:].max()
+
+
 @pytest.mark.parametrize("flaws", [{"zingers": 12}, {"stuck_pixels": 6}, {"weak_lines": 2}], ids=str)
 def test_a_simulated_fault_is_filled(clean, flaws):
     faulty = Flaws(**flaws).on_detector(clean, np.random.default_rng(0))
@@ -76,20 +106,6 @@ def test_rings_are_removed_and_a_speck_on_the_axis_is_kept():
     assert left.diff().abs().median() < 0.3 * gains.diff().abs().median()
     assert api.reconstruct(mended, "fbp", correct=False)[39:41, 6, 39:41].mean() > 0.13
     assert "rings" in mended.warnings[0]
-
-
-def test_an_implant_is_named():
-    scan = api.simulate(COARSE, flaws={"implant": True})
-    assert "looks like an implant" in " ".join(mend(scan)[0].warnings)
-
-
-def test_a_spot_paddle_is_named():
-    geometry = api.scanner("ge_senoclaire", binning=24)
-    y, x = np.ix_(geometry.grid.axis_mm(1), geometry.grid.axis_mm(2))
-    thickness = np.where(np.hypot(y - 40, x) < 35, 35, 58) * (np.hypot(y, x) < 110)
-    volume = 0.06 * (geometry.grid.axis_mm(0)[:, None, None] - geometry.grid.low_mm[0] < thickness)
-    scan = api.Scan(api.Projector(geometry)(torch.tensor(volume).float()), geometry, thickness_mm=35, xray=api.XRay())
-    assert "looks like a spot compression paddle" in " ".join(mend(scan)[0].warnings)
 
 
 def test_a_grid_is_asked_about_and_seen_in_the_air_beside_the_breast():
