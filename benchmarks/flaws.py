@@ -94,7 +94,11 @@ def specks(_: Path | None) -> None:
         still = dbt.simulate(geometry, **keys)
         drift = with_object_moved(geometry, np.outer(np.linspace(-0.25, 0.25, geometry.views), (0, -1, 0)))
         drifted = replace(dbt.simulate(drift, **keys), geometry=geometry)
-        for kind, scan in {"none": still, "drift of 0.5 mm": drifted, "local creep of 1 mm": crept(still, center)}.items():
+        for kind, scan in {
+            "none": still,
+            "drift of 0.5 mm": drifted,
+            "local creep of 1 mm": crept(still, center),
+        }.items():
             row = {"Arc (degrees)": f"{geometry.arc_deg:.0f}", "Motion": kind}
             for label, align in (("aligned", True), ("not aligned", False))[: 1 + (scan is not still)]:
                 found = speck_contrasts(dbt.reconstruct(scan, align=align), still) > FOUND_PER_MM

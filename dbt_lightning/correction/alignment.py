@@ -45,14 +45,14 @@ class Alignment:
 
 
 @torch.no_grad()
-def find_alignment(scan: Scan) -> Alignment:
-    """For one scan. A change is made only where it clearly improves the views' consistency."""
+def find_alignment(scan: Scan, *, deform: bool = True) -> Alignment:
+    """For one scan. A change is made only where the views clearly call for it. Without `deform`, it is rigid."""
     geometry = scan.geometry
     if geometry.views >= _FEWEST_VIEWS and geometry.detector_shape[1] >= _FEWEST_COLUMNS and scan.projections.any():
         if geometry.is_ct:
             return _axis(scan)
         if lies_on_support(geometry) and geometry.arc_deg > 5 and geometry.detector_shape[0] >= _FEWEST_ROWS:
-            return _motion(scan)
+            return _motion(scan, deform)
     return Alignment(geometry)
 
 
@@ -60,8 +60,8 @@ def _misfit(small: Scan, steps: int) -> float:
     return fit(small, gradients(small)[:, :0], steps).misfit
 
 
-def _motion(scan: Scan) -> Alignment:
-    shifts, field = find_motion(scan)
+def _motion(scan: Scan, deform: bool) -> Alignment:
+    shifts, field = find_motion(scan, deform=deform)
     if not shifts.any() and field is None:
         return Alignment(scan.geometry)
     geometry = with_object_moved(scan.geometry, shifts) if shifts.any() else scan.geometry

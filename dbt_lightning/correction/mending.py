@@ -22,8 +22,8 @@ log = logging.getLogger(__name__)
 def mend(scan: Scan, *, correct: bool = True, align: bool = True, device: Any = "cpu") -> tuple[Scan, Alignment]:
     """The scan without its detector's faults, its scatter and hardening, and its metal, in an aligned geometry.
 
-    Each step changes nothing where it finds nothing, and says what it did. Without `correct`, the pixels keep their
-    measured values, though `align` may move them. A batch is corrected only for its tube, which runs on `device`.
+    Each step changes nothing where it finds nothing, and says what it did. Without `correct`, the pixels stay as they
+    were measured. A batch is corrected only for its tube. The correction for the tube runs on `device`.
     """
     alignment = Alignment(scan.geometry)
     if scan.projections.ndim != 3:
@@ -39,7 +39,7 @@ def mend(scan: Scan, *, correct: bool = True, align: bool = True, device: Any = 
             warnings[:] = scan.warnings
         tissue = metal.without_shadows(scan) if correct else None
         if align:
-            alignment = find_alignment(tissue or scan)
+            alignment = find_alignment(tissue or scan, deform=correct)
             scan = replace(scan, geometry=alignment.geometry)
             if alignment.field:
                 scan = alignment.field.undone(scan)

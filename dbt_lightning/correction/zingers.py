@@ -1,13 +1,15 @@
 """Zingers: pixels that a stray photon struck directly, and that read far too bright in one view."""
 
+import logging
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from dbt_lightning._warnings import warn
 from dbt_lightning.correction.counts import MAD_TO_SIGMA
 from dbt_lightning.scan import Scan
+
+log = logging.getLogger(__name__)
 
 _LEAST_DROP, _DEVIATIONS = 0.15, 7.0  # of the line integral
 _ANATOMY_PER_MM = 0.4  # wide pixels differ more from their neighbours
@@ -33,7 +35,7 @@ def without_zingers(scan: Scan) -> Scan:
             projections = projections if count else projections.clone()
             projections[index, row, col], count = values.to(projections), count + len(row)
     if count:
-        warn(f"Filled {count:,} zinger pixel(s), which are far brighter than their neighbours in a single view.")
+        log.info(f"Filled {count:,} zinger pixel(s), which are far brighter than their neighbours in one view.")
     return replace(scan, projections=projections) if count else scan
 
 

@@ -24,8 +24,8 @@ def align(
     """The scan with the same pixels, and a geometry that is fitted to them.
 
     It finds each view's shift in DBT, and the axis's offset and tilt in CT. The geometry stays as it is unless a change
-    clearly improves the views' consistency. `reconstruct` does this by itself, and also undoes motion that is not rigid,
-    which no geometry can hold.
+    clearly improves the views' consistency. `reconstruct` does this by itself, and also undoes motion that is not
+    rigid, which no geometry can hold.
 
     Args:
         scan: A `Scan`, a file, or a folder with a file a view.

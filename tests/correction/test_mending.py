@@ -87,7 +87,7 @@ def test_a_simulated_fault_is_filled(clean, flaws):
     mended, _ = mend(faulty)
     before, after = ((each.projections - clean.projections).square().sum() for each in (faulty, mended))
     assert after < 0.2 * before
-    assert len(mended.warnings) == 1
+    assert len(mended.warnings) == ("zingers" not in flaws)  # only a lasting fault calls for a service
     assert mend(faulty, correct=False)[0].projections is faulty.projections
 
 

@@ -90,6 +90,7 @@ def test_a_patch_that_moves_is_put_back(arc, motion):
     )
     assert after < 0.5 * before
     assert mend(moving, align=False)[0].projections is moving.projections
+    assert mend(moving, correct=False)[0].projections is moving.projections
     assert api.align(moving).projections is moving.projections
 
 

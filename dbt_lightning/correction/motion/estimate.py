@@ -23,12 +23,14 @@ _WAVELENGTHS_MM = (12.0, 6.0, 3.0)
 _LEAST_JUMP_MM = 1.5  # scoring finds smaller ones better
 _VOLUME_COLUMNS = 160
 _LEAST_PULL = 0.25
-_LEAST_LOCAL_MM, _LEAST_LOCAL_PIXELS = 0.25, 1.2  # less does not repay resampling the views
+_LEAST_PIXELS, _LEAST_LOCAL_MM = 0.3, 0.25  # a smaller shift, or local motion, blurs nothing
+_MOST_STRAIN = 0.15
+_WIDEST_PIXEL_MM = 0.65  # wider ones show too little texture for local motion, which is then within a pixel or two
 
 
-def find_motion(scan: Scan) -> tuple[np.ndarray, DisplacementField | None]:
-    """The whole breast's shift (view, 3) in mm, and what its parts do besides. They are 0 and None unless certain."""
-    small = small_copy(scan, _FINE_MM)
+def find_motion(scan: Scan, *, deform: bool = True) -> tuple[np.ndarray, DisplacementField | None]:
+    """The whole breast's shift (view, 3) in mm, and with `deform` what its parts do. 0 and None unless certain."""
+    small, pixel_mm = small_copy(scan, _FINE_MM), scan.geometry.pixel_mm[0]
     smaller = small_copy(small, _COARSE_MM)
     coarse, fine = Midplane(smaller, outline=False), Midplane(small, outline=False)
     shifts, likelihood = _from_view_to_view(Midplane(smaller, outline=True)), Likelihood(fine)
@@ -41,12 +43,13 @@ def find_motion(scan: Scan) -> tuple[np.ndarray, DisplacementField | None]:
         shifts = _settled(likelihood, shifts, 0.04, local=False)[1]
     else:
         shifts = np.stack([np.zeros(len(fine.parallax)), problems[1].depth_mm])
-    problems, _, field = _settled(likelihood, shifts, 0.015, local=True)
+    problems, _, field = _settled(likelihood, shifts, 0.015, local=deform and pixel_mm < _WIDEST_PIXEL_MM)
     y, x = (problem.displacement(_CERTAIN, keep_whole=False) for problem in problems)
     local, tissue = np.stack([y.local_mm, x.local_mm]), problems[0].weight > 0.05
     size_mm = np.ptp(local[..., tissue], axis=1).max(initial=0)
-    matters = size_mm > max(_LEAST_LOCAL_MM, _LEAST_LOCAL_PIXELS * scan.geometry.pixel_mm[0])
-    if local.any() and not (matters and _pulls_back(likelihood, field, local)):
+    strain = np.abs(np.stack(np.gradient(local, *fine.cell_mm, axis=(2, 3))))[..., tissue].max(initial=0)
+    is_plausible = size_mm > max(_LEAST_LOCAL_MM, pixel_mm) and strain < _MOST_STRAIN
+    if local.any() and not (is_plausible and _pulls_back(likelihood, field, local)):
         problems = _settled(likelihood, shifts, 0.02, local=False)[0]
         y, x = (problem.displacement(_CERTAIN, keep_whole=False) for problem in problems)
     y = y._replace(courses_mm=_likeliest(y.courses_mm, np.zeros_like(fine.parallax)))
@@ -54,6 +57,7 @@ def find_motion(scan: Scan) -> tuple[np.ndarray, DisplacementField | None]:
     rigid = np.column_stack([np.zeros(len(y.courses_mm)), y.courses_mm[:, 0], x.courses_mm[:, 0]])
     if (local := np.stack([y.local_mm, x.local_mm])).any():
         return rigid, DisplacementField(local, fine.z_mm, (fine.axes_mm[0], fine.axes_mm[1]), tissue)
+    rigid *= np.ptp(rigid, axis=0) > _LEAST_PIXELS * pixel_mm
     return _refined(scan, rigid, fine.parallax) if rigid[:, 2].any() else rigid, None
 
 
@@ -92,7 +96,7 @@ def _from_view_to_view(plane: Midplane) -> np.ndarray:
 def _settled(
     likelihood: Likelihood, shifts: np.ndarray, tolerance_mm: float, *, local: bool
 ) -> tuple[list[Patches], np.ndarray, np.ndarray]:
-    """Fisher scoring from these shifts (y or x, view). It gives the last problems, and the shifts and field after it."""
+    """Fisher scoring from shifts (y or x, view). It gives the last problems, and the shifts and field after them."""
     plane = likelihood.plane
     field = shifts[..., None, None] + np.zeros(plane.slopes.shape)
     along_depth = np.outer(plane.parallax, plane.parallax) / (plane.parallax @ plane.parallax)

@@ -56,7 +56,9 @@ class DisplacementField:
         knots = [np.linspace(0, count - 1, round(count * pixel_mm / _KNOT_MM) + 2) for count, pixel_mm in sizes]
         points = points_on_plane(view, self.z_mm, *knots)[0]
         cells = [(points[..., n] - at[0]) / (at[1] - at[0]) for n, at in enumerate(self.axes_mm)]
-        moves = [scipy.ndimage.map_coordinates(each, cells, order=1, mode="nearest") for each in self.values_mm[:, index]]
+        moves = [
+            scipy.ndimage.map_coordinates(each, cells, order=1, mode="nearest") for each in self.values_mm[:, index]
+        ]
         found = view.pixel_of(np.insert(points + np.stack(moves, -1), 0, self.z_mm, axis=-1).reshape(-1, 3))[0]
         steps = found.T.reshape(2, *points.shape[:2]) - np.meshgrid(*knots, indexing="ij")
         coarse = torch.from_numpy(steps).float()[None]

@@ -48,13 +48,17 @@ class Patches:
 
     def __init__(self, plane: Midplane, axis: int, evidence: Evidence, field_mm: np.ndarray, *, local: bool) -> None:
         self.weight = evidence.weight + 1e-12
-        self.courses, self.information, self.bias, self.local_bias = _courses(plane, axis, evidence.information, self.weight)
+        self.courses, self.information, self.bias, self.local_bias = _courses(
+            plane, axis, evidence.information, self.weight
+        )
         self.priors = np.repeat(_PRIORS_MM**2, (1, len(self.bias) - 1), axis=1)
         # In a strip that is narrower than the parallax, the views show different tissue.
         is_wide = (self.weight > 0.05).any(0).sum() * plane.cell_mm[1] > 0.8 * plane.depth_mm * np.ptp(plane.parallax)
         self.profiles = _profiles(plane, self.weight)[: None if local and is_wide else 1]
         counts = [(1, len(y), len(x)) for y, x in self.profiles]
-        origins = np.concatenate([np.argwhere(np.ones(count)) + (kind, 0, 0) for kind, count in enumerate(counts)])
+        origins = np.concatenate(
+            [np.add(np.argwhere(np.ones(count)), (kind, 0, 0)) for kind, count in enumerate(counts)]
+        )
         # A Gaussian whose centre lies outside the tissue would be known only by its tail.
         self.kept = np.ones(len(origins), bool)
         seen, whole = self._products(np.stack([self.weight > 0.05, np.ones_like(self.weight)]), 2)
@@ -165,8 +169,12 @@ def _courses(plane: Midplane, axis: int, fisher: np.ndarray, weight: np.ndarray)
     # Still tissue also moves a little in ways that the likelihood does not know: the beam is a cone, and the outline of
     # a round object slides over it.
     cone = (inverse @ plane.slopes[axis].reshape(views, -1) * plane.depth_mm / 4) ** 2 @ weight.ravel() / weight.sum()
-    curves = np.column_stack([4 * time**2, 8 * time**3, 2 * np.abs(time)]) * plane.depth_mm * np.ptp(plane.parallax) * axis
-    errors = np.column_stack([_CURVED_BIAS * curves, max(_BIAS_MM, _BIAS_SAMPLES * plane.sample_mm[axis]) * np.eye(views)])
+    curves = (
+        np.column_stack([4 * time**2, 8 * time**3, 2 * np.abs(time)]) * plane.depth_mm * np.ptp(plane.parallax) * axis
+    )
+    errors = np.column_stack(
+        [_CURVED_BIAS * curves, max(_BIAS_MM, _BIAS_SAMPLES * plane.sample_mm[axis]) * np.eye(views)]
+    )
     local = np.column_stack([4 * errors[:, :3], 2 * errors[:, 3:], _CREEP_BIAS_SAMPLES * plane.sample_mm[0] * steady])
     whole, local = (((inverse @ each) ** 2).sum(1) for each in (errors, local))
     return courses, (courses * (fisher @ courses)).sum(0).clip(1e-12), cone + whole, local
