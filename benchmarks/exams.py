@@ -15,6 +15,7 @@ import json
 import logging
 import math
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -82,7 +83,9 @@ def score(part: str, folder: Path) -> Scores:
             found = specks_found(dbt.reconstruct(folder / header), truth)
             scores |= {f"{header} support": int(found[::2].sum()), f"{header} paddle": int(found[1::2].sum())}
         return scores
-    tried, reference = (folder / "flawed", folder / "true") if part == "flawed" else (folder / "true", truth)
+    tried, reference = folder / "flawed", folder / "true"
+    if part == "clean":  # what the collimator hides is lost to both
+        tried, reference = reference, replace(truth, valid=dbt.read_scan(reference).valid)
     named = {"found": measured(tried, truth), "reference": measured(reference, truth)}
     return {f"{name} {key}": value for name, scores in named.items() for key, value in scores.items()}
 

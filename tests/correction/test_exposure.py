@@ -12,7 +12,9 @@ from dbt_lightning.correction.exposure.beliefs import Measurement, combine, exac
 from dbt_lightning.errors import InputError
 from dbt_lightning.exposure import Paddle
 from dbt_lightning.io import write_scan
+from dbt_lightning.lesion import Lesion
 from dbt_lightning.models.learned.flattening import FlattenedProjector
+from dbt_lightning.simulation.slab import Slab
 from tests import exams
 from tests.exams import Exam
 
@@ -158,3 +160,18 @@ def test_every_kind_of_method_leaves_air_above_a_tilted_paddle(method):
     volume = api.reconstruct(scan, method, native=True, align=False, **{"iterations": 5} if method == "mltr" else {})
     above = (scan.thickness_mask() == 0).expand_as(volume)
     assert above.any() and volume[above].abs().mean() < 0.1 * volume[:8, :10, 18:26].abs().mean()
+
+
+@pytest.mark.slow
+def test_specks_above_a_paddle_that_is_estimated_too_low_still_show():
+    keys = {"name": "hologic_dimensions", "detector_shape": [100, 260], "pixel_mm": [0.14, 0.14]}
+    specks = [Lesion("calcification", (25 + 27.5, 4 + n, 2.5 * n - 5), (0.15,) * 3) for n in range(5)]
+    scan = api.simulate(keys, phantom=Slab((30, 20, 50), (25, 0, 0), exams.FAT).with_lesions(specks), photons=6000)
+
+    def peaks(room_mm):
+        low = replace(scan, thickness_mm=26.0, paddle=Paddle(room_mm=room_mm))
+        volume = api.reconstruct(low, "pretrained:universal2", align=False)
+        places = np.round(volume.grid.index_of([speck.center_mm for speck in specks])).astype(int)
+        return [float(volume[z, y - 2 : y + 3, x - 2 : x + 3].max()) for z, y, x in places]
+
+    assert np.median(peaks(4.0)) > 0.18 and max(peaks(0.0)) == 0

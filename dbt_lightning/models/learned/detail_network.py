@@ -25,11 +25,16 @@ _EMBEDDING = 32
 
 
 def conditions(scan: Scan) -> Tensor:
-    """(z, condition): how near each slice lies to the plates, and what the scan is like. Each is about -1 to 1."""
+    """(z, condition): how near each slice lies to the plates, and what the scan is like. Each is about -1 to 1.
+
+    The network expects skin, and no calcification, right at a plate. So the room above an estimated paddle counts as
+    far from it.
+    """
     geometry = scan.geometry
     (dz, _, dx), mask = geometry.voxel_mm, scan.under_paddle().mean((-2, -1))
     below = ((mask.cumsum(0) - mask / 2) * dz).cpu().numpy()
     plates = [2 * np.exp(-below / 1.5), 2 * np.exp((below - float(mask.sum()) * dz) / 1.5)]
+    plates[1] *= (mask > 0).cpu().numpy() | (not scan.paddle.room_mm)
     ratios = [dx / 0.25, dz, max(geometry.arc_deg, 1) / 28, geometry.views / 16, geometry.pixel_mm[1] / dx]
     acquisition = np.clip(np.log(ratios) * (1, 1.5, 2, 2, 3), (-1.4, -1.2, -1.6, -1.5, -1), (2.8, 2.2, 1.6, 1, 1))
     return torch.from_numpy(np.column_stack([*plates, np.tile(acquisition, (len(below), 1))])).to(mask)

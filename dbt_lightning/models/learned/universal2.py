@@ -31,6 +31,8 @@ _CUT_TISSUE = 0.3  # the line integral above which an outermost row cuts through
 _THIN_TISSUE, _AIR = 0.15, 0.01  # a line integral, and an attenuation in units of fat's
 _TILE_VOXELS = 2**17  # that the network works on at once, which keeps its layers in a CPU's cache
 _LAST_STEPS = 3
+_TOUCHING_MM, _DENSEST_TISSUE = 3.0, 2.4  # the latter in units of fat's attenuation
+_ROOM_PRECONDITIONER = 0.3
 _PATCH_BORDER = 3  # voxels at a patch's edges, which lack context and so do not count in the loss
 _COVERAGE, _COVERING_DEVIATIONS = 0.9, 1.645
 _FALSE_SPECK_WEIGHT, _UNSEEN_ERROR = 100.0, 0.15
@@ -94,17 +96,24 @@ class Universal2(TwoStage):
         padded = [(functional.pad(maps, (1, 1, 1, 1), "replicate"), _one_voxel_wider(its)) for maps, its in estimates]
         return [(torch.stack([resample(maps, its, grid, "linear") for maps, its in padded]).mean(0), grid)]
 
-    def evidence(self, band: Scan, projector: Projector, estimates: CoarseEstimates) -> tuple[list[Tensor], Tensor]:
-        """The fine stage's maps, and the voxels that any ray meets."""
+    def evidence(
+        self, band: Scan, projector: Projector, estimates: CoarseEstimates
+    ) -> tuple[list[Tensor], Tensor, Tensor | None]:
+        """The fine stage's maps, the voxels that any ray meets, and those of `_room_above` if there are any."""
         fit, mask = self.data_fit(band, projector), band.under_paddle()
-        fit.hull.mul_(band.thickness_mask())
         coarse, preconditioner = resample(*estimates[0], band.geometry.grid, "linear").clone()
+        room = _room_above(band, coarse) if band.paddle.room_mm else None
+        fit.hull.mul_(mask if room is None else mask + room)
+        if room is not None:
+            preconditioner.masked_fill_(room, _ROOM_PRECONDITIONER)
         maps = evidence.evidence_maps(band, fit, coarse.mul_(mask), preconditioner, self.scale_per_mm)
-        return maps, fit.per_coverage > 0
+        if room is not None:
+            maps[evidence.COARSE].masked_fill_(room, 1.0)
+        return maps, fit.per_coverage > 0, room
 
     def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates, rows: slice) -> Tensor:
         """The network runs only on tiles that are near tissue. The rest is air, and certain."""
-        maps, seen = self.evidence(band, projector, estimates)
+        maps, seen, room = self.evidence(band, projector, estimates)
         conditions, result = detail_network.conditions(band), maps[0].new_zeros(2, *band.geometry.volume_shape)
         top = max(rows.start - HALO, 0) // ALIGNMENT * ALIGNMENT
         down, kept = slice(top, rows.stop + HALO), slice(rows.start - top, rows.stop - top)
@@ -123,6 +132,8 @@ class Universal2(TwoStage):
                 # At the volume's sides the network takes its own padding for tissue, so air stays air.
                 tile[0] *= (inputs[evidence.COARSE].add(inputs[evidence.DETAIL].relu()) / _AIR - 1).clamp_(0, 1)
                 result[:, z, rows, start : start + width] = tile[:, kept, start - first : start - first + width]
+        if room is not None:
+            result[0].masked_fill_(room & (result[0] < _DENSEST_TISSUE), 0)
         return result.clamp_(min=0).mul_(seen)
 
     @torch.no_grad()
@@ -161,7 +172,7 @@ class Universal2(TwoStage):
         """
         assert scan.label is not None
         estimates = self.coarse_estimates(self.coarse_scan(scan, projector), projector)
-        maps, _ = self.evidence(scan, projector, estimates)
+        maps, *_ = self.evidence(scan, projector, estimates)
         conditions, side, free = detail_network.conditions(scan), size or 48, free_of_calcium(scan)
         inputs = torch.zeros(count, len(CHANNELS) + 1, side, side, dtype=torch.float16)
         labels = torch.zeros(count, 2, side, side, dtype=torch.float16)
@@ -192,6 +203,16 @@ class Universal2(TwoStage):
         false_specks = (fine_error - _UNSEEN_ERROR).relu().square() * free
         squared = (error.square() + 5 * fine_error.square() + _FALSE_SPECK_WEIGHT * false_specks)[inner].mean((1, 2, 3))
         return (squared + 0.003).sqrt().mean() + 0.3 * pinball[inner].mean()
+
+
+def _room_above(band: Scan, coarse: Tensor) -> Tensor:
+    """The voxels above an estimated paddle that may yet lie in the breast.
+
+    The network finds calcifications only in tissue. So it is shown fat there, and only its calcifications are kept.
+    """
+    under = band.under_paddle()
+    touches = (coarse * (under - band.under_paddle(-_TOUCHING_MM))).amax(0) > 0.5
+    return (band.thickness_mask() > 0) & (under == 0) & touches
 
 
 def compressed(values: Tensor) -> Tensor:
