@@ -17,8 +17,8 @@ from dbt_lightning.scan import Scan
 
 # Samples in y and x. The fine ones are wide, since parallax hides motion in all detail that is fine along x.
 _COARSE_MM, _FINE_MM = (1.2, 1.2), (0.3, 0.7)
-_WORTH_FOLLOWING, _CERTAIN = 3.0, 15.0  # log Bayes factors
-_STEPS_TO_CERTAINTY, _MOST_STEPS = 2, 10
+_WORTH_FOLLOWING, _CERTAIN = 5.0, 15.0  # log Bayes factors
+_STEPS_TO_CERTAINTY, _MOST_STEPS = 1, 10
 _WAVELENGTHS_MM = (12.0, 6.0, 3.0)
 _LEAST_JUMP_MM = 1.5  # scoring finds smaller ones better
 _VOLUME_COLUMNS = 160

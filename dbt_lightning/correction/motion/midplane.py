@@ -24,6 +24,8 @@ _DETAIL_MM = 1.2  # the width of the Gaussian blur that is subtracted. Scatter a
 _TAPER_MM, _CONTRAST_MM = np.array([1.5, 3.0]), np.array([3.0, 6.0])  # widths of Gaussians, in y and x
 _INSIDE = 0.15  # of a thick part's line integral
 _EDGE_MM, _COHERENT, _STRONG = 2.0, 0.8, 3.0  # an edge's window, its coherence, and its power over the usual
+_SLANTED = 0.03  # the squared slope below which an edge runs along x, so that sliding leaves it in place
+_LARGE_MM = 70.0  # from the chest wall
 _MARGIN_MM = 10.0  # around the shadow, and of depth for a wrong thickness
 
 
@@ -117,7 +119,9 @@ def _is_on_edge(smooth: np.ndarray, pixel_mm: tuple[float, float]) -> np.ndarray
     y, x = np.gradient(views - scipy.ndimage.gaussian_filter(views, (0, 1, 1), mode="nearest"), *spacing, axis=(1, 2))
     yy, xx, yx = scipy.ndimage.gaussian_filter(np.stack([y * y, x * x, y * x]), (0, 0, *_EDGE_MM / spacing), truncate=3)
     usual = np.median((yy + xx)[views >= np.median(views)])
-    is_edge = (np.hypot(yy - xx, 2 * yx) > _COHERENT * (yy + xx)) & (xx > _STRONG * usual)
+    # A large breast's outline runs at a slant for long enough to mislead. A small one needs all of its tip.
+    is_slanted = (yy + xx > _STRONG * usual) & (xx > _SLANTED * yy) & (views.shape[1] * spacing[0] > _LARGE_MM)
+    is_edge = (np.hypot(yy - xx, 2 * yx) > _COHERENT * (yy + xx)) & ((xx > _STRONG * usual) | is_slanted)
     return np.asarray(is_edge.repeat(step[0], 1).repeat(step[1], 2)[:, : smooth.shape[1], : smooth.shape[2]])
 
 

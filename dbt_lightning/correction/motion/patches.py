@@ -80,7 +80,8 @@ class Patches:
         if len(self.areas) > 1:
             # A shift of the whole explains part of any patch's motion, and the reverse, so both orders are tried.
             first = {0: int(whole.argmax())}
-            with_whole, without = self._pursued(first, whole.max(), least), self._pursued({}, 0, least)
+            with_whole = self._pursued(first, whole.max(), least)
+            without = self._pursued({}, 0, least) if whole.max() > 0 else with_whole
             chosen = with_whole[0] if with_whole[1] >= without[1] or first[0] > 1 else {0: 0} | without[0]
         for patch in list(chosen)[keep_whole:][::-1]:  # later ones may have made it needless
             others = {other: prior for other, prior in chosen.items() if other != patch}
@@ -92,13 +93,15 @@ class Patches:
 
     def _pursued(self, chosen: Chosen, total: float, least: float) -> tuple[Chosen, float]:
         """With the best patch added for as long as there is a good one, and the sum of their log Bayes factors."""
-        while len(chosen) < _MOST_PATCHES:
-            factors, cautious = self._factors(chosen, np.s_[:])
-            cautious[list(chosen)] = -np.inf
+        cautious = self._factors(chosen, np.s_[:])[1]
+        # A patch that explains nothing at first is not tried again, which spares most of the work.
+        hopeful = np.flatnonzero(cautious > -_FOR_A_PLACE).tolist() if cautious.max() >= least else []
+        while len(chosen) < _MOST_PATCHES and (hopeful := [patch for patch in hopeful if patch not in chosen]):
+            factors, cautious = self._factors(chosen, hopeful)
             if cautious.max() < least:
                 break
             prior, best = divmod(int(np.where(cautious < least, -np.inf, factors[:-1]).argmax()), len(cautious))
-            chosen, total = chosen | {best: prior}, total + factors[prior, best]
+            chosen, total = chosen | {hopeful[best]: prior}, total + factors[prior, best]
         return chosen, total
 
     def _amounts(self, chosen: Chosen) -> tuple[np.ndarray, np.ndarray]:
