@@ -43,6 +43,7 @@ nav:
   - Reference:
       - reference/reading.md
       - reference/formats.md
+      - reference/exposure.md
       - reference/corrections.md
       - reference/geometry.md
       - reference/projector.md
@@ -55,6 +56,7 @@ nav:
       - results/shipped.md
       - results/universal2.md
       - results/findings.md
+      - results/exposure.md
       - results/corrections.md
       - results/unlabelled.md
       - results/speed.md
