@@ -37,19 +37,32 @@ def offset_in_noise(counts: np.ndarray, lit: np.ndarray | None, usual: float) ->
     """
     if min(counts.shape[1:]) < 16:
         return None
-    down, across = (max(count // _SAMPLES, 2) for count in counts.shape[1:])
+    down, across = max(counts.shape[1] // _SAMPLES, 2), 2  # every column, since a bright rim is narrow
     corners = [(slice(i, i - 1 or None, down), slice(j, j - 1 or None, across)) for i in (0, 1) for j in (0, 1)]
     estimates = []
-    for index in np.unique(np.linspace(0, len(counts) - 2, 24).astype(int)) if len(counts) > 4 else ():
+    for index in (
+        np.unique(np.linspace(0, len(counts) - 2, min(24, 5 + 2**23 // counts[0].size)).astype(int))
+        if len(counts) > 4
+        else ()
+    ):
         a, b, c, d = (counts[index : index + 2, *corner].astype(float) for corner in corners)
         # A checkerboard removes what is smooth, and the difference between two views the detector's own pattern.
         noise, level = np.diff(a - b - c + d, axis=0)[0], (a + b + c + d).mean(axis=0) / 4
-        seen = np.ones(level.shape, bool) if lit is None else lit[index : index + 2, *corners[0]].all(axis=0)
-        top = np.percentile(level, 99)
-        air, tissue = (scipy.ndimage.minimum_filter(seen & at, 3) for at in (level > 0.7 * top, level < 0.5 * top))
-        if min(air.sum(), tissue.sum()) < 200:
+        seen = (
+            np.ones(level.shape, bool)
+            if lit is None
+            else np.all([lit[index : index + 2, *at] for at in corners], (0, 1))
+        )
+        if not seen.any():
             continue
-        slopes = scipy.ndimage.morphological_gradient(a + b + c + d, (1, 3, 3)).max(axis=0)
+        darkest, top = np.percentile(level[seen], [2, 99.9])
+        brightness = (level - darkest) / max(top - darkest, 1e-9)
+        # Saturation cuts off the noise of the brightest pixels, so those beside it are left out.
+        seen = scipy.ndimage.minimum_filter(seen, (1, 3))
+        air, tissue = seen & (brightness > 0.6), seen & (brightness < 0.35)
+        if min(air.sum(), tissue.sum()) < 150:
+            continue
+        slopes = scipy.ndimage.morphological_gradient(a + b + c + d, (1, 3 if down == 2 else 1, 3)).max(axis=0)
         air &= slopes <= np.percentile(slopes[air], 80)
         tissue &= slopes <= np.percentile(slopes[tissue], 40)
         (high, loud), (low, quiet) = ((level[at].mean(), _variance(noise[at])) for at in (air, tissue))

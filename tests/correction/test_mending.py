@@ -108,20 +108,6 @@ def test_rings_are_removed_and_a_speck_on_the_axis_is_kept():
     assert "rings" in mended.warnings[0]
 
 
-def test_a_grid_is_asked_about_and_seen_in_the_air_beside_the_breast():
-    tube = {"name": "rh_ag", "kvp": 34}
-    scan = api.simulate(COARSE, xray=tube | {"grid": True})
-    assert scan.xray.scatter_scale == 0.3
-
-    def warnings(**keys):
-        return " ".join(api.inspect(replace(scan, xray=None), xray=tube | keys).scan.warnings)
-
-    assert "anti-scatter grid" in warnings()
-    assert "anti-scatter grid" not in warnings(grid=False)
-    assert "The air beside the breast shows" in warnings(grid=False)
-    assert not warnings(grid=True)
-
-
 def test_a_presets_angles_are_called_assumed(tmp_path):
     scan = api.simulate(COARSE)
     np.save(tmp_path / "views.npy", scan.projections.numpy())

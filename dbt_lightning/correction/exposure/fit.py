@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from dbt_lightning.correction.beam import Correction
 from dbt_lightning.correction.detector_range import CLIPPED
@@ -39,7 +40,7 @@ _SKINS_MM, _SKINS_DEVIATION_MM = 2 * SKIN_MM * (SKIN_PER_MM / FAT_PER_MM - 1), 0
 _MODEL_ERROR = 0.006  # of the attenuation: what the correction leaves even when it is told the truth
 _HEIGHT_ERROR, _TILT_ERROR = 0.018, 0.045  # of the thickness: gland lies unevenly in depth
 _DOUBT_WITHOUT_FAT = 0.05  # the height alone cannot tell a wrong thickness from a wrong support
-_RIM_ERROR = 0.025  # of the thickness, were the whole rim saturated: its height is then a guess
+_RIM_ERROR = 0.07  # of the thickness, were the whole rim saturated: its height is then a guess
 _TILT = stated(0.0, "as the views show no tilt", (0.45, 0.07))
 _LEAST_SCATTER, _SOME_SCATTER = 0.05, 0.18
 _BORROWED_SCATTER = 0.4  # about the share of the scatter under a breast that comes from its rim and the air
@@ -167,8 +168,9 @@ def _heights(shadow: Shadow, guess: Guess, spot: Paddle, is_measured: np.ndarray
     known &= shadow.depth_mm >= min(0.35 * guess.thickness_mm, float(np.median(shadow.depth_mm[known])))
     _, y, x = shadow.points_mm[known].T
     heights, middle = shadow.heights_mm[known] - (spot.spot_depth_mm - spot.drop_mm(y, x)) / 2, float(y.mean())
-    guessed_mm = float(shadow.upright[shadow.inside & is_measured].min(initial=shadow.usual)) / FAT_PER_MM
-    error = 0.2 + math.hypot(_HEIGHT_ERROR / 2 * guess.thickness_mm, _RIM_ERROR * guessed_mm**2 / guess.thickness_mm)
+    edge = shadow.inside & is_measured & scipy.ndimage.binary_dilation(~is_measured)
+    guessed = min(float(np.median(shadow.upright[edge])) / shadow.usual, 1.0) if edge.any() else 0.0
+    error = 0.2 + guess.thickness_mm * math.hypot(_HEIGHT_ERROR / 2, _RIM_ERROR * guessed**3)
     rows = [Measurement({"support": 1, "thickness": 0.5, "slope": -middle / 2}, measured(heights.mean(), error, 0.04))]
     if is_breast and np.ptp(y) > 15:
         error = _TILT_ERROR * guess.thickness_mm / (np.ptp(y) + 0.35 * guess.thickness_mm)

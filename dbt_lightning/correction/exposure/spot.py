@@ -9,7 +9,7 @@ from dbt_lightning.correction.exposure.shadow import FAT_PER_MM, PIXEL_MM, Shado
 from dbt_lightning.exposure import Paddle
 
 _LEAST_DEPTH_MM, _LEAST_AREA_MM2 = 4.0, 700.0
-_LEAST_EXPLAINED = (0.3, 0.1)  # of the variance of the heights, and of the attenuation, along the hollow's edge
+_LEAST_CORRELATIONS = (0.6, 0.42)  # of the hollow with the heights, and with the attenuation, along its edge
 _BOUNDS = {
     "spot_depth_mm": (0.01, 50),
     "spot_y_mm": (-60, 400),
@@ -67,6 +67,7 @@ def spot_paddle(shadow: Shadow, measured: np.ndarray) -> Paddle:
     )
     found = paddle_of(fit.x)
     flat, pressed = (misfits(each).reshape(2, -1) for each in (replace(found, spot_depth_mm=0.0), found))
-    near_edge = (flat - pressed) ** 2
-    left = (near_edge * pressed**2).sum(1) / (near_edge * flat**2).sum(1).clip(min=1e-9)
-    return found if found.spot_depth_mm > _LEAST_DEPTH_MM and (1 - left > _LEAST_EXPLAINED).all() else Paddle()
+    steps = flat - pressed
+    shared, own, total = ((steps**2 * a * b).sum(1) for a, b in ((flat, steps), (steps, steps), (flat, flat)))
+    correlations = shared / np.sqrt(own * total).clip(min=1e-9)
+    return found if found.spot_depth_mm > _LEAST_DEPTH_MM and (correlations > _LEAST_CORRELATIONS).all() else Paddle()

@@ -22,6 +22,7 @@ from dbt_lightning.xray import XRay
 
 log = logging.getLogger(__name__)
 
+_UNBINNED_PIXELS = 1000
 _MOST_LEAK = 0.35  # of the darkest tissue's signal: what may reach the unlit pixels
 _BRIGHTEST_AIR = 1.3  # times a blank: scatter, and a flat field that was taken through the paddle, account for less
 
@@ -200,7 +201,9 @@ def _offset(values: np.ndarray, lit: np.ndarray | None, saturated: np.ndarray | 
     most = darkest if unlit is None else unlit
     usual = header.offset if header.offset < darkest else 0.0
     measurable = lit if saturated is None else ~saturated if lit is None else lit & ~saturated
-    if (found := detector_range.offset_in_noise(values, measurable, usual)) and found[0] < darkest:
+    # Without air, the bright pixels are the rim's. Only in small pixels does noise outweigh its anatomy.
+    shows_noise = saturated is None or min(values.shape[1:]) >= _UNBINNED_PIXELS
+    if shows_noise and (found := detector_range.offset_in_noise(values, measurable, usual)) and found[0] < darkest:
         return [Alternative(1, min(found[0], most), found[1], "from the noise of the views")]
     if unlit is not None and not 0.9 * usual < unlit < usual + _MOST_LEAK * (darkest - usual):
         return exactly(unlit, "from the unlit pixels")
