@@ -59,7 +59,7 @@ class Shadow:
         middle = int(np.abs(geometry.angles_deg).argmin())
         edges = ([-0.5, count - 0.5] for count in geometry.detector_shape)
         corners = on_plane(geometry.select_views([middle]), height_mm, *edges).reshape(-1, 3)
-        y, x = (np.arange(low + PIXEL_MM / 2, high, PIXEL_MM) for low, high in np.sort(corners, 0)[1:3, 1:].T)
+        y, x = (np.arange(low + PIXEL_MM / 2, high, PIXEL_MM) for low, high in np.sort(corners, 0)[[0, -1], 1:].T)
         points = np.stack(np.broadcast_arrays(height_mm, y[:, None], x), -1)
         values = scan.projections if scan.valid is None else scan.projections.where(scan.valid, np.nan)
         views = []
