@@ -1,6 +1,5 @@
 """From what a detector read to line integrals: b = -log((counts - dark) / (flat - dark))."""
 
-import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
@@ -9,8 +8,6 @@ import numpy as np
 
 from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
-
-log = logging.getLogger(__name__)
 
 Quantity = Literal["counts", "transmission", "line_integrals"]
 
@@ -117,7 +114,7 @@ def to_line_integrals(counts: np.ndarray, blank: np.ndarray, path: Path, lit: np
         _fill(view, bad)
     if dead.any() or dropouts:
         lone = f", and {dropouts:,} lone zero(s) in single views," if dropouts else ""
-        log.info(f"Filled {int(dead.sum()):,} dead pixel(s){lone} from their neighbours.")
+        warn(f"Filled {int(dead.sum()):,} dead pixel(s){lone} from their neighbours.")
     if starved:
         warn(f"{starved:,} reading(s) had zero counts, and were raised to {floor:.2g} before the logarithm.")
     return blank

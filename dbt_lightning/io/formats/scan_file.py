@@ -2,6 +2,7 @@
 layout."""
 
 import json
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ def write_scan(path: Path | str, scan: Scan) -> None:
     with atomic_write(Path(path)) as scratch, CheckedFile(scratch) as raw, h5py.File(raw, "w") as file:
         file.attrs["format"], file.attrs["format_version"], file.attrs["corrected"] = FORMAT, VERSION, scan.corrected
         for name, item in described.items():
-            file.attrs[name] = json.dumps(item, default=lambda part: float(part) if np.isscalar(part) else vars(part))
+            file.attrs[name] = json.dumps(item, default=lambda part: vars(part) if is_dataclass(part) else float(part))
         for name, value in scan.geometry.to_dict().items():
             file[f"geometry/{name}"] = value
         if scan.valid is not None:
