@@ -42,7 +42,8 @@ def test_like_takes_the_keys_that_read_a_scan(dbt, scan):
     done = dbt("train", "like=views.npy", *keys, *sizes, "--cfg", "job")
     job = yaml.safe_load(done.out[done.out.index("geometry:") :])
     assert job["geometry"]["views"] == 11 and job["data"]["name"] == "clinical_breasts"
-    assert job["xray"]["anode"] == "W" and not done.err  # the scatter in the air shows that there was a tube
+    assert job["xray"]["anode"] == "W"  # the scatter in the air shows that there was a tube
+    assert "does not show its dose" in done.err
     assert plan.resolve([], objects=Objects(like=scan))["xray"]["kvp"] == 29
     assert "nowhere.h5" in dbt("train", "like=nowhere.h5", ok=False).err
 

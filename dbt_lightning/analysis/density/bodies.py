@@ -49,7 +49,11 @@ def find_bodies(columns: Columns, levels: tuple[float, float]) -> list[Body]:
     """A silicone implant, a muscle and a saline implant, as far as the breast has them."""
     bodies: list[Body] = []
     taken = np.zeros(columns.core.shape[1:], bool)
-    if min(columns.voxel_mm[1:] * taken.shape) < _LEAST_SIDE_MM or min(taken.shape) < 4 or not columns.core.any():
+    if (
+        np.multiply(columns.voxel_mm[1:], taken.shape).min() < _LEAST_SIDE_MM
+        or min(taken.shape) < 4
+        or not columns.core.any()
+    ):
         return bodies
 
     def add(tissue: Tissue, region: np.ndarray | None, margin_mm: float) -> None:
