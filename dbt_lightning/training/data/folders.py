@@ -4,9 +4,10 @@ import logging
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
+from torch.utils.data import DataLoader
 
 from dbt_lightning._warnings import quietly
 from dbt_lightning.correction.geometry_checks import require_geometry
@@ -16,15 +17,19 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Band, Bands
 from dbt_lightning.io import ScanOptions, VolumeOptions, find_subjects, read_scan, read_volume
+from dbt_lightning.io.checksums import contents_digest
 from dbt_lightning.models.noise import with_measured_noise
 from dbt_lightning.models.ranges import Ranges, measure, spanning
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation import Phantom
-from dbt_lightning.training.data.module import ScanData
+from dbt_lightning.simulation.breast import Split
+from dbt_lightning.training.data.batches import Batch
+from dbt_lightning.training.data.module import Cases, ScanData
 from dbt_lightning.training.data.rehearsal import rehearsal_for
 from dbt_lightning.training.data.simulation import SIMULATION_KEYS, SimulatedScans
 from dbt_lightning.training.data.source import Draw, random_band
+from dbt_lightning.training.data.splits import order_by_name, restored_split, split_subjects
 from dbt_lightning.xray import XRay
 
 log = logging.getLogger(__name__)
@@ -37,6 +42,51 @@ def _fingerprint(files: list[list[Path]]) -> list[tuple[str, int, int]]:
 class _Folder(ScanData):
     holds_users_data = True
     files: list[list[Path]]
+    _is_restored = False
+
+    def _split_by_name(self, folder: Path) -> None:
+        if not self.split:
+            order = order_by_name([paths[0].relative_to(folder).parts[0] for paths in self.files])
+            self.subjects = split_subjects(len(order), self.folds, self.fold, self.val_cases, self.test_cases, order)
+
+    @cached_property
+    def _contents(self) -> list[list[str]]:
+        return [[contents_digest(path) for path in paths] for paths in self.files]
+
+    def state_dict(self) -> dict[str, Any]:
+        """A checkpoint keeps the split, as digests of the subjects' files, which name nobody."""
+        return {part: [self._contents[n] for n in numbers] for part, numbers in (self.subjects or {}).items()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        known = {file for subjects in state_dict.values() for files in subjects for file in files}
+        restored = restored_split(cast(dict[Split, list[list[str]]], state_dict), self._contents)
+        new = [number for number in restored["train"] if known.isdisjoint(self._contents[number])]
+        if self.split:  # the user has counted the subjects, and the others stay out
+            restored["train"] = [number for number in restored["train"] if number not in new] or new
+        elif new:
+            log.warning(f"{len(new)} subject(s) are new to this run. They join training, and the split is kept.")
+        self._restore(restored)
+
+    def _restore(self, subjects: dict[Split, list[int]]) -> None:
+        self.subjects, self._is_restored = subjects, True
+        vars(self).pop("ranges", None)
+
+    def _keep_an_earlier_split(self) -> None:
+        """A checkpoint without a split is from a release that split the subjects by their positions."""
+        if self.trainer and self.trainer.ckpt_path and not (self._is_restored or self.split):
+            self._restore(split_subjects(len(self.files), self.folds, self.fold, self.val_cases, self.test_cases))
+            log.warning(
+                "This run's checkpoint does not record its split, so the subjects are split by their order, as when "
+                "it began. If any were added or removed since, it may now test on some that it was trained on."
+            )
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        self._keep_an_earlier_split()
+        return super().train_dataloader()
+
+    def val_dataloader(self) -> Cases:
+        self._keep_an_earlier_split()
+        return super().val_dataloader()
 
     def identity(self) -> tuple[Any, ...]:
         return *super().identity(), _fingerprint(self.files)
@@ -66,6 +116,7 @@ class PhantomFolder(_Folder, SimulatedScans):
         self.options = VolumeOptions(voxel_mm=voxel_mm, axes=axes, labels=labels)
         options["phantoms"] = len(self.files)
         super().__init__(geometry, **options)
+        self._split_by_name(folder)
         for subject, paths in enumerate(self.files):  # a bad file should stop the run now, and not hours into it
             for number in range(len(paths)):
                 self.phantom((subject, number))
@@ -134,6 +185,7 @@ class ScanFolder(_Folder):
             self._own_band_rows, options["band_rows"] = options.get("band_rows"), None
         options["phantoms"] = len(self.files)
         super().__init__(next(iter(geometries)), **options)
+        self._split_by_name(folder)
         is_dbt = all(lies_on_support(each) for each in geometries)
         share = 0.5 * bool(self.unlabelled and is_dbt) if simulated_share == "auto" else simulated_share
         if share and not is_dbt:

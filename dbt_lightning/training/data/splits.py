@@ -1,18 +1,28 @@
 """Dividing subjects among training, validation and test."""
 
+import hashlib
+from collections.abc import Sequence
+
 import numpy as np
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.simulation.breast import Split
 
 
-def split_subjects(count: int, folds: int | None, fold: int, val_cases: int, test_cases: int) -> dict[Split, list[int]]:
+def order_by_name(names: Sequence[str]) -> list[int]:
+    """A shuffle in which each subject's place follows from its own name, so that a new one reorders no others."""
+    return sorted(range(len(names)), key=lambda number: hashlib.sha256(ascii(names[number]).encode()).digest())
+
+
+def split_subjects(
+    count: int, folds: int | None, fold: int, val_cases: int, test_cases: int, order: list[int] | None = None
+) -> dict[Split, list[int]]:
     """Disjoint lists of subject numbers, the same for every seed. With `folds`, each subject is tested in one fold."""
     if count < 3:
         raise InputError(
             f"Training needs at least 3 subjects, one each to train, validate and test, and there are {count}."
         )
-    order = np.random.default_rng(0).permutation(count).tolist()
+    order = order or np.random.default_rng(0).permutation(count).tolist()
     if folds is None:
         test = order[: min(test_cases, max(count // 5, 1))]
     elif 2 <= folds <= count and 0 <= fold < folds:
@@ -26,6 +36,33 @@ def split_subjects(count: int, folds: int | None, fold: int, val_cases: int, tes
         raise InputError(f"{count} subjects in {folds} folds leave too few to train and validate on. Raise data.folds.")
     held = min(val_cases, max(len(rest) // 5, 1))
     return {"train": rest[held:], "val": rest[:held], "test": test}
+
+
+def restored_split(stored: dict[Split, list[list[str]]], subjects: list[list[str]]) -> dict[Split, list[int]]:
+    """A run's split, for the subjects that its folder holds now. Each subject is the digests of its files.
+
+    A subject stays in the split that had any of its files, and a new one joins training.
+    """
+    numbers = {file: number for number, files in enumerate(subjects) for file in files}
+    split: dict[Split, list[int]] = {}
+    for part, earlier in stored.items():
+        found = [sorted({numbers[file] for file in files if file in numbers}) for files in earlier]
+        if part != "train" and not all(found):
+            raise InputError(
+                f"{found.count([])} of this run's {part} subjects are gone from data.folder, or their files have "
+                "changed, so its scores would no longer compare. Put them back, or start a new run."
+            )
+        split[part] = list(dict.fromkeys(number for each in found for number in each))
+    placed = [number for part in split.values() for number in part]
+    if len(set(placed)) < len(placed):
+        raise InputError(
+            "Files that this run had in different splits now belong to one subject in data.folder. Put them back, or "
+            "start a new run."
+        )
+    split["train"] += sorted(set(range(len(subjects))) - set(placed))
+    if not split["train"]:
+        raise InputError("None of this run's training subjects is left in data.folder. Put them back.")
+    return split
 
 
 def counted_subjects(train: int, val: int, test: int) -> dict[Split, list[int]]:
