@@ -16,11 +16,16 @@ log = logging.getLogger(__name__)
 _COLUMNS = ("volume", "code", "method", "scan", "PatientID", "AccessionNumber", "StudyInstanceUID")
 
 
-class Key:
-    """Making one checks its file, which lies beside a folder of volumes and not in it."""
+def key_path(given: Path | None, output: Path) -> Path:
+    """By default the key lies beside a volume or a folder of volumes, and not in it."""
+    return given or output.resolve().with_name(f"{output.resolve().stem or 'volumes'}_key.csv")
 
-    def __init__(self, path: Path | None, output: Path) -> None:
-        self.path = path or output.resolve().with_name(f"{output.resolve().stem or 'volumes'}_key.csv")
+
+class Key:
+    """Making one checks its file."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
         check_output(self.path, overwrite=True)
         text = read_text(self.path, "the key", 50_000_000) if self.path.exists() else ",".join(_COLUMNS)
         table = csv.DictReader(io.StringIO(text))

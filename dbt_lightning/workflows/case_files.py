@@ -1,93 +1,108 @@
-"""Jobs that are made of independent cases. Each case's result is a file, so a job resumes, and can be spread out."""
+"""The cases of a trial or an evaluation, each kept as a file of arrays, so that the study resumes."""
 
-import hashlib
 import json
-import logging
 import shutil
-import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from dbt_lightning._files import atomic_write, check_output, together, write_json
 from dbt_lightning.errors import InputError
+from dbt_lightning.workflows.digests import digest, release_digest
 from dbt_lightning.workflows.launching import Launcher
+from dbt_lightning.workflows.records import FORMAT_VERSION, Record, Records, set_aside
+from dbt_lightning.workflows.runner import Case, Findings, Runner, at_once
 from dbt_lightning.workflows.settings import check_resume
+from dbt_lightning.workflows.tables import write_csv
 
-log = logging.getLogger(__name__)
-
-FORMAT_VERSION = 1
 Arrays = dict[str, np.ndarray]
 
 
 class CaseFiles:
-    """The folder `out`/cases. Making one checks `out`, and writes nothing.
+    """The folder `out`/cases, or with no `out` a study that keeps nothing. Making one checks `out`, and writes nothing.
 
     Args:
-        settings: all that the results depend on, as JSON can hold it. A job resumes only with the same.
+        inputs: gives all that the results depend on, as `digest` takes it. A study resumes only with the same.
     """
 
-    def __init__(self, out: Path | None, settings: Any, resume: str | None, overwrite: bool, launcher: Any) -> None:
+    def __init__(
+        self,
+        out: Path | None,
+        inputs: Callable[[], Mapping[str, object]],
+        resume: str | None,
+        overwrite: bool,
+        launcher: object,
+    ) -> None:
         self.launcher = Launcher(launcher, out and out / "cases")
         check_resume(resume, out, overwrite)
-        self.folder = out and out.absolute() / "cases"
-        digests = {key: hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16] for key, value in settings.items()}
-        self.about, self.goes_on = {"format_version": FORMAT_VERSION, "settings": digests}, False
+        self.records = Records(out.absolute() / "cases", ".records") if out else None
+        self.inputs = {key: digest(value) for key, value in inputs().items()} if out else {}
+        self.goes_on = self.is_outdated = False
+        self._latest = dict[str, Record]()
         if out and resume and (marker := out / "cases/about.json").is_file():
-            stored: Any = {}
+            stored = {}
             with suppress(ValueError):
                 stored = json.loads(marker.read_bytes())
-            if stored != self.about:
-                changed = [key for key in digests if stored.get("settings", {}).get(key) != digests[key]]
+            self.is_outdated = stored.get("release") != release_digest()
+            self.goes_on, old = not self.is_outdated, stored.get("settings", {})
+            changed = [key for key in self.inputs | old if old.get(key) != self.inputs.get(key)]
+            if changed and self.goes_on:
                 raise InputError(
-                    f"{out} holds cases with other settings ({', '.join(changed) or 'another release'}). Choose "
-                    "another out=, or start again with overwrite=true in place of resume=auto."
+                    f"{out} holds cases with other settings ({', '.join(changed)}). Choose another out=, or start "
+                    "again with overwrite=true in place of resume=auto."
                 )
-            self.goes_on = True
         elif out:
             check_output(out, overwrite, folder=True)
 
-    def begin(self, outputs: Sequence[str] = ()) -> None:
-        """Remove an earlier job's cases, with the `outputs` that were made of them."""
-        if self.folder and not self.goes_on:
+    def begin(self, outputs: Sequence[str]) -> None:
+        """Clear an earlier study's cases, with the `outputs` that were made of them."""
+        if self.records and not self.goes_on:
+            folder, out = self.records.folder, self.records.folder.parent
+            if self.is_outdated:
+                set_aside(out, [*outputs, "cases"], out)
             for name in outputs:
-                (self.folder.parent / name).unlink(missing_ok=True)
-            if (self.folder / "about.json").is_file():
-                shutil.rmtree(self.folder)
+                (out / name).unlink(missing_ok=True)
+            if (folder / "about.json").is_file():
+                shutil.rmtree(folder)
             with together(overwrite=False):
-                write_json(self.folder / "about.json", self.about)
-            self.goes_on = True
+                about = {"format_version": FORMAT_VERSION, "release": release_digest(), "settings": self.inputs}
+                write_json(folder / "about.json", about)
 
     def run(self, work: Mapping[str, Callable[[], Arrays]], unit: str = "case") -> dict[str, Arrays]:
-        """Each case's arrays, from its file if it has a whole one."""
-        self.begin()
-        done = {name: found for name in work if (found := self._read(name)) is not None}
-        left = [name for name in work if name not in done]
-        if done and len(work) > 1:
-            log.info(f"{len(done)} of {len(work)} {unit}s are already done.")
-        results = self.launcher(
-            [partial(_task, work[name], self.folder and self.folder / f"{name}.npz") for name in left]
+        """Each case's arrays, from its file if that is whole and current."""
+        paths = [self.records.folder / f"{name}.npz" if self.records else None for name in work]
+        cases = [
+            Case(name, partial(at_once, partial(_stored, make, path)), path, self.inputs)
+            for (name, make), path in zip(work.items(), paths, strict=True)
+        ]
+        runner = Runner(
+            unit=unit, records=self.records, resume=True, overwrite=True, launcher=self.launcher, summarize=self._list
         )
-        shown = tqdm(results, total=len(work), initial=len(done), unit=unit, leave=False, disable=None)
-        done |= dict(zip(left, shown, strict=True))
-        return {name: done[name] for name in work}
+        with tqdm(total=len(cases), unit=unit, leave=False, disable=None) as bar:
+            made = runner.run(cases, bar.update)
+        return {
+            name: _read(path) if path else arrays or {} for name, path, arrays in zip(work, paths, made, strict=True)
+        }
 
-    def _read(self, name: str) -> Arrays | None:
-        with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile):  # a damaged case is made again
-            if self.folder:
-                with np.load(self.folder / f"{name}.npz", allow_pickle=False) as file:
-                    return dict(file)
-        return None
+    def _list(self, records: list[Record]) -> None:
+        self._latest |= {each.name: each for each in records}
+        if self.records:
+            rows = [{"case": each.name, "status": each.status, "error": each.error} for each in self._latest.values()]
+            write_csv(self.records.folder / "summary.csv", rows)
 
 
-def _task(make: Callable[[], Arrays], path: Path | None) -> Arrays:
+def _stored(make: Callable[[], Arrays], path: Path | None, overwrite: bool) -> Findings[Arrays | None]:
     arrays = make()
     if path:
         with atomic_write(path) as scratch, scratch.open("wb") as file:
             np.savez_compressed(file, allow_pickle=False, **arrays)
-    return arrays
+    return Findings(None if path else arrays)
+
+
+def _read(path: Path) -> Arrays:
+    with np.load(path, allow_pickle=False) as file:
+        return dict(file)

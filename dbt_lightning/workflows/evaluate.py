@@ -25,8 +25,10 @@ from dbt_lightning.models import Method
 from dbt_lightning.workflows.case_files import Arrays, CaseFiles
 from dbt_lightning.workflows.evaluate_cases import Scans, Simulated, Source
 from dbt_lightning.workflows.evaluate_keys import Evaluation
-from dbt_lightning.workflows.methods import fingerprint, named_methods, placed
-from dbt_lightning.workflows.read_scan import READING_KEYS, Reader
+from dbt_lightning.workflows.methods import inputs_of, named_methods, placed
+from dbt_lightning.workflows.naming import without_outputs
+from dbt_lightning.workflows.read_scan import READING_KEYS, Reader, sources
+from dbt_lightning.workflows.records import Records
 from dbt_lightning.workflows.settings import checked, choice, recorded
 from dbt_lightning.workflows.tables import check_names, comparison_rows, write_csv, write_for_papers
 
@@ -34,6 +36,8 @@ log = logging.getLogger(__name__)
 
 _COARSE_MM = 0.45
 _TABLES = ("cases.csv", "statistics.csv", "lesions.csv")
+_OUTPUTS = (*_TABLES, "metrics.json", "table.md", "table.tex", "settings.yaml", "report.html")
+_FREE = ("names", "device", "config_dir", "projector")
 
 
 class Results(dict[str, dict[str, float | None]]):
@@ -100,7 +104,7 @@ def evaluate(
     source: Source
     if scans is not None:
         reading = {key: value for key, value in settings.items() if key in READING_KEYS}
-        source = Scans(job, scans, Reader(job.config_dir, **reading))
+        source = Scans(job, without_outputs(sources(scans), _written(out)), Reader(job.config_dir, **reading))
     else:
         trained = (
             (fspath(base) if isinstance(base := choice(each).base, str | PathLike) else method.name, method.trained_on)
@@ -117,21 +121,15 @@ def evaluate(
     for note in source.notes:
         log.info(note)
     used = {"methods": given, "model": model, "scan": scans and source.names, **settings, **vars(job)}
-    count = len(source.names)
-    if resume or launcher:
-        sizes = [Path(name).stat().st_size for name in source.names if Path(name).is_file()]
-        identity = recorded(
-            used | {"methods": list(map(fingerprint, chosen)), "files": sizes, "names": None, "device": None}
-        )
-        files = CaseFiles(out, identity, resume, overwrite, launcher)
-        chosen = _tuned(chosen, fixed, source)
-        comparison = Comparison({method.name: method.note for method in chosen}, detailed=True)
-        for arrays in files.run(
-            {f"case_{n + 1}": partial(_one_case, source, n, chosen) for n in range(count)}
-        ).values():
-            stored.extend(comparison, arrays)
-    else:
-        comparison = compare(map(source.case, range(count)), _tuned(chosen, fixed, source), detailed=True, count=count)
+    # Cases are kept as files only where something will read them.
+    kept = out if resume or launcher else None
+    files = CaseFiles(kept, partial(_inputs, source, chosen, fixed), resume, overwrite, launcher)
+    ready = _tuned(chosen, fixed, source)
+    files.begin(_OUTPUTS)
+    comparison = Comparison({method.name: method.note for method in ready}, detailed=True)
+    work = {f"case_{n + 1}": partial(_one_case, source, n, ready) for n in range(len(source.names))}
+    for arrays in files.run(work).values():
+        stored.extend(comparison, arrays)
     source.notes += [f"Warning, {warning}" for warning in comparison.warnings]
     width = max(geometry.voxel_mm[2] for geometry in source.geometries)
     if "calcification_cnr" in comparison.measures and width > _COARSE_MM:
@@ -143,6 +141,20 @@ def evaluate(
         with together(overwrite or bool(resume)):
             _write(out, comparison, used, source.notes)
     return Results(comparison, source.notes)
+
+
+def _written(out: Path | None) -> set[Path]:
+    """The files of an earlier evaluation, which a pattern of scans may match."""
+    if out is None:
+        return set()
+    cases = [*Records(out / "cases", ".records").outputs(), out / "cases/about.json", out / "cases/summary.csv"]
+    return {path.resolve() for path in (*cases, *(out / name for name in _OUTPUTS))}
+
+
+def _inputs(source: Source, methods: list[Method], fixed: dict[str, set[str]]) -> dict[str, object]:
+    """All that a case depends on."""
+    keys = {key: value for key, value in vars(source.config).items() if key not in _FREE}
+    return keys | source.inputs() | {"methods": [list(map(inputs_of, methods)), fixed], "names": source.names}
 
 
 def _one_case(source: Source, index: int, methods: list[Method]) -> Arrays:

@@ -20,11 +20,13 @@ from dbt_lightning.correction.simulated import corrected_scan
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.bands import Band, Bands
-from dbt_lightning.io import VolumeOptions
+from dbt_lightning.io import VolumeOptions, read_volume
+from dbt_lightning.io.checksums import contents_digest
 from dbt_lightning.io.lesion_table import read_marks
 from dbt_lightning.scan import Detector, Lesion, Scan
 from dbt_lightning.simulation import Phantom, case_seed, random_breast
 from dbt_lightning.simulation.detection import pixels_per_bin
+from dbt_lightning.workflows.digests import digest
 from dbt_lightning.workflows.evaluate_keys import Evaluation
 from dbt_lightning.workflows.read_scan import Reader, sources
 from dbt_lightning.workflows.settings import beam_of, choice, detector_of, label_of
@@ -63,6 +65,10 @@ class Source(ABC):
 
     @abstractmethod
     def _case(self, index: int) -> Case: ...
+
+    @abstractmethod
+    def inputs(self) -> dict[str, object]:
+        """What the keys that name a file or a config stand for, as `digest` takes it."""
 
     @abstractmethod
     def validation(self) -> list[Scan]:
@@ -151,12 +157,21 @@ class Simulated(Source):
     def _seed(self, index: int) -> tuple[int, ...]:
         return case_seed("test", self.config.seed * _CASES_A_SEED + index)
 
+    def inputs(self) -> dict[str, object]:
+        phantoms = [
+            digest(read_volume(each, self._options()) if isinstance(each, Path) else each) for each in self.given
+        ]
+        return {"phantom": phantoms, "geometry": self.geometry, "xray": self.xray, "detector": self.detector}
+
+    def _options(self) -> VolumeOptions:
+        config = self.config
+        axes = config.axes if config.axes is None else "".join(config.axes)
+        return VolumeOptions(config.voxel_mm, axes, config.labels, config.variable)
+
     def _made(self, index: int) -> Phantom:
         config, geometry = self.config, self.geometry
         if self.given:
-            axes = config.axes if config.axes is None else "".join(config.axes)
-            options = VolumeOptions(config.voxel_mm, axes, config.labels, config.variable)
-            phantom = placed_phantom(self.given[index], geometry, options, config.tissues)
+            phantom = placed_phantom(self.given[index], geometry, self._options(), config.tissues)
             if isinstance(self.given[index], Path):
                 warn_if_cut(phantom, geometry, self.names[index])
         else:
@@ -197,7 +212,8 @@ class Scans(Source):
     """The user's scans."""
 
     def __init__(self, config: Evaluation, scans: Any, reader: Reader) -> None:
-        paths = sources(scans)
+        self.paths = paths = sources(scans)
+        self.reader = reader
         super().__init__(config, _names(paths))
         self._scan = _Latest(lambda index: reader(paths[index]))
         self._labelled: list[tuple[Geometry, float | None, Detector, XRay, bool]] = []
@@ -223,6 +239,10 @@ class Scans(Source):
         if not self._labelled:
             self.notes.append("With no label, methods run untuned, and nothing here says how true a volume is.")
         self._note_band()
+
+    def inputs(self) -> dict[str, object]:
+        scans = [contents_digest(each) if isinstance(each, Path) else each for each in self.paths]
+        return self.reader.inputs() | {"scan": scans}
 
     def _case(self, index: int) -> Case:
         with quietly():  # what a file had to say was said when it was checked

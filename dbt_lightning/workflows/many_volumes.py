@@ -3,18 +3,18 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from dbt_lightning._files import check_output
-from dbt_lightning.errors import describe, is_expected
-from dbt_lightning.workflows.cohort import folder_of
-from dbt_lightning.workflows.exams import raise_failures
+from dbt_lightning.workflows.naming import folder_of, output_paths, without_outputs
 from dbt_lightning.workflows.read_scan import sources
+from dbt_lightning.workflows.records import Record, Records
 from dbt_lightning.workflows.results import Result
+from dbt_lightning.workflows.runner import Case, Findings, Runner, at_once
 from dbt_lightning.workflows.tables import write_csv
-from dbt_lightning.workflows.volume_files import output_paths
 
 log = logging.getLogger(__name__)
 
@@ -40,30 +40,34 @@ def several(volume: Any) -> list[Any] | None:
 
 def for_each(
     measure: Callable[..., Result], volumes: list[Any], keys: Sequence[str], out: Path | None, overwrite: bool
-) -> list[Result]:
+) -> list[Result | None]:
     """Measure every volume, also after one fails. `out` is a folder or a pattern, and summary.csv gets the `keys`."""
     paths: Sequence[Path | None] = [None] * len(volumes)
+    records = None
     if out:
         out = out if "{name}" in str(out) else out.with_name(out.name.removesuffix(".json")) / "{name}.json"
-        paths = named = output_paths(volumes, out)
-        check_output(summary := folder_of(out, named) / "summary.csv", overwrite)
-    results, rows = [], list[dict[str, Any]]()
-    for number, (volume, path) in enumerate(zip(volumes, paths, strict=True), 1):
-        row: dict[str, Any] = {"volume": str(volume) if isinstance(volume, Path) else f"volume {number}"}
-        rows.append(row)
-        log.info(f"Volume {number} of {len(volumes)}: {row['volume']}")
-        try:
-            results.append(result := measure(volume, out=path, overwrite=overwrite))
-        except Exception as error:
-            if not is_expected(error):
-                raise
-            row |= {"status": "failed", **dict.fromkeys(keys), "warnings": "", "error": describe(error)}
-            log.warning(f"Skipped. {describe(error)}")
-            continue
-        warnings = " | ".join([*result["warnings"], *result.get("volume_warnings", ())])
-        row |= {"status": "done", **{key: result[key] for key in keys}, "warnings": warnings, "error": ""}
-    if out:
-        write_csv(summary, rows)
+        records = Records(folder_of(out), ".measured")
+        check_output(summary := records.folder / "summary.csv", overwrite)
+        volumes = without_outputs(volumes, records.outputs() | {summary.resolve()})
+        paths = output_paths(volumes, out)
+    names = [str(each) if isinstance(each, Path) else f"volume {number}" for number, each in enumerate(volumes, 1)]
+
+    def work(number: int, overwrite: bool) -> Findings[Result]:
+        log.info(f"Volume {number + 1} of {len(volumes)}: {names[number]}")
+        result = measure(volumes[number], out=paths[number], overwrite=overwrite)
+        return Findings(result, [*result["warnings"], *result.get("volume_warnings", ())], {k: result[k] for k in keys})
+
+    def summarize(latest: list[Record]) -> None:
+        rows = [
+            {"volume": each.name, "status": each.status, **{key: each.figures.get(key) for key in keys}}
+            | {"warnings": " | ".join(each.warnings), "error": each.error}
+            for each in latest
+        ]
+        if records:
+            write_csv(summary, rows)
+
+    cases = [Case(name, partial(at_once, partial(work, n)), paths[n]) for n, name in enumerate(names)]
+    results = Runner(unit="volume", records=records, overwrite=overwrite, summarize=summarize).run(cases)
+    if records:
         log.info(f"Wrote {summary}.")
-    raise_failures({row["volume"]: row["error"] for row in rows if row["error"]}, len(rows), "volumes")
     return results

@@ -1,8 +1,8 @@
 """From whatever stands for a method to one that is ready to run."""
 
-import hashlib
 import inspect
 import logging
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -19,7 +19,7 @@ from dbt_lightning.models import FBP, Method, Reconstructor
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.models.checkpoint import name_of
 from dbt_lightning.scan import Scan
-from dbt_lightning.workflows.settings import choice, recorded
+from dbt_lightning.workflows.settings import choice
 
 log = logging.getLogger(__name__)
 
@@ -92,11 +92,13 @@ def placed(
     return replace(method, trained_on=None) if native else method
 
 
-def fingerprint(method: Method) -> list[Any]:
-    """Equal for two methods that give the same results, as far as their names, settings and weights show."""
-    weights = b"".join(value.float().numpy(force=True).tobytes() for value in method.model.state_dict().values())
-    projector = getattr(method.projector, "func", method.projector).__qualname__
-    return [method.name, recorded(method.model.settings), hashlib.sha256(weights).hexdigest(), projector]
+def inputs_of(method: Method | None) -> list[object]:
+    """All that a method's results depend on, for `digest`: its model's code, settings and weights, and its physics."""
+    if method is None:
+        return []
+    own = method.name, method.model, method.trained_on, method.gain, method.offset, method.projector
+    files = [Path(each) for each in method.model.settings.values() if isinstance(each, str) and os.path.isfile(each)]  # noqa: PTH113
+    return [*own, files, inputs_of(method.start)]
 
 
 def _keys_of(method: Method) -> set[str]:

@@ -13,6 +13,7 @@ from dbt_lightning._warnings import collecting
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
+from dbt_lightning.io.checksums import contents_digest
 from dbt_lightning.io.formats.detect import natural_key
 from dbt_lightning.io.scans import revised
 from dbt_lightning.scan import Scan
@@ -52,6 +53,14 @@ class Reader:
         self._given = choice(geometry).base
         tube = tube_of(xray, config_dir)
         self.options = config.build(io.ScanOptions, without_arrays(reading), geometry=explicit, xray=tube or None)
+
+    def inputs(self) -> dict[str, object]:
+        """All that reading depends on, for `digest`."""
+        keys = dict(vars(self.options))
+        for name in ("angles", "flat", "dark", "header"):
+            if isinstance(keys[name], str | Path):
+                keys[name] = contents_digest(Path(keys[name]))
+        return keys | {"geometry": [self.scanner, self.options.geometry]}
 
     def __call__(self, source: Source) -> Scan:
         if not isinstance(source, Scan):

@@ -7,14 +7,16 @@ from typing import Any
 import torch
 
 from dbt_lightning.config import Folder
-from dbt_lightning.errors import InputError, describe, is_expected
+from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.identity import Mode
-from dbt_lightning.workflows.exams import Exams, name_of, raise_failures
+from dbt_lightning.workflows.blinding import Key, key_path
+from dbt_lightning.workflows.cohort import Cohort
+from dbt_lightning.workflows.exams import Exams, in_memory
 from dbt_lightning.workflows.launching import Launcher
+from dbt_lightning.workflows.naming import folder_of, output_paths, output_pattern, without_outputs
 from dbt_lightning.workflows.read_scan import READING_KEYS, Reader, sources
 from dbt_lightning.workflows.reconstruction import Reconstruction
-from dbt_lightning.workflows.settings import check_resume, checked, choice, recorded, refuse
-from dbt_lightning.workflows.volume_files import output_paths
+from dbt_lightning.workflows.settings import check_resume, checked, choice, refuse
 
 log = logging.getLogger(__name__)
 
@@ -87,28 +89,23 @@ def reconstruct(
         Reader(config_dir, **reading), choice(model).base, checkpoint, changes, init, correct, align, detector, native,
         save_iterations, memory_gb, device, pictures, projector, config_dir,
     )  # fmt: skip
-    if out and (len(found) > 1 or resume or identity != "none"):
-        settings = job.settings() | {"reading": recorded(reading), "identity": identity}
-        exams = Exams(job, found, out, settings, identity, key)
-        if len(found) > 1 or resume:
-            paths = exams.run(launcher, resume=bool(resume), overwrite=overwrite)
-            return paths if len(found) > 1 or isinstance(scan, list | tuple) else paths[0]
-        volume = exams.run_one(overwrite)
-        return exams.paths if isinstance(scan, list | tuple) else volume
     Launcher(launcher, out)  # which checks it
-    if len(found) == 1:
-        path = out and output_paths(found, out)[0]
-        volume = job(found[0], path, overwrite)[0]
-        return [path or volume] if isinstance(scan, list | tuple) else volume
-    volumes, failures = [], {}
-    for number, source in enumerate(found, 1):
-        log.info(f"Scan {number} of {len(found)}: {(name := name_of(source, number))}")
-        try:
-            volumes.append(job(source, None, False)[0])
-        except Exception as error:
-            if not is_expected(error):
-                raise
-            failures[name] = describe(error)
-            log.warning(f"Skipped. {failures[name]}")
-    raise_failures(failures, len(found))
-    return volumes
+    is_list = isinstance(scan, list | tuple)
+    if out is None:
+        return in_memory(job, found) if len(found) > 1 or is_list else job(found[0], None, overwrite)[0]
+    cohort = Cohort(folder_of(out))
+    is_one_file = "{" not in str(out) and out != cohort.folder
+    key = key_path(key, out if is_one_file else cohort.folder) if identity == "blind" else None
+    found = without_outputs(found, cohort.outputs() | ({key.resolve()} if key else set()))
+    pattern, is_cohort = output_pattern(out, len(found)), len(found) > 1 or resume
+    if not is_cohort and identity == "none":
+        volume = job(found[0], path := output_paths(found, pattern)[0], overwrite)[0]
+        return [path] if is_list else volume
+    if key and not is_one_file and "{code}" not in str(out):
+        log.warning("The files are named after the scans. If those names identify anyone, write {code} in out=.")
+    codes, exams = Key(key) if key else None, Exams(job, found, pattern, cohort, identity)
+    if not is_cohort:
+        volume = exams.run_one(codes, overwrite)
+        return exams.paths if is_list else volume
+    paths = exams.run(codes, launcher, resume=bool(resume), overwrite=overwrite)
+    return paths if len(found) > 1 or is_list else paths[0]

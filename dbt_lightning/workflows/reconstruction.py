@@ -17,7 +17,7 @@ from dbt_lightning._warnings import collecting
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
 from dbt_lightning.analysis.report.convergence import Convergence
 from dbt_lightning.analysis.report.reading import around_tissue
-from dbt_lightning.config import Folder
+from dbt_lightning.config import Folder, targets
 from dbt_lightning.config.methods import is_shipped
 from dbt_lightning.correction.detector_layout import with_columns
 from dbt_lightning.correction.geometry_checks import require_geometry
@@ -30,11 +30,11 @@ from dbt_lightning.io.provenance import Provenance
 from dbt_lightning.models import FBP, Method
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.scan import Scan
-from dbt_lightning.workflows.methods import default_method, fingerprint, method_of, placed
+from dbt_lightning.workflows.methods import default_method, inputs_of, method_of, placed
 from dbt_lightning.workflows.overlap import Stages, in_turn
 from dbt_lightning.workflows.read_scan import Reader, Source
 from dbt_lightning.workflows.results import Volume
-from dbt_lightning.workflows.settings import detector_of, recorded
+from dbt_lightning.workflows.settings import choice, detector_of
 from dbt_lightning.workflows.volume_files import VolumeFiles
 
 log = logging.getLogger(__name__)
@@ -90,12 +90,15 @@ class Reconstruction:
             _devices.announce(self._methods[default].device)
         return self._methods[default]
 
-    def settings(self) -> dict[str, Any]:
-        """All that a volume depends on, apart from its scan and how that is read."""
-        method = self.method(None) if self.is_named else None
-        methods = [fingerprint(each) for each in (method, method and method.start) if each]
-        names = "correct", "align", "detector", "native", "save_iterations"
-        return {"methods": methods, **{name: recorded(getattr(self, name)) for name in names}}
+    def inputs(self) -> dict[str, object]:
+        """All that a volume's files depend on apart from its scan, for `digest`."""
+        base, changes = choice(self.detector)
+        return self.reader.inputs() | {
+            "model": inputs_of(self.method(None) if self.is_named else None),
+            "projector": self.projector and targets.projector_class(self.projector),
+            "detector": [detector_of(self.detector, self.config_dir), base is None, changes],
+            **{name: getattr(self, name) for name in ("correct", "align", "native", "save_iterations")},
+        }
 
     def __call__(
         self, source: Source, path: Path | None, overwrite: bool, identity: Identity | None = None

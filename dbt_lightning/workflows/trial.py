@@ -17,9 +17,11 @@ from dbt_lightning.analysis.report import html_table
 from dbt_lightning.analysis.trial import report
 from dbt_lightning.analysis.trial.results import Arm, Results
 from dbt_lightning.errors import InputError
+from dbt_lightning.io import read_volume
 from dbt_lightning.models import Method
 from dbt_lightning.workflows.case_files import Arrays, CaseFiles
-from dbt_lightning.workflows.methods import fingerprint, named_methods, placed
+from dbt_lightning.workflows.digests import digest
+from dbt_lightning.workflows.methods import inputs_of, named_methods, placed
 from dbt_lightning.workflows.read_scan import sources
 from dbt_lightning.workflows.settings import checked, recorded
 from dbt_lightning.workflows.tables import check_names, write_csv, write_for_papers
@@ -28,7 +30,7 @@ from dbt_lightning.workflows.trial_cases import MAMMOGRAM, Design, Trial, system
 log = logging.getLogger(__name__)
 
 _OUTPUTS = ("metrics.json", "differences.csv", "groups.csv", "table.md", "table.tex", "trial.json", "report.html")
-_FREE = ("breasts", "false_specks", "names", "device", "config_dir", "dose", "geometry", "xray", "detector", "phantom")
+_FREE = ("breasts", "false_specks", "names", "device", "config_dir", "projector")
 
 
 class TrialResults(dict[str, dict[str, Any]]):
@@ -102,7 +104,7 @@ def trial(
         if each != MAMMOGRAM or MAMMOGRAM not in listed[:n]
     ]
     arms = _arms(job, [method.name if method else MAMMOGRAM for method in ordered])
-    files = CaseFiles(out, _identity(job, ordered), resume, overwrite, launcher)
+    files = CaseFiles(out, partial(_inputs, job, ordered, fixed), resume, overwrite, launcher)
     job.scans(0, 0)  # which refuses a breast that has no room for the lesions
     for device in dict.fromkeys(str(method.device) for method in methods):
         _devices.announce(device)
@@ -160,20 +162,16 @@ def _arms(job: Trial, methods: list[str]) -> dict[str, Arm]:
     return arms
 
 
-def _identity(job: Trial, methods: list[Method | None]) -> dict[str, Any]:
+def _inputs(job: Trial, methods: list[Method | None], fixed: dict[str, set[str]]) -> dict[str, object]:
     """All that a case depends on."""
-    scanners = [[each.geometry(50).to_dict(), each.xray.to_dict(), asdict(each.detector)] for each in job.systems]
-    files = [
-        [path.name, path.stat().st_size] if isinstance(path, Path) and path.exists() else type(path).__name__
-        for path in job.phantoms
-    ]
-    own = {
-        "geometry": scanners,
+    return {key: value for key, value in vars(job.design).items() if key not in _FREE} | {
+        "geometry": [each.geometry(50) for each in job.systems],
+        "xray": [each.xray for each in job.systems],
+        "detector": [each.detector for each in job.systems],
         "dose": job.design.doses,
-        "models": [m and fingerprint(m) for m in methods],
-        "phantom": files,
+        "models": [list(map(inputs_of, methods)), job.design.tune_for and fixed],
+        "phantom": [digest(read_volume(each) if isinstance(each, Path) else each) for each in job.phantoms],
     }
-    return recorded({key: value for key, value in vars(job.design).items() if key not in _FREE} | own)
 
 
 def _tuned(

@@ -23,39 +23,17 @@ from dbt_lightning.io.formats.metaimage import sidecar
 from dbt_lightning.io.formats.text import read_text
 from dbt_lightning.io.provenance import Provenance, has_provenance, provenance_path
 from dbt_lightning.scan import Scan
+from dbt_lightning.workflows.naming import stem_of
 from dbt_lightning.workflows.tables import write_csv
 
 log = logging.getLogger(__name__)
 
 
-def _stem(path: Path) -> str:
-    name = path.resolve().name
-    return name if path.is_dir() else Path(name.removesuffix(".gz")).stem
-
-
 def warnings_beside(volume: Path) -> list[str]:
     """The warnings that `reconstruct` left with a volume file."""
-    stem = volume.name if volume.with_name(f"{volume.name}.png").exists() else _stem(volume)
+    stem = volume.name if volume.with_name(f"{volume.name}.png").exists() else stem_of(volume)
     path = volume.with_name(f"{stem}_warnings.txt")
     return read_text(path, "the warnings").splitlines() if path.is_file() else []
-
-
-def output_paths(scans: list[Any], out: Path) -> list[Path]:
-    """A volume file for each scan, from a file's name, a folder, or a pattern with {name}. A {code} stays in it."""
-    if "{name}" not in str(out) and "{code}" not in str(out):
-        if len(scans) == 1 and out.suffix:
-            return [out]
-        if out.suffix and not out.is_dir():
-            raise InputError(
-                f"{len(scans)} scans need as many outputs. Give a folder, or a pattern: "
-                f"out=volumes/{{name}}{out.suffix}"
-            )
-        out = out / "{name}.npy"
-    paths = [scan if isinstance(scan, Path) else Path(f"scan_{number}") for number, scan in enumerate(scans, 1)]
-    names = [_stem(path) for path in paths]
-    for longer in (lambda p: f"{p.resolve().parent.name}_{_stem(p)}", lambda p: f"{paths.index(p) + 1}_{_stem(p)}"):
-        names = names if len(set(names)) == len(names) else [longer(path) for path in paths]
-    return [Path(str(out).replace("{name}", name)) for name in names]
 
 
 class VolumeFiles:
@@ -92,16 +70,16 @@ class VolumeFiles:
 
     def _is_alone(self, preview: Path) -> bool:
         """Whether a preview that may be replaced has lost its volume, and belongs to no other."""
-        return self.overwrite and not any(p != preview and _stem(p) == preview.stem for p in preview.parent.iterdir())
+        return self.overwrite and not any(p != preview and stem_of(p) == preview.stem for p in preview.parent.iterdir())
 
     def _beside(self, ending: str) -> Path:
-        return self.volume.with_name(_stem(self.volume) + ending)
+        return self.volume.with_name(stem_of(self.volume) + ending)
 
     def iteration(self, number: int) -> Path:
         return self.map(f"iteration_{number}")
 
     def map(self, name: str) -> Path:
-        return self._beside(f"_{name}{self.volume.name[len(_stem(self.volume)) :]}")
+        return self._beside(f"_{name}{self.volume.name[len(stem_of(self.volume)) :]}")
 
     def write_iteration(self, number: int, volume: Tensor, provenance: Provenance) -> None:
         grid = provenance.geometry.grid
