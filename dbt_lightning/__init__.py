@@ -1,10 +1,7 @@
 """Learned and classical reconstruction for digital breast tomosynthesis. Research software, not a medical device."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
-
-from dbt_lightning._moved import Moved
 
 if TYPE_CHECKING:
     from dbt_lightning.geometry import Geometry
@@ -34,8 +31,6 @@ __all__ = [
 ]  # fmt: skip
 
 _VALUES = ("Geometry", "Projector", "Scan", "XRay")
-
-sys.meta_path.append(Moved())
 
 
 def __getattr__(name: str) -> Any:

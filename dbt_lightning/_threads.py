@@ -7,7 +7,6 @@ take a range of tasks instead, and `torch.set_num_threads` governs them as it do
 
 import ctypes
 import os
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,7 +17,6 @@ import torch
 _CHUNKS_PER_THREAD = 6  # enough to even out tasks of unequal length
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTED_IN = os.getpid()
-_local = threading.local()
 
 
 def kernel(function: Callable[..., Any], **extra: Any) -> Any:
@@ -58,14 +56,9 @@ def _openmp_region() -> Any:
 _REGION = _openmp_region()
 
 
-def use_one_thread_here() -> None:
-    """Make kernels that the calling thread starts run in it alone, as a background thread's should."""
-    _local.alone = True
-
-
 def run_tasks(work: Callable[[int, int], object], count: int) -> None:
     """Call `work(start, stop)` on disjoint ranges that cover `range(count)`, in parallel."""
-    threads = 1 if getattr(_local, "alone", False) else min(torch.get_num_threads(), count)
+    threads = min(torch.get_num_threads(), count)
     if threads <= 1:
         if count:
             work(0, count)

@@ -1,36 +1,13 @@
-"""The Python that the README and the manual show, today and in earlier releases."""
+"""The Python that the README and the manual show."""
 
 import re
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
 
-import pytest
-
-from dbt_lightning.analysis.comparison import Case
-
 ROOT = Path(__file__).parents[1]
-SHOWN_IN_0_1 = {
-    "": "Geometry Projector Scan models",
-    ".analysis.comparison": "compare",
-    ".analysis.density": "classify glandularity_percent",
-    ".analysis.dose": "mean_glandular_dose",
-    ".analysis.metrics": "PSNR interior_psnr_db psnr_db ssim",
-    ".analysis.pictures": "slices_figure",
-    ".analysis.report": "write_report",
-    ".analysis.tuning": "tuned",
-    ".cli.main": "main",
-    ".compat.torch_radon": "Radon",
-    ".errors": "InputError",
-    ".geometry": "Scanner draw_geometry",
-    ".io": "ScanOptions VolumeOptions find_subjects read_scan read_volume write_scan",
-    ".models": "FBP MLTR Method Reconstructor load_model",
-    ".models.checkpoint": "Checkpoint",
-    ".simulation": "Phantom",
-    ".training": "DBTVolumes DIRDBTnetModule",
-}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), *sorted((ROOT / "notebooks").glob("*.ipynb"))]
 
 
 def python_in(page):
@@ -43,22 +20,14 @@ def run(code):
     return names
 
 
-@pytest.mark.parametrize("module", SHOWN_IN_0_1)
-def test_the_released_imports_work(module):
-    names = SHOWN_IN_0_1[module].split()
-    assert set(names) < set(run(f"from dbt_lightning{module} import {', '.join(names)}"))
-
-
-def test_a_moved_module_is_the_same_under_both_names():
-    from dbt_lightning._moved import MOVED
-
-    for old, new in MOVED.items():
-        assert resolve_name(f"dbt_lightning.{old}:") is resolve_name(f"dbt_lightning.{new}:")
-
-
-def test_a_case_keeps_its_released_argument():
-    case = Case(None, "a", more=min)
-    assert (case.extra_measures, case.more, replace(case, more=max).extra_measures) == (min, min, max)
+def test_every_name_that_the_manual_shows_can_be_imported():
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    names = set(re.findall(r"\bdbt_lightning(?:\.\w+)+", text))
+    for module, imported in re.findall(r"from (dbt_lightning[\w.]*) import ([\w, ]+)", text):
+        names |= {f"{module}.{name.split()[0]}" for name in imported.split(",")}
+    assert len(names) > 50
+    for name in sorted(names):
+        resolve_name(name)
 
 
 def test_the_readme_runs(tmp_path, monkeypatch):

@@ -2,7 +2,6 @@ import importlib.util
 import multiprocessing
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -49,18 +48,6 @@ def test_a_failure_reaches_the_caller(two_threads, error):
     with pytest.raises(error):
         run_tasks(work, 20)
     assert visits(5) == [1] * 5
-
-
-def test_a_background_thread_can_keep_to_itself(two_threads):
-    def background():
-        calls = []
-        _threads.use_one_thread_here()
-        run_tasks(lambda *span: calls.append((span, threading.get_ident())), 50)
-        return calls, threading.get_ident()
-
-    with ThreadPoolExecutor(1) as pool:
-        calls, thread = pool.submit(background).result()
-    assert calls == [((0, 50), thread)]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")

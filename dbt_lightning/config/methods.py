@@ -14,7 +14,8 @@ from dbt_lightning.config.composition import Folder, choices, named_config
 from dbt_lightning.config.objects import settings_in
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method, Reconstructor
-from dbt_lightning.models.checkpoint import Checkpoint, built_in_class
+from dbt_lightning.models.checkpoint import Checkpoint
+from dbt_lightning.models.names import built_in_class
 
 
 def class_in(node: Mapping[str, Any], group: str) -> Any:

@@ -15,7 +15,7 @@ from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import ranges
 from dbt_lightning.models.names import name_of
 from dbt_lightning.models.pipeline import Pipeline
-from dbt_lightning.models.progress import counted, progress  # noqa: F401  (models import them from here)
+from dbt_lightning.models.progress import counted
 from dbt_lightning.projector import Projector
 from dbt_lightning.projector.operators import untraced
 from dbt_lightning.scan import Scan
@@ -126,8 +126,6 @@ class Reconstructor(nn.Module):
     def pad_and_inpaint(self, scan: Scan) -> Padded:
         """One scan, with what this method needs where pixels measure nothing or the object leaves the volume."""
         return _pad_and_inpaint(scan, not self.skips_invalid_pixels, self.fits_the_data)
-
-    completed = pad_and_inpaint  # its released name
 
     def iterates(self, scan: Scan, projector: Projector, start: Tensor | None = None) -> Iterator[Tensor]:
         """The volumes on the way to the result, which is the last, for one scan."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models.base import Reconstructor
-from dbt_lightning.models.names import built_in, built_in_class, name_of  # noqa: F401  (name_of was first here)
+from dbt_lightning.models.names import built_in, built_in_class, name_of  # noqa: F401  (workflows/methods.py imports name_of)
 from dbt_lightning.models.ranges import Ranges, spanning
 
 FORMAT_VERSION = 1

@@ -21,7 +21,6 @@ from dbt_lightning.models import banding
 from dbt_lightning.models.base import Iterative, Reconstructor
 from dbt_lightning.models.pipeline import Maps, Pipeline
 from dbt_lightning.models.progress import progress_bar
-from dbt_lightning.models.resampling import Resampling
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
@@ -131,10 +130,6 @@ class Method:
         if (self.gain, self.offset) != (1, 0):
             maps["volume"] = maps["volume"] * self.gain + self.offset * pipeline.scan.thickness_mask().cpu()
         return maps
-
-    def working_geometry(self, geometry: Geometry) -> Geometry:
-        """What the model runs on, for a scan of this geometry."""
-        return Resampling(geometry, None if self.model.takes_any_voxels else self.trained_on).geometry
 
     def needed_bytes(self, geometry: Geometry) -> float:
         return self.model.needed_bytes(geometry)

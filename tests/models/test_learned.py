@@ -5,10 +5,10 @@ from torch.nn import functional
 from dbt_lightning import Projector, Scan, models
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import weights
-from dbt_lightning.models.checkpoint import built_in_class
 from dbt_lightning.models.learned import execution
 from dbt_lightning.models.learned.cnn_s import cnn_s, reach
 from dbt_lightning.models.learned.slicewise import tissue_mask
+from dbt_lightning.models.names import built_in_class
 from dbt_lightning.simulation import random_breast, simulate
 from dbt_lightning.training.soap import SOAP
 from tests import tiny

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dbt_lightning._moved import renamed
 from dbt_lightning.analysis.comparison.results import Comparison, Example, Row
 from dbt_lightning.analysis.measures.catalog import BREAST, FIDELITY, TISSUE, Undefined
 from dbt_lightning.analysis.measures.insertion import false_specks, recovered_percent
@@ -31,7 +30,6 @@ NO_SCALE = Undefined("the method has no absolute scale")
 NOT_FINITE = Undefined("the volume holds NaN or infinity")
 
 
-@renamed(more="extra_measures")
 @dataclass(frozen=True)
 class Case:
     """A scan, with what else a comparison can use."""

@@ -12,9 +12,10 @@ from torch import Tensor
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import weights
-from dbt_lightning.models.base import Iterative, Reconstructor, progress, require_positive
+from dbt_lightning.models.base import Iterative, Reconstructor, require_positive
 from dbt_lightning.models.classical.sart import Sweep, even_start
 from dbt_lightning.models.noise import noise_level, view_variances
+from dbt_lightning.models.progress import progress
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation.detection import filter_views, transfer_function

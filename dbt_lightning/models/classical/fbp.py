@@ -12,8 +12,9 @@ from torch.nn import functional
 from dbt_lightning.correction.detector_layout import unrolled, upright
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.orbit import Orbit, steps_and_gaps
-from dbt_lightning.models.base import Reconstructor, counted, require_positive
+from dbt_lightning.models.base import Reconstructor, require_positive
 from dbt_lightning.models.classical import redundancy
+from dbt_lightning.models.progress import counted
 from dbt_lightning.models.weights import reciprocal
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan

@@ -11,8 +11,9 @@ from torch.nn import functional
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import weights
-from dbt_lightning.models.base import counted, require_positive
+from dbt_lightning.models.base import require_positive
 from dbt_lightning.models.learned.execution import Learned, maybe_recomputed, zeroed
+from dbt_lightning.models.progress import counted
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 

@@ -7,9 +7,10 @@ from torch import Tensor, nn
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import weights
-from dbt_lightning.models.base import counted, require_positive
+from dbt_lightning.models.base import require_positive
 from dbt_lightning.models.learned.cnn_s import POOLING, cnn_s, reach
 from dbt_lightning.models.learned.execution import Learned, maybe_recomputed
+from dbt_lightning.models.progress import counted
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 

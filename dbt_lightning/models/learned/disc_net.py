@@ -9,9 +9,10 @@ from torch.nn import functional
 from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
-from dbt_lightning.models.base import counted, require_positive
+from dbt_lightning.models.base import require_positive
 from dbt_lightning.models.learned.disc_rays import Beam, DiscRays
 from dbt_lightning.models.learned.execution import Learned, zeroed
+from dbt_lightning.models.progress import counted
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 

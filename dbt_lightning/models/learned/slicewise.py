@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
-from dbt_lightning.models.base import counted, require_positive
+from dbt_lightning.models.base import require_positive
 from dbt_lightning.models.classical.fbp import FBP
 from dbt_lightning.models.learned.execution import TILE_VALUES, Learned
-from dbt_lightning.models.progress import reported_to
+from dbt_lightning.models.progress import counted, reported_to
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 

@@ -17,11 +17,12 @@ from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.bands import Band, Bands
 from dbt_lightning.geometry.grid import resample
 from dbt_lightning.models import banding
-from dbt_lightning.models.base import counted, require_positive
+from dbt_lightning.models.base import require_positive
 from dbt_lightning.models.learned.coarse_stage import CoarseStage, current_name
 from dbt_lightning.models.learned.execution import Learned
 from dbt_lightning.models.learned.flattening import FlattenedProjector, unflattened
 from dbt_lightning.models.learned.weighted_fit import WeightedFit
+from dbt_lightning.models.progress import counted
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 

@@ -12,7 +12,7 @@ from dbt_lightning import config
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.models import Reconstructor
-from dbt_lightning.models.checkpoint import name_of
+from dbt_lightning.models.names import name_of
 from dbt_lightning.scan import Detector, Scan
 from dbt_lightning.xray import XRay
 
