@@ -1,40 +1,21 @@
-"""Splitting a command line, and quoting paths so that Hydra's grammar takes them as the shell gave them."""
+"""Splitting a command line, and quoting paths and names so that Hydra's grammar takes them as the shell gave them."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dbt_lightning.config import config_folder, key_of, quote, unquoted, value_of
+from dbt_lightning.config import config_folder, is_readable, key_of, quote, unquoted, value_of
 from dbt_lightning.errors import InputError
 
-PATH_KEYS = frozenset(
-    [
-        "out",
-        "scan",
-        "scans",
-        "phantom",
-        "phantoms",
-        "volume",
-        "angles",
-        "checkpoint",
-        "checkpoints",
-        "init",
-        "resume",
-        "lesions",
-        "flat",
-        "dark",
-        "header",
-        "folder",
-        "cache_dir",
-        "denoiser",
-        "denoisers",
-    ]
-)
-"""Keys, at any depth, whose values are paths or lists of paths."""
+PATH_KEYS = frozenset({
+    "out", "scan", "scans", "phantom", "phantoms", "volume", "angles", "checkpoint", "checkpoints", "init", "like",
+    "resume", "lesions", "flat", "dark", "header", "beads", "key", "folder", "cache_dir", "denoiser", "denoisers",
+})  # fmt: skip
+"""Keys, at any depth, whose values are paths or lists of paths, even where they look like numbers or sweeps."""
 
 _TEXT_KEYS = frozenset({"axes", "variable", "raw_dtype"})  # col,row,view is no sweep, and >u2 no syntax error
-_OUTPUT_KEYS = frozenset({"out", "cache_dir"})
+_OUTPUT_KEYS = frozenset({"out", "key", "cache_dir"})
 
 
 @dataclass
@@ -86,14 +67,18 @@ def _protect(override: str, multirun: bool) -> str:
     if key == "geometry" and re.search(r"\.(xml|xtekct|npy|vec)['\"]?$", value, re.IGNORECASE):
         return f"header={_path(value)}"  # another program's geometry file, which is no config
     name = key_of(override).rpartition(".")[2]
-    if name in _TEXT_KEYS and value not in ("", "null") and not value.startswith("["):
+    is_text = name in _TEXT_KEYS and value not in ("", "null") and not value.startswith("[")
+    if is_text or key_of(override).startswith("names."):
         return f"{key}={quote(unquoted(value))}"
     if key in ("geometry", "xray") and re.search(r"/|\.(ya?ml|json)$", value, re.IGNORECASE):
         return f"{key}={','.join(_paths(value)) if multirun else _path(value)}"
     if name == "dark" and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", value) and not _exists(value):
         return override
-    if name not in PATH_KEYS or value in ("", "null") or key.startswith("hydra"):
+    if value in ("", "null") or key.startswith("hydra") or (name not in PATH_KEYS and is_readable(override)):
         return override
+    # Any other key's value, a user's own too, is text where Hydra's grammar has no meaning for it.
+    if name not in PATH_KEYS and value.startswith(("[", "{")) and not re.fullmatch(r"\[[^\[\]{}]*\]", value):
+        return override  # a broken list, which is refused later
     if name in _OUTPUT_KEYS or _exists(value):
         return f"{key}={_path(value)}"
     if value.startswith("[") and value.endswith("]"):

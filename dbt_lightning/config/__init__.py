@@ -24,4 +24,4 @@ from dbt_lightning.config.composition import (
     to_yaml,
 )
 from dbt_lightning.config.objects import Described, detector, scanner, settings_in, xray
-from dbt_lightning.config.overrides import as_overrides, key_of, parsed_value, quote, unquoted, value_of
+from dbt_lightning.config.overrides import as_overrides, is_readable, key_of, parsed_value, quote, unquoted, value_of

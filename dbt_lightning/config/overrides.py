@@ -25,6 +25,15 @@ def value_of(key: str, overrides: Sequence[str]) -> str | None:
     return unquoted(values[-1]) if values else None
 
 
+def is_readable(override: str) -> bool:
+    """Whether it follows Hydra's grammar, which has no place for most letters, or for brackets within text."""
+    try:
+        OverridesParser.create().parse_override(override)
+    except HydraException:
+        return False
+    return True
+
+
 def parsed_value(override: str) -> Any:
     """The plain value that an override sets."""
     try:
