@@ -92,12 +92,6 @@ def _path(text: str) -> str:
 
 
 def _paths(text: str) -> list[str]:
-    """Split at commas, except those inside quotes or inside the name of a file that exists."""
+    """Split at commas, except those inside quotes."""
     pieces = re.findall(r"""\s*('[^']*'|"[^"]*")\s*(?:,|$)|([^,]+)""", text)
-    names = [quoted or bare for quoted, bare in pieces]
-    paths = []
-    while names:
-        length = next((n for n in range(len(names), 1, -1) if _exists(",".join(names[:n]).strip())), 1)
-        paths.append(_path(",".join(names[:length]).strip()))
-        del names[:length]
-    return paths
+    return [_path((quoted or bare).strip()) for quoted, bare in pieces]

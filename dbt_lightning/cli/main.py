@@ -1,6 +1,5 @@
 """The entry point: picks a command, and turns a user's mistake into one message."""
 
-import codecs
 import gc
 import io
 import logging
@@ -10,7 +9,6 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
-from typing import Any
 
 from dbt_lightning import __version__
 from dbt_lightning.errors import InputError, describe, is_expected, suggest
@@ -29,10 +27,6 @@ COMMANDS = {
     "dose": "compute the mean glandular dose by Monte Carlo",
     "check": "check this machine: versions, device, and the kernels' accuracy and speed",
 }
-
-_SPELLINGS = str.maketrans(
-    {"‖": "||", "−": "-", "′": "'", "×": "x", "²": "^2", "³": "^3", "°": " deg", "…": "...", "µ": "u"}
-)
 
 HELP = """usage: dbt COMMAND [key=value ...] [--config-dir DIR]
 
@@ -83,16 +77,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _suit_the_process() -> None:
-    """Spell out what the output's encoding lacks, and let a signal end the command through its clean-up."""
-
-    def spelled(error: Any) -> tuple[str, int]:
-        lacking = error.object[error.start : error.end].translate(_SPELLINGS)
-        return lacking.encode("ascii", "backslashreplace").decode(), error.end
-
-    codecs.register_error("dbt_lightning", spelled)
+    """Escape what the output's encoding lacks, and let a signal end the command through its clean-up."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="dbt_lightning")
+            stream.reconfigure(errors="backslashreplace")
     for number in (getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)):
         if signal.getsignal(number) == signal.SIG_DFL:  # under nohup it stays ignored
             signal.signal(number, lambda received, _: sys.exit(128 + received))

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.config_store import ConfigStore
-from hydra.core.object_type import ObjectType
 from hydra.core.plugins import Plugins
-from hydra.plugins.config_source import ConfigResult, ConfigSource
+from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 
 from dbt_lightning.errors import InputError
@@ -25,7 +25,7 @@ _SCHEME = "userfile"
 _MOST_BYTES = 2_000_000  # which holds the vectors of 5,000 views
 
 
-class _UserFiles(ConfigSource):
+class _UserFiles(FileConfigSource):
     """Hydra's own source of files takes only UTF-8."""
 
     @staticmethod
@@ -37,21 +37,6 @@ class _UserFiles(ConfigSource):
         text = read_text(path, "a config", _MOST_BYTES)
         config = _parse(path, text, numeric=config_path.split("/")[0] in FILE_GROUPS)
         return ConfigResult(self.provider, self.full_path(), config, self._get_header_dict(text))
-
-    def available(self) -> bool:
-        return self.is_group("")
-
-    def is_group(self, config_path: str) -> bool:
-        return Path(self.path, config_path).is_dir()
-
-    def is_config(self, config_path: str) -> bool:
-        return Path(self.path, self._normalize_file_name(config_path)).is_file()
-
-    def list(self, config_path: str, results_filter: ObjectType | None) -> list[str]:
-        names: list[str] = []
-        for path in Path(self.path, config_path).iterdir():
-            self._list_add_result(names, str(Path(config_path, path.name)), path.name, results_filter)
-        return sorted(set(names))
 
 
 def search_path(folder: Path) -> str:

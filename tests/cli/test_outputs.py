@@ -106,5 +106,5 @@ def test_windows_encoding_is_no_obstacle_and_a_signal_leaves_no_partial_file(sca
         main()"""
     words = [sys.executable, "-c", script, "reconstruct", "scan=scan.h5", "model=sart", "pictures=false"]
     done = subprocess.run(words, cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True)
-    assert b"Residual ||Ax - b||" in done.stdout and done.returncode == 128 + signal.SIGTERM and not done.stderr
+    assert rb"Residual \u2016Ax" in done.stdout and done.returncode == 128 + signal.SIGTERM and not done.stderr
     assert set(contents(tmp_path)) == {"scan.h5"}
