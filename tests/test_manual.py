@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from pkgutil import resolve_name
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), *sorted((ROOT / "notebooks").glob("*.ipynb"))]
 
@@ -28,6 +30,15 @@ def test_every_name_that_the_manual_shows_can_be_imported():
     assert len(names) > 50
     for name in sorted(names):
         resolve_name(name)
+
+
+@pytest.mark.parametrize("page", sorted((ROOT / "docs/api").glob("*.md")), ids=lambda page: page.stem)
+def test_the_api_pages_say_truly_where_to_import_from(page):
+    for package, part in re.findall(
+        r"Import \w+ from `(.+?)`(.*?)(?=Import \w+ from|\Z)", page.read_text("utf-8"), re.S
+    ):
+        for name in re.findall(r"^::: (\S+)", part, re.M):
+            assert name.rpartition(".")[0] == package
 
 
 def test_the_readme_runs(tmp_path, monkeypatch):
