@@ -8,6 +8,8 @@ from pkgutil import resolve_name
 
 import pytest
 
+from dbt_lightning.analysis.measures.metrics import Truth
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), *sorted((ROOT / "notebooks").glob("*.ipynb"))]
 
@@ -50,7 +52,13 @@ def test_the_readme_runs(tmp_path, monkeypatch):
         code = code.replace(full, small)
     names = run(code)
     assert names["volume"].shape == names["scan"].geometry.volume_shape
-    assert names["results"]["dir_dbtnet"]["psnr_db"] > 0 and Path("comparison/report.html").is_file()
+    scan, results = names["scan"], names["results"]
+    truth = Truth(scan.label, scan.geometry.grid)
+    assert truth.psnr_db(names["volume"]) > results["fbp"]["psnr_db"] + 3
+    trained = truth.psnr_db(names["dbt"].reconstruct(scan, names["run"]))
+    assert results["dir_dbtnet"]["psnr_db"] == pytest.approx(trained, abs=0.05)
+    assert trained > truth.psnr_db(scan.label.mean().expand_as(scan.label)) + 1
+    assert Path("comparison/report.html").is_file()
 
 
 def test_the_python_page_runs(tmp_path, monkeypatch):

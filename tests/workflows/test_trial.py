@@ -63,11 +63,12 @@ def test_a_broken_trial_resumes_and_a_launcher_gives_the_same_figures(tmp_path, 
         run(out=tmp_path, resume="auto", seed=1)
 
 
-def test_baselines_can_be_tuned_for_the_search():
-    found = api.trial(
-        ["fbp"], geometry={"name": "hologic_dimensions", **SMALL}, tune_for="specks", **KEYS | {"breasts": 2}
-    )
-    assert 0 < found["fbp"]["speck_sensitivity"] <= 1
+def test_baselines_can_be_tuned_for_the_search(tmp_path):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model/blurry.yaml").write_text("_target_: dbt_lightning.models.FBP\ncutoff: 0.1\n")
+    keys = KEYS | {"geometry": {"name": "hologic_dimensions", **SMALL}, "breasts": 2, "config_dir": tmp_path}
+    given, tuned = (api.trial(["blurry"], tune_for=goal, **keys)["blurry"] for goal in (None, "specks"))
+    assert tuned["speck_sensitivity"] > given["speck_sensitivity"] + 0.2
 
 
 @pytest.mark.parametrize(
