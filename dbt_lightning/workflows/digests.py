@@ -99,8 +99,12 @@ def _state(value: object) -> dict[str, object]:
     if is_dataclass(value):
         return {field.name: getattr(value, field.name, None) for field in fields(value)}
     is_library = bool(_library(kind.__module__))
-    if kind.__module__ in ("logging", "threading", "os"):
+    if kind.__module__ in ("logging", "threading"):
         return {}
+    if is_library and not isinstance(value, torch.nn.Module) and not kind.__module__.startswith(_PACKAGE.name):
+        # Another library's object, such as a figure or a trainer, may lead to all of the process.
+        own = getattr(value, "__dict__", {})
+        return {name: each for name, each in own.items() if not name.startswith("_") and _is_data(each)}
     return {
         name: each
         for name, each in getattr(value, "__dict__", {}).items()
@@ -111,6 +115,12 @@ def _state(value: object) -> dict[str, object]:
             or isinstance(getattr(kind, name, None), cached_property)
         )
     }
+
+
+def _is_data(value: object) -> bool:
+    if isinstance(value, list | tuple | dict):
+        return all(map(_is_data, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str | int | float | Path | np.ndarray | np.generic | torch.Tensor | None)
 
 
 @cache
@@ -132,12 +142,14 @@ def _code(value: type | FunctionType) -> list[object]:
     if isinstance(value, type):
         own = {name: each for name, each in vars(value).items() if name not in _CLASS_NOTES}
         return [value.__qualname__, value.__bases__, own]
-    steps = list(_instructions(value.__code__))
+    steps = [step for step in _instructions(value.__code__) if step.opname != "EXTENDED_ARG"]
     names = {step.argval for step in steps if step.opcode in dis.hasname}
     used = {name: value.__globals__[name] for name in names if name in value.__globals__}
-    for name in {step.argval for step in steps if step.opname == "IMPORT_NAME"}:
-        with suppress(ImportError, ValueError):
-            used[name] = importlib.import_module(name)
+    for level, step in zip(steps, steps[2:], strict=False):  # an import's level is loaded two steps before it
+        if step.opname == "IMPORT_NAME":
+            with suppress(ImportError, TypeError):
+                name = "." * level.argval + step.argval
+                used[name] = importlib.import_module(name, value.__globals__.get("__package__"))
     for number, cell in enumerate(value.__closure__ or ()):
         with suppress(ValueError):  # a variable that has no value yet
             used[str(number)] = cell.cell_contents

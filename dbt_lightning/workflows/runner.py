@@ -92,10 +92,17 @@ class Runner:
                 elif self.launcher.name:
                     log.info(f"Finished {outcome.record.name}, with {len(outcome.record.warnings)} warning(s).")
         finally:
-            self.summarize([each.record for each in outcomes])
+            self.summarize([self._latest(each.record) for each in outcomes])
         if failed := [f"  {each.record.name}: {each.record.error}" for each in outcomes if each.record.error]:
             raise InputError("\n".join([f"{len(failed)} of {len(cases)} {self.unit}s failed:", *failed]))
         return [each.value for each in outcomes]
+
+    def _latest(self, record: Record) -> Record:
+        """A worker may have finished a case of which an interrupted command has not heard."""
+        if self.records and record.status == "unfinished" and (stored := self.records.of(record.output)):
+            is_done = stored.status == "done" and stored.inputs == record.inputs and self.records.is_intact(stored)
+            return replace(stored, name=record.name) if is_done and self.launcher.name else record
+        return record
 
     def _spread(self, attempts: list["_Attempt[T]"]) -> Iterator[tuple[int, Outcome[T]]]:
         if not self.launcher.name:

@@ -1,5 +1,6 @@
 """Resumed cohorts, trials and evaluations never keep a result whose inputs have changed."""
 
+import argparse
 import csv
 import json
 import logging
@@ -8,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,6 +18,7 @@ import numpy as np
 import pydicom
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import dbt_lightning as api
 from dbt_lightning._files import write_text
@@ -179,6 +182,22 @@ def test_a_users_code_has_the_same_digest_in_another_process():
     assert first.stdout == second.stdout and len(set(first.stdout.split())) == 2, first.stderr
 
 
+def test_code_may_name_any_object():
+    figure, settings, rng = Figure(), argparse.Namespace(gain=1), np.random.default_rng(0)
+    figure.subplots(2, 2)
+
+    def forward():
+        return figure, settings, rng, sys.stdout, threading.Lock(), lock, torch.zeros(0), torch.nn.Conv2d
+
+    lock = threading.Lock()
+    first = digest(forward)
+    assert digest(forward) == first
+    settings.gain = 2
+    assert (second := digest(forward)) != first
+    rng = np.random.default_rng(1)
+    assert digest(forward) != second
+
+
 @pytest.mark.parametrize("name", ["fbp", "sart", "pretrained:universal2"])
 def test_a_model_that_has_run_keeps_its_digest(scans, name):
     method = method_of(name, {}, None)
@@ -269,6 +288,14 @@ def test_a_dead_worker_costs_only_the_case_that_kills_it(tmp_path):
     assert [record.status for record in seen[-1]] == ["done", "done", "failed"]
 
 
+@pytest.mark.slow
+def test_jobs_of_a_cluster_write_what_resuming_keeps(scans):
+    put(scans[0], "exams/a.h5"), put(scans[1], "exams/b.h5")
+    cohort(launcher="local")
+    made = [path.stat().st_mtime_ns for path in sorted(Path("v").glob("*.npy"))]
+    assert [path.stat().st_mtime_ns for path in cohort()] == made
+
+
 @pytest.mark.parametrize(("said", "sizes"), [("MaxArraySize   = 401", [401] * 2 + [298]), ("", [1000, 100])])
 def test_slurm_gets_arrays_within_its_limit_and_a_lost_job_stops_no_other(said, sizes, tmp_path, monkeypatch):
     submitit, arrays = pytest.importorskip("submitit"), []
@@ -303,7 +330,7 @@ def test_slurm_gets_arrays_within_its_limit_and_a_lost_job_stops_no_other(said, 
     [
         ("cohort", partial(api.reconstruct, "exams/*/*.h5", "fbp", pictures=False)),
         ("evaluation", partial(api.evaluate, ["fbp"], "exams/*/*.h5", validation_cases=0)),
-        ("trial", partial(api.trial, ["mammogram"], geometry=COARSE, breasts=2)),
+        pytest.param("trial", partial(api.trial, ["mammogram"], geometry=COARSE, breasts=2), marks=pytest.mark.slow),
     ],
 )
 def test_results_of_version_1_are_made_again_and_their_files_are_kept(name, command, caplog):
