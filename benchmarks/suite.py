@@ -16,7 +16,7 @@ TITLES = {
 }
 
 if __name__ == "__main__":
-    methods = ["pretrained:universal", "pretrained:dir_dbtnet", "tv", "mltr", "sart", "fbp"]
+    methods = ["pretrained:universal2", "pretrained:dir_dbtnet", "tv", "mltr", "sart", "fbp"]
     scores = zip(methods, dbt.benchmark(methods).values(), strict=True)
     cells = {name: {title: f"{found[key]:{style}}" for key, (title, style) in TITLES.items()} for name, found in scores}
     record("suite", [{"Method": f"`{name}`", **row} for name, row in cells.items()])

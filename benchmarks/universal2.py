@@ -16,18 +16,44 @@ from figures import record
 from matplotlib.figure import Figure
 from scipy.ndimage import distance_transform_edt
 from scipy.stats import spearmanr
-from universal import FAT, GLAND, HOLOGIC, SIEMENS, breast_on, patients_radii_mm
 
 import dbt_lightning as dbt
 from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.geometry import Grid
 from dbt_lightning.io import read_volume
+from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
 from dbt_lightning.simulation import HeldOutLesionGenerator
 from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
+from dbt_lightning.workflows.benchmark_cases import SYSTEMS
 
-NEW, OLD = "pretrained:universal2", "pretrained:universal"
+MODEL = "pretrained:universal2"
+VOXEL_MM = 0.8
+FAT, GLAND = attenuation_per_mm()[[Tissue.ADIPOSE, Tissue.GLAND]].tolist()
+HOLOGIC, _, SIEMENS, _ = SYSTEMS
 ARCS = {"narrow": {"geometry": HOLOGIC.name}, "wide": {"geometry": {"name": SIEMENS.name, "binning": 2}}}
 PHOTONS_PER_MM2 = 1.2e7  # in air, over all views, as in a trial
+
+
+def patients_radii_mm(folder, thickness_mm, rng):
+    def table(name):
+        return np.loadtxt(folder / f"{name}.csv", delimiter=",")
+
+    weights = rng.normal(*table("PCA_normal_fit").T)
+    weights[0] = 3.1988 * thickness_mm - 194.0606
+    return 200 * (table("PCAmean") + sum(weight * table(f"PCA{n}") for n, weight in enumerate(weights, 1)))[:256]
+
+
+def breast_on(system, which, data, voxel_mm=VOXEL_MM):
+    """VICTRE, or a patient's outline of this thickness, with a geometry that holds it."""
+    if which == "victre":
+        found = read_volume(data / "victre/pc_1_crop.mhd")
+        corner = Grid.from_corner((1, 1, 2), (1, 1, 1), np.add(system.origin_mm, (0, 0, -1)))
+        breast = found.placed(system.geometry(corner, 1).with_grid(corner))
+        return breast, system.geometry(breast.grid, voxel_mm)
+    rng = np.random.default_rng((SYSTEMS.index(system), which))
+    radii = patients_radii_mm(data / "breast_shapes", which, rng)
+    breast = PowerLawBreast(radii, float(which), system.origin_mm, rng.uniform(0.1, 0.5), rng)
+    return breast, system.geometry(breast.box, voxel_mm)
 
 
 def outline(data, thickness_mm, gland_share, origin_mm, rng):
@@ -78,28 +104,29 @@ def recorded(phantom, geometry, system, ideal=False, seed=0):
 
 def volumes(options):
     """Whole breasts without lesions: the error, the gland that is drawn in fat, and how true the uncertainty is."""
-    titles, rows = ("Interior PSNR (dB)", "That of `universal`", "False gland (%)", "That of `universal` (%)"), []
+    rows = []
     for system in (HOLOGIC, SIEMENS):
         for which, ideal in ((30, False), (55, False), (80, False), ("victre", False), (55, True), ("victre", True)):
             scan = recorded(*breast_on(system, which, options.data), system, ideal)
-            truth, (new, old) = Truth(scan.label, scan.geometry.grid), (dbt.reconstruct(scan, m) for m in (NEW, OLD))
+            truth, volume = Truth(scan.label, scan.geometry.grid), dbt.reconstruct(scan, MODEL)
             in_fat = truth.interior & (scan.label < FAT + 0.05 * (GLAND - FAT))
-            error, deviation = (new - scan.label).abs()[truth.interior], new.maps["uncertainty"][truth.interior]
-            figures = [truth.interior_psnr_db(each) for each in (new, old)]
-            figures += [100 * (each[in_fat] > (FAT + GLAND) / 2).float().mean() for each in (new, old)]
-            figures += [100 * (error < 1.645 * deviation).float().mean(), spearmanr(error, deviation)[0]]
-            breast = ("VICTRE" if which == "victre" else f"{which} mm") + ", ideal beam" * ideal
+            error, deviation = (volume - scan.label).abs()[truth.interior], volume.maps["uncertainty"][truth.interior]
             rows.append(
-                {"Arc (degrees)": f"{scan.geometry.arc_deg:.0f}", "Breast": breast}
-                | {title: f"{value:.1f}" for title, value in zip(titles, figures, strict=False)}
-                | {"Coverage (%)": f"{figures[4]:.0f}", "Rank correlation": f"{figures[5]:.2f}"}
+                {
+                    "Arc (degrees)": f"{scan.geometry.arc_deg:.0f}",
+                    "Breast": ("VICTRE" if which == "victre" else f"{which} mm") + ", ideal beam" * ideal,
+                    "Interior PSNR (dB)": f"{truth.interior_psnr_db(volume):.1f}",
+                    "False gland (%)": f"{100 * (volume[in_fat] > (FAT + GLAND) / 2).float().mean():.1f}",
+                    "Coverage (%)": f"{100 * (error < 1.645 * deviation).float().mean():.0f}",
+                    "Rank correlation": f"{spearmanr(error, deviation)[0]:.2f}",
+                }
             )
     record("universal2_volumes", rows)
 
 
 def masses(options):
     """The share of a 7 mm mass's contrast that is kept on a 15 degree arc, with the contrast measured in two ways."""
-    methods, contrasts = (NEW, OLD, "sart"), []
+    methods, contrasts = (MODEL, "sart"), []
     for which in (30, 45, 55, "victre"):
         (breast, geometry), make = breast_on(HOLOGIC, which, options.data), HeldOutLesionGenerator(27)
         places = zip((0.35, 0.5, 0.65, 0.45), (15, 30, 18, 28), (-27, -9, 9, 27), strict=True)
@@ -141,7 +168,7 @@ def picture(options):
     grid = geometry.grid
     index = round(float(grid.index_of(mass)[0]))
     shown = {"The truth": scan.label[index]}
-    shown |= {title: dbt.reconstruct(scan, name)[index].clone() for title, name in (("FBP", "fbp"), (NEW, NEW))}
+    shown |= {title: dbt.reconstruct(scan, name)[index].clone() for title, name in (("FBP", "fbp"), (MODEL, MODEL))}
     figure = Figure((13, 5.0), layout="constrained", facecolor="black")
     for part, (title, image) in zip(figure.subfigures(1, 3), shown.items(), strict=True):
         axes = part.subplot_mosaic([["whole", "whole"], ["cluster", "mass"]], height_ratios=[1.15, 1])
@@ -166,7 +193,7 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path("runs/universal2"))
     parser.add_argument("--arc", choices=ARCS, default="narrow", help="of a trial")
     parser.add_argument("--ideal", action="store_true", help="a trial with an ideal beam and detector")
-    parser.add_argument("--methods", nargs="+", default=[NEW, OLD, "fbp", "sart"], help="of a trial")
+    parser.add_argument("--methods", nargs="+", default=[MODEL, "fbp", "sart"], help="of a trial")
     parser.add_argument("--breasts", type=int, default=6)
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,6 @@
-"""`dbt reconstruct` of a patient-sized Hologic scan to all its files: against an earlier release, and as it grows.
+"""`dbt reconstruct` of a patient-sized Hologic scan to all its files, and how that grows.
 
-    python benchmarks/whole_scan.py release OLD    # OLD is the `dbt` command of the release to compare with
+    python benchmarks/whole_scan.py command
     python benchmarks/whole_scan.py growth
 
 With --avx2, a newer CPU's wider vectors are left unused.
@@ -49,34 +49,28 @@ def scan_file(path: Path, binning: int = 1) -> Path:
     return path
 
 
-def measured(command: list[str]) -> tuple[float, float]:
+def measured(words: list[str]) -> tuple[float, float]:
     """The seconds on the clock, and the peak memory in GB."""
-    start, child = time.perf_counter(), subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    start, child = time.perf_counter(), subprocess.Popen(words, stdout=subprocess.DEVNULL)
     _, status, used = os.wait4(child.pid, 0)
     if status:
-        sys.exit(f"{shlex.join(command)} failed.")
+        sys.exit(f"{shlex.join(words)} failed.")
     return time.perf_counter() - start, used.ru_maxrss / 1e6
 
 
-def release(options: argparse.Namespace) -> None:
-    """Both run first on a small scan, which compiles their kernels."""
+def command(options: argparse.Namespace) -> None:
+    """It runs first on a small scan, which compiles the kernels."""
     clocked = [sys.executable, str(Path(__file__).with_name("device_time.py")), str(options.out / "device_seconds")]
-    arms = {"The last release": (shlex.split(options.old), "universal"), "This one": (clocked, "universal2")}
     for binning in (8, 1):
         words = "reconstruct", f"scan={scan_file(options.out / f'scan_{binning}.h5', binning)}", "overwrite=true"
-        runs = [
-            measured([*command, *words, f"out={options.out}/v.nii.gz", f"checkpoint=pretrained:{model}"])
-            for command, model in arms.values()
-        ]
-    vectors = "AVX2" if options.avx2 else torch.backends.cpu.get_cpu_capability()
-    rows = [
-        {"Vectors": vectors, "Code": name, "Model": f"`pretrained:{model}`", "Time (s)": f"{seconds:.0f}"}
-        | {"Ratio": f"{seconds / runs[0][0]:.2f}", "Peak memory (GB)": f"{peak:.1f}"}
-        for (name, (_, model)), (seconds, peak) in zip(arms.items(), runs, strict=True)
-    ]
-    on_the_cpu = runs[1][0] - float((options.out / "device_seconds").read_text())
-    rows[1]["Not for a GPU (% of the release's time)"] = f"{100 * on_the_cpu / runs[0][0]:.1f}"
-    record("whole_scan", rows, keys=2)
+        seconds, peak = measured([*clocked, *words, f"out={options.out}/v.nii.gz", "checkpoint=pretrained:universal2"])
+    row = {
+        "Vectors": "AVX2" if options.avx2 else torch.backends.cpu.get_cpu_capability(),
+        "Time (s)": f"{seconds:.0f}",
+        "Peak memory (GB)": f"{peak:.1f}",
+        "Not for a GPU (s)": f"{seconds - float((options.out / 'device_seconds').read_text()):.0f}",
+    }
+    record("whole_scan", [row], keys=1)
 
 
 def growth(options: argparse.Namespace) -> None:
@@ -95,10 +89,9 @@ def growth(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (release, growth)}
+    parts = {part.__name__: part for part in (command, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("old", nargs="?", default="dbt")
     parser.add_argument("--avx2", action="store_true")
     parser.add_argument("--out", type=lambda text: Path(text).resolve(), default="runs/whole_scan")
     given = parser.parse_args()

@@ -9,10 +9,15 @@ import numpy as np
 import pytest
 import torch
 
+import dbt_lightning as api
+from dbt_lightning.errors import InputError
 from dbt_lightning.io import read_scan
+from dbt_lightning.models import Universal2, load_model
 from dbt_lightning.positioning import Positioning
 from dbt_lightning.scan import Detector, Lesion
+from dbt_lightning.training import ReconstructionModule
 from dbt_lightning.xray import XRay
+from tests import tiny
 
 STORED = Path(__file__).parent / "stored"
 
@@ -53,3 +58,26 @@ def test_a_version_1_run_folder_goes_on(dbt, run):
     assert "Going on from" in dbt("train", "resume=run", "trainer.max_steps=5").out
     assert torch.load("run/checkpoints/last.ckpt", weights_only=True)["global_step"] == 5
     assert json.loads(Path("run/run.json").read_text())["status"] == "finished"
+
+
+@pytest.mark.parametrize("opened", [load_model, lambda path: ReconstructionModule.load_from_checkpoint(path).model])
+def test_a_universal_checkpoint_keeps_its_weights_and_gets_the_shipped_fine_stage(opened, caplog):
+    path = STORED / "run_universal/checkpoints/best.ckpt"
+    model, stored = opened(path), torch.load(path, weights_only=True)["state_dict"]
+    assert type(model) is Universal2 and "now runs as universal2" in caplog.text
+    first, *others = model.coarse.state_dict().values()
+    assert not first[:, -1].any()
+    torch.testing.assert_close([first[:, :-1], *others], list(stored.values()), rtol=0, atol=0)
+    torch.testing.assert_close(model.fine.state_dict(), load_model("pretrained:universal2").fine.state_dict())
+
+
+def test_a_universal_run_reconstructs():
+    scan = api.simulate(tiny.dbt())
+    volume = api.reconstruct(scan, STORED / "run_universal")
+    assert (api.Projector(scan.geometry)(volume) - scan.projections).norm() < 0.15 * scan.projections.norm()
+    assert volume.maps["uncertainty"].any()
+
+
+def test_the_withdrawn_model_names_its_successor():
+    with pytest.raises(InputError, match=r"no longer shipped.*Use pretrained:universal2"):
+        load_model("pretrained:universal")

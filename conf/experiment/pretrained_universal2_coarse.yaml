@@ -1,5 +1,5 @@
 # @package _global_
-# The coarse stage of pretrained:universal2. Add init=pretrained:universal.
+# The coarse stage of pretrained:universal2. Add init=pretrained:universal2 to go on from its weights.
 defaults:
   - override /geometry: ge_senoclaire
   - override /model: universal2

@@ -12,7 +12,7 @@ Trains a model, compares it with the baselines on unseen cases, and writes a run
   dbt train model=dbtor out=runs/dbtor resume=auto   start it or go on with it, for jobs that get requeued
 
 keys (`dbt train --cfg job` prints them all, with their values):
-  model=dir_dbtnet        or dbtor, lpd, dbtor_x, unet, red_cnn, ms_rdn, dngan, universal, universal2, arc_net
+  model=dir_dbtnet        or dbtor, lpd, dbtor_x, unet, red_cnn, ms_rdn, dngan, universal2, arc_net
   geometry.binning=N      by default what suits a laptop
   data=auto               or dbt_volumes, clinical_breasts, many_scanners, coronal_slices, breast_ct, dose_pairs,
                           phantom_folder, scan_folder

@@ -15,12 +15,11 @@ from dbt_lightning.models.learned.dngan import DNGAN
 from dbt_lightning.models.learned.ms_rdn import MSRDN
 from dbt_lightning.models.learned.red_cnn import REDCNN
 from dbt_lightning.models.learned.unet import UNet
-from dbt_lightning.models.learned.universal import Universal
 from dbt_lightning.models.learned.universal2 import Universal2
 from dbt_lightning.models.method import Method
 
 __all__ = [
     "DBCN", "DBCNDNGAN", "DNGAN", "FBP", "FIRST", "LPD", "MLTR", "MSRDN", "REDCNN", "SART", "TV",
-    "ArcNet", "DBToR", "DBToRX", "DIRDBTnet", "DiscNet", "Method", "Reconstructor", "UNet", "Universal",
-    "Universal2", "load_model",
+    "ArcNet", "DBToR", "DBToRX", "DIRDBTnet", "DiscNet", "Method", "Reconstructor", "UNet", "Universal2",
+    "load_model",
 ]  # fmt: skip

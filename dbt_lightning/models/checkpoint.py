@@ -8,8 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dbt_lightning._warnings import warn
 from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.geometry import Geometry
+from dbt_lightning.io.migrations import migrate_checkpoint
 from dbt_lightning.models.base import Reconstructor
 from dbt_lightning.models.names import built_in, built_in_class, name_of  # noqa: F401  (workflows/methods.py imports name_of)
 from dbt_lightning.models.ranges import Ranges, spanning
@@ -32,6 +34,11 @@ def checkpoint_files(reference: str | Path) -> list[Path]:
             path.stem: path for path in PRETRAINED.glob("*") if path.suffix == ".ckpt" or any(path.glob("*.ckpt"))
         }
         name = text.removeprefix("pretrained:")
+        if name == "universal":
+            raise InputError(
+                "pretrained:universal is no longer shipped, since it drew calcifications wrongly. Use "
+                "pretrained:universal2. Checkpoints that were trained from it still open, and resume=RUN goes on."
+            )
         if name not in shipped:
             raise InputError(f"There is no pretrained model '{name}'. {suggest(name, shipped)}")
         return sorted(shipped[name].glob("*.ckpt"), key=lambda path: (len(path.name), path)) or [shipped[name]]
@@ -63,7 +70,14 @@ def read_contents(path: Path) -> dict[str, Any]:
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade dbt-lightning."
         )
+    migrate(contents)
     return contents
+
+
+def migrate(contents: dict[str, Any]) -> None:
+    """Bring what an earlier release wrote into today's form, in place."""
+    shipped = PRETRAINED / "universal2.ckpt"
+    migrate_checkpoint(contents, contents.get(KEY, {}), lambda: read_contents(shipped)["state_dict"])
 
 
 def trained_on(ours: dict[str, Any]) -> tuple[Geometry | None, Ranges]:
@@ -94,6 +108,11 @@ class Checkpoint:
         contents = read_contents(path)
         try:
             ours = contents[KEY]
+            if ours.get("trained_as"):
+                warn(
+                    f"{path.name} holds a {ours['trained_as']}, which now runs as {ours['model']}: with its own coarse "
+                    "stage and the shipped fine stage. Its volumes differ from those of the release that trained it."
+                )
             weights = {k.removeprefix("model."): v for k, v in contents["state_dict"].items() if k.startswith("model.")}
             step, (geometry, ranges) = contents.get("global_step", 0), trained_on(ours)
             return cls(path, str(ours["model"]), dict(ours["settings"]), weights, geometry, step, ranges)

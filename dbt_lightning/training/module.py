@@ -227,6 +227,7 @@ class ReconstructionModule(LightningModule):
         contents["hyper_parameters"] = arguments | ours["settings"]
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
+        checkpoint.migrate(contents)  # Lightning may have read the file itself
         ours, weights = contents.get(checkpoint.KEY, {}), contents["state_dict"]
         if self.loss.adversary and (state := ours.get("critic_optimizer")):
             self.loss.adversary.restore_optimizer(state)

@@ -123,9 +123,8 @@ class Saver(Callback):
         return {name: getattr(self, name) for name in ("best", "best_psnr_db", "monitor", "curves", "floors")}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.best, self.curves, self.floors = state["best"], state["curves"], state.get("floors", {})
-        self.best_psnr_db = state.get("best_psnr_db", self.best)  # earlier releases always chose by PSNR
-        self.monitor = self.monitor or state.get("monitor")
+        self.best, self.best_psnr_db = state["best"], state["best_psnr_db"]
+        self.curves, self.floors, self.monitor = state["curves"], state["floors"], self.monitor or state["monitor"]
 
     def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, contents: dict[str, Any]) -> None:
         if KEY not in contents:  # a user's own module

@@ -11,7 +11,7 @@ from dbt_lightning.models.checkpoint import Checkpoint
 
 def carry_weights(parent: Checkpoint, model: Reconstructor, name: str, geometry: Geometry) -> list[str]:
     """Load all of the parent's weights, or refuse. Returns sentences on what was loaded, rescaled and left fresh."""
-    if parent.name not in (name, *getattr(model, "starts_from", ())):
+    if parent.name != name:
         raise InputError(
             f"{parent.path} holds a {parent.name}, whose weights do not fit the architecture of {name}. "
             "Leave model= out: the checkpoint supplies it."

@@ -51,7 +51,7 @@ def test_like_takes_the_keys_that_read_a_scan(dbt, scan):
 @pytest.mark.slow
 def test_a_run_that_only_does_harm_keeps_its_parents_weights(dbt):
     words = (
-        "init=pretrained:universal",
+        "init=pretrained:universal2",
         "geometry.binning=24",
         "geometry.volume_shape=[30,160,320]",
         "optimizer._target_=torch.optim.SGD",
@@ -62,11 +62,11 @@ def test_a_run_that_only_does_harm_keeps_its_parents_weights(dbt):
     )
     assert "No step did better" in dbt("train", *words, "out=run").out
     best, last = map(Checkpoint.open, ("run", "run/checkpoints/last.ckpt"))
-    parent = load_model("pretrained:universal").state_dict()
+    parent = load_model("pretrained:universal2").state_dict()
     assert all(torch.equal(best.weights[key], value) for key, value in parent.items())
     assert not all(torch.equal(last.weights[key], value) for key, value in parent.items())
     metrics = json.loads(Path("run/metrics.json").read_text())
-    assert metrics["universal"]["psnr_db"] == metrics["universal_before"]["psnr_db"]
+    assert metrics["universal2"]["psnr_db"] == metrics["universal2_before"]["psnr_db"]
     for name in ("checkpoints/last.ckpt", "metrics.json"):  # as if it was killed before its first save
         Path("run", name).unlink()
     dbt("train", *words, "out=run", "resume=auto")

@@ -80,7 +80,7 @@ def test_every_config_composes_and_fits_its_class(group, name):
 def test_every_model_config_builds(name):
     node = methods.named_config("model", name, None)
     model = config.build(methods.class_in(node, "model"), methods.settings_in(node))
-    assert model.is_learned == (name in {*SMALL, "disc_net", "universal", "universal2"})
+    assert model.is_learned == (name in {*SMALL, "disc_net", "universal2"})
     if not model.is_learned:
         assert model.settings == type(model)().settings  # Python and the command line share their defaults
 

@@ -8,6 +8,7 @@ from scipy.ndimage import distance_transform_edt
 import dbt_lightning as api
 from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.geometry import Scanner
+from dbt_lightning.models.learned.two_stage import coarse_mm
 from dbt_lightning.scan import Lesion
 from dbt_lightning.simulation import HeldOutLesionGenerator
 from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
@@ -111,8 +112,7 @@ def test_a_mass_keeps_most_of_its_contrast_on_a_narrow_arc():
 @pytest.mark.parametrize(("pixel_mm", "width_mm"), [(0.2, 0.6), (0.9, 0.9), (2.0, 1.2)])
 def test_a_narrow_arc_gets_narrow_coarse_voxels_as_far_as_its_pixels_allow(pixel_mm, width_mm):
     geometry = narrow_arc(20, 20, pixel_mm, 20)
-    assert api.models.Universal2().coarse_mm(geometry) == pytest.approx((1.2, width_mm), rel=0.01)
-    assert api.models.Universal().coarse_mm(geometry) == (1.2, 1.2)
+    assert coarse_mm(geometry) == pytest.approx((1.2, width_mm), rel=0.01)
 
 
 @pytest.mark.slow

@@ -9,8 +9,10 @@ from dbt_lightning.training import CoronalSlices, DBTVolumes, ReconstructionModu
 from dbt_lightning.training.data import discs, simulation
 from tests import tiny
 
-SETTINGS = tiny.SMALL | {"universal": {"rounds": 1, "widths": [4, 4]}, "disc_net": {"filters": 4, "data_steps": 2}}
-SETTINGS["universal2"] = SETTINGS["universal"] | {"fine_widths": [4, 4, 4]}
+SETTINGS = tiny.SMALL | {
+    "universal2": {"rounds": 1, "widths": [4, 4], "fine_widths": [4, 4, 4]},
+    "disc_net": {"filters": 4, "data_steps": 2},
+}
 
 
 def data_for(name):
@@ -52,7 +54,7 @@ def test_large_cases_are_made_once_for_many_patches(monkeypatch):
 def test_a_band_comes_with_its_whole_breast_for_a_model_that_needs_it(is_large, monkeypatch):
     monkeypatch.setattr(simulation, "_WHOLE_VOXELS", 0 if is_large else 2**30)
     geometry = tiny.dbt(12, rows=40, cols=60, pixel=0.6)
-    model = built_in_class("universal")(**SETTINGS["universal"])
+    model = built_in_class("universal2")(**SETTINGS["universal2"])
     scans = DBTVolumes(geometry, band_rows=8, batch_size=2).batch(0, model).inputs.unbind()
     wanted = DBTVolumes(geometry, batch_size=2).batch(0).inputs.unbind()
     for scan, whole in zip(scans, wanted, strict=True):

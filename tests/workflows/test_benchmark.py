@@ -38,13 +38,15 @@ def test_a_small_suite_scores_a_tuned_baseline_and_a_checkpoint(dbt, monkeypatch
     monkeypatch.setitem(SUITES, "quick", Suite(2.5, (35, 40, 45), 1, SYSTEMS[:1], systems=SYSTEMS[:1]))
     monkeypatch.setattr(benchmark_cases, "_BAND_MM", (3, 7))
     monkeypatch.setattr(benchmark_cases, "_SPECKS", 4)
-    done = dbt("benchmark", "models=[fbp]", "checkpoints=[pretrained:universal]", "out=scores")
+    done = dbt("benchmark", "models=[fbp]", "checkpoints=[pretrained:universal2]", "out=scores")
     scores, about = (json.loads(Path("scores", name).read_text()) for name in ("metrics.json", "benchmark.json"))
-    assert scores["universal"]["psnr_db"] > scores["fbp"]["psnr_db"] + 3
+    assert scores["universal2"]["psnr_db"] > scores["fbp"]["psnr_db"] + 3
     assert (
-        scores["universal"]["mass_auc_low"] <= scores["universal"]["mass_auc"] <= scores["universal"]["mass_auc_high"]
+        scores["universal2"]["mass_auc_low"]
+        <= scores["universal2"]["mass_auc"]
+        <= scores["universal2"]["mass_auc_high"]
     )
-    assert None not in scores["universal"].values() and "Mass AUC" in " ".join(
+    assert None not in scores["universal2"].values() and "Mass AUC" in " ".join(
         Path("scores/report.html").read_text().split()
     )
     assert about["suite"] == VERSION and any("Tuned for Calc. d′" in note for note in about["notes"])

@@ -28,7 +28,7 @@ def test_results_can_leave_a_worker_process():
 
 
 @pytest.mark.parametrize(
-    "method", ["fbp", "sart", "mltr", "tv", "dbcn", "pretrained:universal", "pretrained:dir_dbtnet"]
+    "method", ["fbp", "sart", "mltr", "tv", "dbcn", "pretrained:universal2", "pretrained:dir_dbtnet"]
 )
 def test_float64_as_the_default_type_changes_nothing(method):
     def volume():

@@ -13,7 +13,7 @@ from dbt_lightning.models.learned.execution import zeroed
 from dbt_lightning.models.learned.weighted_fit import WeightedFit
 
 _FIRST_STEPS, _STEPS = 5, 3
-_CONDITIONS, _EMBEDDING = 9, 32
+_CONDITIONS, _EMBEDDING = 10, 32
 _LEAST_PRECONDITIONER = 0.02
 
 
@@ -58,31 +58,18 @@ class _Network(nn.Module):
         return volumes(self.outward, activated(x)), memory
 
 
-def current_name(key: str) -> str:
-    """The name of a weight that an earlier release stored as `key`."""
-    return key.replace(".told.", ".condition_embedding.").replace(".leaning.", ".ray_slope_embedding.")
-
-
-def _rename_released_weights(_: nn.Module, weights: dict[str, Tensor], prefix: str, *__: object) -> None:
-    for key in [key for key in weights if key.startswith(prefix)]:
-        weights[current_name(key)] = weights.pop(key)
-
-
 class CoarseStage(nn.Module):
     """Networks take turns with fits to the data. Each network corrects the volume, clears what it takes for air, and
     gives the preconditioner of the next fit.
 
-    Args:
-        takes_narrow_voxels: voxels may be narrower in x than in y. The networks then see the breast stretched along x,
-            just as if a wider arc had scanned a wider breast, and are told by how much.
+    Voxels may be narrower in x than in y. The networks then see the breast stretched along x, just as if a wider arc
+    had scanned a wider breast, and are told by how much.
     """
 
-    def __init__(self, rounds: int, widths: Sequence[int], takes_narrow_voxels: bool = False) -> None:
+    def __init__(self, rounds: int, widths: Sequence[int]) -> None:
         super().__init__()
-        self.takes_narrow_voxels, self.conditions = takes_narrow_voxels, _CONDITIONS + takes_narrow_voxels
-        self.embedding = nn.Sequential(nn.Linear(self.conditions, _EMBEDDING), nn.SiLU())
+        self.embedding = nn.Sequential(nn.Linear(_CONDITIONS, _EMBEDDING), nn.SiLU())
         self.networks = nn.ModuleList(_Network(widths) for _ in range(rounds))
-        self.register_load_state_dict_pre_hook(_rename_released_weights)
 
     def forward(self, fit: WeightedFit, mirrored: bool = False) -> tuple[Tensor, Tensor]:
         """The volume and the last preconditioner. `mirrored` shows the networks the breast with x reversed."""
@@ -91,8 +78,8 @@ class CoarseStage(nn.Module):
             return values.flip(-1) if mirrored else values
 
         geometry, hull = fit.projector.geometry, fit.hull
-        stretch = geometry.voxel_mm[1] / geometry.voxel_mm[2] if self.takes_narrow_voxels else 1.0
-        conditioning = self.embedding(_conditioning(geometry, stretch, hull)[:, : self.conditions])
+        stretch = geometry.voxel_mm[1] / geometry.voxel_mm[2]
+        conditioning = self.embedding(_conditioning(geometry, stretch, hull))
         slopes = _slopes(geometry, stretch, hull)
         slopes = slopes.flip(1) * slopes.new_tensor([1, -1]) if mirrored else slopes
         volume = fit(torch.zeros_like(hull), hull, _FIRST_STEPS)

@@ -1,61 +1,71 @@
-"""One model for any DBT scanner, whose fine stage is learned too, and which says where it guesses."""
+"""One model for any DBT scanner: the whole breast in coarse voxels first, and then bands of the scan's own voxels."""
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, ClassVar, Literal
+from functools import cached_property, partial
+from typing import ClassVar, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError
 from dbt_lightning.exposure import Paddle
-from dbt_lightning.geometry import Grid
-from dbt_lightning.geometry.bands import Bands
+from dbt_lightning.geometry import Geometry, Grid
+from dbt_lightning.geometry.bands import Band, Bands
 from dbt_lightning.geometry.grid import resample
-from dbt_lightning.models.learned import detail_network, evidence
-from dbt_lightning.models.learned.detail_network import ALIGNMENT, CHANNELS, HALO, DetailNetwork, slice_inputs
+from dbt_lightning.models import banding
+from dbt_lightning.models.base import require_positive
+from dbt_lightning.models.learned import detail_network, evidence, two_stage
+from dbt_lightning.models.learned.coarse_stage import CoarseStage
+from dbt_lightning.models.learned.detail_network import ALIGNMENT, HALO, DetailNetwork, slice_inputs
+from dbt_lightning.models.learned.execution import Learned
 from dbt_lightning.models.learned.faint_detail import FaintDetail
-from dbt_lightning.models.learned.informative_patches import free_of_calcium, informative_places
-from dbt_lightning.models.learned.two_stage import CoarseEstimates, TwoStage
+from dbt_lightning.models.learned.fine_training import cut_patches, patch_loss
+from dbt_lightning.models.learned.flattening import FlattenedProjector, unflattened
 from dbt_lightning.models.learned.weighted_fit import WeightedFit
+from dbt_lightning.models.progress import counted
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
-_EXTENSION_MM = 12.0  # by which a breast is continued past the detector's edge
-_CUT_TISSUE = 0.3  # the line integral above which an outermost row cuts through the breast
 _THIN_TISSUE, _AIR = 0.15, 0.01  # a line integral, and an attenuation in units of fat's
 _TILE_VOXELS = 2**17  # that the network works on at once, which keeps its layers in a CPU's cache
 _LAST_STEPS = 3
 _TOUCHING_MM, _DENSEST_TISSUE = 3.0, 2.4  # the latter in units of fat's attenuation
 _ROOM_PRECONDITIONER = 0.3
-_PATCH_BORDER = 3  # voxels at a patch's edges, which lack context and so do not count in the loss
-_COVERAGE, _COVERING_DEVIATIONS = 0.9, 1.645
-_FALSE_SPECK_WEIGHT, _UNSEEN_ERROR = 100.0, 0.15
-"""Patches hold far more specks than breasts do, so a network that simply fitted them would take noise for specks. A
-bright error away from any calcification therefore counts this much more, beyond a size that tissue's errors reach."""
-_CONDITIONS_WEIGHT = "coarse.embedding.0.weight"
+_COARSE_VOLUMES, _BAND_VOLUMES = 80, 16  # float32 arrays of the coarse volume's and a band's size, held at once
+_GRID_SHIFTS = (0.0, 0.0), (0.5, 0.5)
+"""The coarse networks run on grids that are shifted by these voxels in y and x, and see the second one mirrored. Their
+mean has none of the steps that a single grid leaves along the skin."""
+
+Estimate = tuple[Tensor, Grid]
+"""Maps (map, z, y, x) and their grid. The first map is the volume, and the second the last fit's preconditioner."""
 
 
-class Universal2(TwoStage):
-    """The coarse stage of `Universal`, and a network that adds what the data show in the scan's own voxels.
+class Universal2(Learned):
+    """A coarse stage finds the whole breast's outline, depth and attenuation in voxels 1.2 mm wide, and a fine stage
+    adds what the data show in the scan's own voxels.
 
-    It returns the `volume` and its `uncertainty`, a standard deviation for each voxel.
+    It returns the `volume` and its `uncertainty`, a standard deviation for each voxel. In training mode only the coarse
+    stage runs, and its volume is resampled.
 
     Args:
+        rounds: how often a coarse network and a fit to the data take turns.
+        widths: the channels at each level of a coarse network, which is a U-Net.
         fine_widths: the channels at the three levels of the fine stage's U-Net.
         trains: the stage that training changes. The coarse one learns from breasts, and the fine one from patches.
     """
 
-    training_hints: ClassVar = TwoStage.training_hints | {"loss": "log_mse"}
-    starts_from = ("universal",)
-    outputs = ("volume", "uncertainty")
-    volumes_held, band_volumes_held = 3.0, 16
-    narrows_voxels, grid_shifts = True, ((0.0, 0.0), (0.5, 0.5))
+    training_hints: ClassVar = {
+        "data": "clinical_breasts", "max_steps": 200, "lr": 0.003, "batch_size": 1, "reuse": 3, "loss": "log_mse",
+    }  # fmt: skip
+    takes_any_voxels = needs_whole_breast = True
+    volumes_held = scans_held = 3.0
+    band_voxels = 2**24
+    """The voxels that the fine stage is given at once, apart from a band's margins."""
 
     def __init__(
         self,
@@ -65,43 +75,112 @@ class Universal2(TwoStage):
         fine_widths: Sequence[int] = (16, 32, 48),
         trains: Literal["coarse", "fine"] = "coarse",
     ) -> None:
-        super().__init__(rounds, widths, scale_per_mm)
+        super().__init__(scale_per_mm, False, None)
+        require_positive(rounds=rounds, scale_per_mm=scale_per_mm)
+        if not 2 <= len(widths) <= 8 or min(widths) < 1:
+            raise InputError(f"model.widths must list 2 to 8 numbers of channels, not {list(widths)}.")
         if len(fine_widths) != 3 or min(fine_widths) < 1 or trains not in ("coarse", "fine"):
             raise InputError("model.fine_widths must list 3 numbers of channels, and model.trains be coarse or fine.")
+        self.coarse = CoarseStage(rounds, widths)
         self.fine, self.trains_on_patches = DetailNetwork(list(fine_widths)), trains == "fine"
         (self.coarse if self.trains_on_patches else self.fine).requires_grad_(False)
 
-    def adapted(self, weights: dict[str, Tensor], settings: Mapping[str, Any]) -> dict[str, Tensor]:
-        """The first universal model has no fine stage, so that one keeps its random start. Nor is it told how narrow
-        the voxels are, so that condition starts with no effect."""
-        weights, key = self.fine.state_dict(prefix="fine.") | super().adapted(weights, settings), _CONDITIONS_WEIGHT
-        if key in weights:
-            weights[key] = functional.pad(weights[key], (0, self.coarse.conditions - weights[key].shape[1]))
-        return weights
+    def check(self, geometry: Geometry) -> None:
+        if geometry.is_2d or not lies_on_support(geometry):
+            raise InputError(
+                "The universal model is for a compressed breast in 3D, seen over a limited arc. For CT or a single "
+                "slice, use another model, such as mltr."
+            )
 
-    def coarse_field(self, scan: Scan) -> Scan:
-        return _extended_past_detector(super().coarse_field(scan))
+    def scan_warnings(self, scan: Scan, name: str) -> list[str]:
+        warnings = super().scan_warnings(scan, name)
+        if scan.thickness_mm is None:
+            warnings.append(
+                f"The breast's thickness is unknown, so {name} takes it to fill the volume's "
+                f"{scan.geometry.grid.size_mm[0]:.0f} mm. If it is thinner, it comes out too thick and too fatty. "
+                "Give thickness_mm=."
+            )
+        return warnings
 
-    def possible_tissue(self, fit: WeightedFit) -> Tensor:
-        """The hull alone would count the air at the detector's edges, which too few views see to rule out."""
-        shadowed = fit.projector.adjoint((fit.data * self.scale_per_mm > _THIN_TISSUE).to(fit.data)) > 0
-        return (fit.hull * shadowed).sum(0) > 1.5
+    def needed_bytes(self, geometry: Geometry) -> float:
+        columns = np.prod(geometry.grid.size_mm[1:] / two_stage.coarse_mm(geometry))
+        coarse = two_stage.slice_count(geometry.grid.size_mm[0]) * columns
+        fine = min(geometry.grid.voxels, 1.6 * self.band_voxels if Bands.possible(geometry) else math.inf)
+        held = self.volumes_held * geometry.grid.voxels + self.scans_held * math.prod(geometry.projection_shape)
+        return 4 * (held + max(_COARSE_VOLUMES * float(coarse), _BAND_VOLUMES * fine))
 
-    def coarse_estimates(self, coarse: Scan, projector: Projector) -> CoarseEstimates:
-        """Their mean, on a grid of half voxels that has a centre wherever any of them has one."""
-        estimates, box = super().coarse_estimates(coarse, projector), coarse.geometry.grid
-        grid = Grid(
-            np.multiply(box.shape, (1, 2, 2)) + np.array([0, 1, 1]), np.divide(box.voxel_mm, (1, 2, 2)), box.center_mm
+    def forward(self, scan: Scan, projector: Projector) -> Tensor | dict[str, Tensor]:
+        results = [self._reconstruct(replace(item, label=None), projector) for item in scan.singles()]
+        stacked = results[0] if len(results) == 1 else torch.stack(results, 1)
+        maps = stacked.view(len(stacked), *scan.projections.shape[:-3], *scan.geometry.volume_shape)
+        return maps[0] if len(maps) == 1 else {"volume": maps[0], "uncertainty": maps[1]}
+
+    def data_fit(self, scan: Scan, projector: Projector) -> WeightedFit:
+        return WeightedFit(scan.projections, projector.for_geometry(scan.geometry), self.scale_per_mm)
+
+    def flattened_fit(self, coarse: Scan, projector: Projector) -> WeightedFit:
+        """For a volume in which the paddle is flat, as the coarse stage's networks expect it."""
+        projector = projector.for_geometry(coarse.geometry)
+        flattened = (
+            projector if coarse.paddle.is_flat else FlattenedProjector(projector, coarse.paddle, coarse.projections)
         )
-        padded = [(functional.pad(maps, (1, 1, 1, 1), "replicate"), _one_voxel_wider(its)) for maps, its in estimates]
-        return [(torch.stack([resample(maps, its, grid, "linear") for maps, its in padded]).mean(0), grid)]
+        return WeightedFit(coarse.projections, flattened, self.scale_per_mm)
+
+    def coarse_scan(self, scan: Scan, projector: Projector) -> Scan:
+        """The whole breast in coarse pixels and voxels, cropped to the columns that may hold tissue."""
+        whole = self.pad_and_inpaint(scan.whole).scan if scan.whole else scan
+        field = two_stage.coarse_field(replace(whole, blank_counts=None))
+        fit = self.data_fit(replace(field, projections=field.projections.detach()), projector)
+        # The hull alone would count the air at the detector's edges, which too few views see to rule out.
+        shadowed = fit.projector.adjoint((fit.data * self.scale_per_mm > _THIN_TISSUE).to(fit.data)) > 0
+        return two_stage.cropped_to(field, two_stage.around((fit.hull * shadowed).sum(0) > 1.5, field.geometry.grid))
+
+    def coarse_estimate(self, coarse: Scan, projector: Projector) -> Estimate:
+        grids = [two_stage.shifted(coarse.geometry.grid, shift) for shift in _GRID_SHIFTS]
+        fits = (self.flattened_fit(two_stage.cropped_to(coarse, grid), projector) for grid in grids)
+        estimates = [(torch.stack(self.coarse(fit, n % 2 == 1)), grids[n]) for n, fit in enumerate(fits)]
+        return two_stage.mean_on_half_voxels(estimates, coarse.geometry.grid)
+
+    def _reconstruct(self, scan: Scan, projector: Projector) -> Tensor:
+        """The volume and its uncertainty (map, z, y, x) for one scan."""
+        grid, coarse = scan.geometry.grid, self.coarse_scan(scan, projector)
+        box = coarse.geometry.grid
+        if self.training:
+            volume = self.coarse(self.flattened_fit(coarse, projector))[0] * self.scale_per_mm
+            return resample(*unflattened(volume, box, scan.paddle), grid, "linear")[None] * scan.under_paddle()
+        estimate = unflattened(*self.coarse_estimate(coarse, projector), scan.paddle)
+        first = np.floor(grid.index_of(box.low_mm) + 0.501).astype(int).clip(0)
+        high_mm = box.high_mm + np.array([scan.paddle.room_mm, 0, 0])
+        stop = np.minimum(np.ceil(grid.index_of(high_mm) + 0.499), grid.shape).astype(int)
+        result = scan.projections.new_zeros(2, *grid.shape)
+        if (stop <= first).any():
+            return result
+        fine = two_stage.cropped_to(scan, Grid.from_corner(stop - first, grid.voxel_mm, grid.point_at(first - 0.5)))
+
+        @torch.no_grad()
+        def refined(band: Band | None, rows: slice) -> dict[str, Tensor]:
+            part = fine.select_band(band) if band else fine
+            maps = self.refine(part, projector.for_geometry(part.geometry), estimate, rows)
+            return {"all": maps.mul_(self.scale_per_mm)}
+
+        count, shape = math.ceil(fine.geometry.grid.voxels / self.band_voxels), fine.geometry.volume_shape
+        breast = result[(slice(None), *map(slice, first, stop))]
+        if count > 1 and Bands.possible(fine.geometry):
+            bands = banding.cut(Bands(fine.geometry), min(count, max(shape[1] // 24, 1)))
+            for span, band in (bands[index] for index in counted(len(bands))):
+                rows = slice(span.start - band.voxels.start, span.stop - band.voxels.start)
+                banding.join(shape[1], [(span, band)], partial(refined, rows=rows), {"all": breast})
+        else:
+            breast.copy_(refined(None, slice(0, shape[1]))["all"])
+        self.reconcile(breast, fine, coarse, projector, estimate)
+        return result
 
     def evidence(
-        self, band: Scan, projector: Projector, estimates: CoarseEstimates
+        self, band: Scan, projector: Projector, estimate: Estimate
     ) -> tuple[list[Tensor], Tensor, Tensor | None]:
         """The fine stage's maps, the voxels that any ray meets, and those of `_room_above` if there are any."""
         fit, mask = self.data_fit(band, projector), band.under_paddle()
-        coarse, preconditioner = resample(*estimates[0], band.geometry.grid, "linear").clone()
+        coarse, preconditioner = resample(*estimate, band.geometry.grid, "linear").clone()
         room = _room_above(band, coarse) if band.paddle.room_mm else None
         fit.hull.mul_(mask if room is None else mask + room)
         if room is not None:
@@ -111,9 +190,12 @@ class Universal2(TwoStage):
             maps[evidence.COARSE].masked_fill_(room, 1.0)
         return maps, fit.per_coverage > 0, room
 
-    def refine(self, band: Scan, projector: Projector, estimates: CoarseEstimates, rows: slice) -> Tensor:
-        """The network runs only on tiles that are near tissue. The rest is air, and certain."""
-        maps, seen, room = self.evidence(band, projector, estimates)
+    def refine(self, band: Scan, projector: Projector, estimate: Estimate, rows: slice) -> Tensor:
+        """The volume and its uncertainty for the `rows` of a band, in units of `scale_per_mm`.
+
+        The network runs only on tiles that are near tissue. The rest is air, and certain.
+        """
+        maps, seen, room = self.evidence(band, projector, estimate)
         conditions, result = detail_network.conditions(band), maps[0].new_zeros(2, *band.geometry.volume_shape)
         top = max(rows.start - HALO, 0) // ALIGNMENT * ALIGNMENT
         down, kept = slice(top, rows.stop + HALO), slice(rows.start - top, rows.stop - top)
@@ -137,23 +219,21 @@ class Universal2(TwoStage):
         return result.clamp_(min=0).mul_(seen)
 
     @torch.no_grad()
-    def reconcile(
-        self, maps: Tensor, fine: Scan, coarse: Scan, projector: Projector, estimates: CoarseEstimates
-    ) -> None:
-        """Fit the volume to the data once more, in coarse voxels.
+    def reconcile(self, maps: Tensor, fine: Scan, coarse: Scan, projector: Projector, estimate: Estimate) -> None:
+        """Fit the volume to the data once more, in place and in coarse voxels.
 
         The fine stage sees one slice at a time, and rounds it toward pure fat and pure gland. Along a ray that can add
         up to a tenth more or less than was measured.
         """
         (volume, uncertainty), grid, box = maps, fine.geometry.grid, coarse.geometry.grid
         fit, mask = self.data_fit(coarse, projector), fine.under_paddle()
-        estimate, preconditioner = (
-            resample(*estimates[0], box) * replace(coarse, thickness_mm=float(box.size_mm[0])).under_paddle()
+        fallback, preconditioner = (
+            resample(*estimate, box) * replace(coarse, thickness_mm=float(box.size_mm[0])).under_paddle()
         )
         within = replace(fine, paddle=Paddle()).under_paddle()  # the coarse voxels end at the breast's highest point
         is_refined = uncertainty > 0  # elsewhere, as beside a band, the coarse volume stands in
         shown = resample(volume / (self.scale_per_mm * within.clamp(min=0.1)), grid, box)
-        shown += (1 - resample(is_refined.to(volume), grid, box)) * estimate
+        shown += (1 - resample(is_refined.to(volume), grid, box)) * fallback
         change = fit(shown, preconditioner, _LAST_STEPS)
         volume.addcmul_(resample(change * self.scale_per_mm, box, grid, "linear").mul_(mask), is_refined).clamp_(min=0)
 
@@ -166,43 +246,12 @@ class Universal2(TwoStage):
     def patches(
         self, scan: Scan, projector: Projector, count: int, size: int | None, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
-        """Inputs and labels to train the fine stage on.
+        """Inputs and labels to train the fine stage on."""
+        maps, *_ = self.evidence(scan, projector, self.coarse_estimate(self.coarse_scan(scan, projector), projector))
+        return cut_patches(scan, maps, count, size or 48, rng)
 
-        The inputs' last channel holds the conditions in its first row. The labels' second says where no speck may show.
-        """
-        assert scan.label is not None
-        estimates = self.coarse_estimates(self.coarse_scan(scan, projector), projector)
-        maps, *_ = self.evidence(scan, projector, estimates)
-        conditions, side, free = detail_network.conditions(scan), size or 48, free_of_calcium(scan)
-        inputs = torch.zeros(count, len(CHANNELS) + 1, side, side, dtype=torch.float16)
-        labels = torch.zeros(count, 2, side, side, dtype=torch.float16)
-        inputs[:, evidence.NOISE] = 1
-        for index, (z, rows, cols) in enumerate(informative_places(scan, maps, free, count, side, rng)):
-            patch = slice_inputs(maps, z, (rows, cols))
-            high, wide = patch.shape[1:]  # a small volume is padded with air
-            inputs[index, :-1, :high, :wide] = patch
-            labels[index, :, :high, :wide] = torch.stack([scan.label[z, rows, cols], free[z, rows, cols]])
-            inputs[index, -1, 0, : conditions.shape[1]] = conditions[z]
-        return inputs, labels
-
-    def own_loss(self, inputs: Any, target: Tensor) -> Tensor | None:
-        """The fine stage's loss on patches. Its uncertainty learns the 90th percentile of the error."""
-        if isinstance(inputs, Scan):
-            return None
-        maps, conditions = inputs[:, :-1], inputs[:, -1, 0, : detail_network.CONDITIONS]
-        if self.training:
-            maps, conditions, target = _mirrored(maps, conditions, target)
-        tissue, calcification, deviation = self.fine(maps, conditions).split(1, 1)
-        label, free = target.split(1, 1)
-        error = compressed(tissue + calcification) - compressed(label / self.scale_per_mm)
-        fine_error = error - functional.avg_pool2d(error, 5, 1, 2)
-        excess = error.detach().abs() - _COVERING_DEVIATIONS * deviation
-        pinball = torch.maximum(_COVERAGE * excess, (_COVERAGE - 1) * excess)
-        inner: Any = ..., slice(_PATCH_BORDER, -_PATCH_BORDER), slice(_PATCH_BORDER, -_PATCH_BORDER)
-        # Fine detail counts more, and the root keeps a large calcification from outweighing many faint ones.
-        false_specks = (fine_error - _UNSEEN_ERROR).relu().square() * free
-        squared = (error.square() + 5 * fine_error.square() + _FALSE_SPECK_WEIGHT * false_specks)[inner].mean((1, 2, 3))
-        return (squared + 0.003).sqrt().mean() + 0.3 * pinball[inner].mean()
+    def own_loss(self, inputs: Scan | Tensor, target: Tensor) -> Tensor | None:
+        return None if isinstance(inputs, Scan) else patch_loss(self.fine, inputs, target, self.scale_per_mm)
 
 
 def _room_above(band: Scan, coarse: Tensor) -> Tensor:
@@ -213,37 +262,3 @@ def _room_above(band: Scan, coarse: Tensor) -> Tensor:
     under = band.under_paddle()
     touches = (coarse * (under - band.under_paddle(-_TOUCHING_MM))).amax(0) > 0.5
     return (band.thickness_mask() > 0) & (under == 0) & touches
-
-
-def compressed(values: Tensor) -> Tensor:
-    """Tissue stays as it is, and a calcification's attenuation grows only as a logarithm."""
-    return values.clamp(max=2) + (values - 2).clamp(min=0).log1p()
-
-
-def _mirrored(maps: Tensor, conditions: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The patches mirrored at random along z, y and x. Along z or x, that also reverses the order of the views."""
-    along_z, along_y, along_x = (torch.rand(3) < 0.5).tolist()
-    dims = [-2] * along_y + [-1] * along_x
-    order = [CHANNELS.index((name, -offset if along_z else offset)) for name, offset in CHANNELS]
-    maps = maps[:, order].flip(dims)
-    maps[:, evidence.DISPARITY] *= -1 if along_z != along_x else 1
-    return maps, conditions[:, [1, 0, *range(2, conditions.shape[1])]] if along_z else conditions, target.flip(dims)
-
-
-def _one_voxel_wider(grid: Grid) -> Grid:
-    return Grid(np.add(grid.shape, (0, 2, 2)), grid.voxel_mm, grid.center_mm)
-
-
-def _extended_past_detector(scan: Scan) -> Scan:
-    """Where the breast runs off the detector's far edge, the last row repeats, so that no skin is drawn there."""
-    geometry, grid = scan.geometry, scan.geometry.grid
-    rows, is_rising = geometry.detector_shape[0], geometry.row_step_mm[0, 1] > 0
-    if not Bands.possible(geometry) or scan.projections[:, -1 if is_rising else 0].mean(0).max() < _CUT_TISSUE:
-        return scan
-    more = math.ceil(_EXTENSION_MM / geometry.pixel_mm[0])
-    start, stop = (0, rows + more) if is_rising else (-more, rows)
-    grid = grid.crop(1, 0, grid.shape[1] + math.ceil(_EXTENSION_MM / grid.voxel_mm[1]))
-    projections = scan.projections[:, torch.arange(start, stop).clamp(0, rows - 1)]
-    return replace(
-        scan, projections=projections, geometry=geometry.select_rows(start, stop).with_grid(grid), valid=None
-    )

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from dbt_lightning._files import write_json, write_text
 from dbt_lightning.config import named_config, to_yaml
 from dbt_lightning.errors import InputError
+from dbt_lightning.io.migrations import migrate_run_config
 
 FORMAT_VERSION = 1
 _OURS = ("config.yaml", "run.json", "metrics.json", "report.html", "checkpoints", "wandb", "csv", "tensorboard")
@@ -48,10 +49,7 @@ class RunFolder:
                 f"{self.path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
                 "Upgrade dbt-lightning."
             )
-        # The first release wrote neither a beam nor callbacks, and knew its CSV logger by name.
-        if values.get("logger") == {"name": "csv"}:
-            values["logger"] = named_config("logger", "csv")
-        return {"xray": named_config("xray", "ideal"), "callbacks": {}} | values
+        return migrate_run_config(values, named_config)
 
     def write_config(self, values: dict[str, Any]) -> None:
         write_text(self.path / "config.yaml", to_yaml({"format_version": FORMAT_VERSION, **values}))
