@@ -27,6 +27,8 @@ extra_css: [api/style.css]
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Tomosynthesis for newcomers: tomosynthesis.md
+  - Glossary: glossary.md
   - How-to guides:
       - guides/reconstruct.md
       - guides/patients.md

@@ -13,7 +13,7 @@ from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.io.migrations import migrate_checkpoint
 from dbt_lightning.models.base import Reconstructor
-from dbt_lightning.models.names import built_in, built_in_class, name_of  # noqa: F401  (workflows/methods.py imports name_of)
+from dbt_lightning.models.names import built_in, built_in_class
 from dbt_lightning.models.ranges import Ranges, spanning
 
 FORMAT_VERSION = 1

@@ -17,7 +17,7 @@ from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.models import FBP, Method, Reconstructor
 from dbt_lightning.models.base import Iterative
-from dbt_lightning.models.checkpoint import name_of
+from dbt_lightning.models.names import name_of
 from dbt_lightning.scan import Scan
 from dbt_lightning.workflows.settings import choice
 

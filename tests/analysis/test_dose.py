@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import torch
 
-from dbt_lightning.analysis.dose import Tube, materials, mean_glandular_dose
+from dbt_lightning.analysis.dose import Tube, mean_glandular_dose
 from dbt_lightning.analysis.dose.tg195 import tg195
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid, Scanner
+from dbt_lightning.physics import materials
 from dbt_lightning.physics.tissues import Tissue
 
 xraylib = pytest.importorskip("xraylib")
