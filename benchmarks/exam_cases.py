@@ -23,7 +23,7 @@ from dbt_lightning.simulation.flaws import Flaws
 from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
 from dbt_lightning.simulation.units import UNITS
 
-COUNTS = {"flawed": 60, "clean": 15, "specks": 6}
+COUNTS = {"flawed": 60, "clean": 15, "specks": 3}
 SCANNERS = ("hologic_dimensions", "siemens_inspiration", "ge_pristina")
 
 _SPECK_DEPTH_MM = 2.0
@@ -73,7 +73,7 @@ def composition(breast: PowerLawBreast, field: Grid, slope: float) -> dict[str, 
 def with_specks_at_the_plates(breast: PowerLawBreast, rng: np.random.Generator) -> PowerLawBreast:
     """On a lattice, where the breast touches both plates. Half are near the support, and half near the paddle."""
     grid = breast.box.with_voxels((1, _SPECKS_APART_MM, _SPECKS_APART_MM))
-    touches = (breast.background(grid)[[0, int(breast.thickness_mm) - 1]] > 0.08).all(0)
+    touches = (breast.background(grid)[[0, int(breast.thickness_mm) - 1]] > 0.05).all(0)
     places = grid.point_at(np.insert(rng.permutation(np.argwhere(touches)), 0, 0, axis=1))[: 2 * _SPECKS_AT_A_PLATE]
     heights = np.resize([_SPECK_DEPTH_MM, breast.thickness_mm - _SPECK_DEPTH_MM], len(places))
     places[:, 0], make = grid.low_mm[0] + heights, HeldOutLesionGenerator(rng)

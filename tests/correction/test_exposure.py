@@ -175,3 +175,11 @@ def test_specks_above_a_paddle_that_is_estimated_too_low_still_show():
         return [float(volume[z, y - 2 : y + 3, x - 2 : x + 3].max()) for z, y, x in places]
 
     assert np.median(peaks(4.0)) > 0.18 and max(peaks(0.0)) == 0
+
+
+@pytest.mark.slow
+def test_what_leaks_through_a_collimator_is_no_offset(tmp_path):
+    keys = {"name": "ge_pristina", "binning": 16}
+    api.simulate(keys, recipe="clinical", thickness_mm=72, seed=3, out=tmp_path / "s")
+    scan = api.read_scan(tmp_path / "s")
+    assert scan.valid is not None and figures(scan)["detector's offset"].value == 0

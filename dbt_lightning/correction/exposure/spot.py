@@ -9,6 +9,7 @@ from dbt_lightning.correction.exposure.shadow import FAT_PER_MM, PIXEL_MM, Shado
 from dbt_lightning.exposure import Paddle
 
 _LEAST_DEPTH_MM, _LEAST_AREA_MM2 = 4.0, 700.0
+_SOFTEST_EDGE_MM = 8.0
 _LEAST_CORRELATIONS = (0.6, 0.42)  # of the hollow with the heights, and with the attenuation, along its edge
 _BOUNDS = {
     "spot_depth_mm": (0.01, 50),
@@ -66,6 +67,12 @@ def spot_paddle(shadow: Shadow, measured: np.ndarray) -> Paddle:
         max_nfev=25,
     )
     found = paddle_of(fit.x)
+    # A hollow that is centred beyond the compressed tissue, or has no edge to speak of, is a tilt or the rim's fall.
+    if (
+        np.hypot(y - max(found.spot_y_mm, 0), x - found.spot_x_mm).min() > 3 * PIXEL_MM
+        or found.spot_edge_mm > _SOFTEST_EDGE_MM
+    ):
+        return Paddle()
     flat, pressed = (misfits(each).reshape(2, -1) for each in (replace(found, spot_depth_mm=0.0), found))
     steps = flat - pressed
     shared, own, total = ((steps**2 * a * b).sum(1) for a, b in ((flat, steps), (steps, steps), (flat, flat)))

@@ -11,6 +11,7 @@ from dbt_lightning._warnings import warn
 from dbt_lightning.correction import counts, detector_range
 from dbt_lightning.correction.air import blank_from_air
 from dbt_lightning.correction.exposure.beliefs import GIVEN, Alternative, Belief, exactly, stated
+from dbt_lightning.correction.exposure.shadow import FAT_PER_MM
 from dbt_lightning.correction.lit_field import lit_field
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.contents import Contents, Mammogram
@@ -23,7 +24,8 @@ from dbt_lightning.xray import XRay
 log = logging.getLogger(__name__)
 
 _UNBINNED_PIXELS = 1000
-_MOST_LEAK = 0.35  # of the darkest tissue's signal: what may reach the unlit pixels
+_MOST_LEAK = 0.025  # of the signal in air: what may reach the unlit pixels
+_USUAL_THICKNESS_MM = 55.0
 _BRIGHTEST_AIR = 1.3  # times a blank: scatter, and a flat field that was taken through the paddle, account for less
 
 
@@ -86,7 +88,7 @@ def calibrate(values: np.ndarray, contents: Contents, variable: str, order: Orde
         return Views(values, blank if blank is None or blank.min() > 0 else None, lit)
     if quantity == "counts":
         has_tube = not options.xray.is_ideal if isinstance(options.xray, XRay) else "kvp" in contents.xray
-        views = _from_counts(values, blank, dark, lit, Mammogram() if options.log_scale else header, path, has_tube)
+        views = _from_counts(values, blank, dark, lit, Mammogram() if options.log_scale else header, contents, has_tube)
         return views._replace(blank=None) if options.log_scale else views
     blank = blank if blank is None or dark is None else blank - dark
     if blank is not None and blank.max() < 2:  # a flat on the same scale as the data
@@ -168,13 +170,14 @@ def _from_counts(
     dark: np.ndarray | None,
     lit: np.ndarray | None,
     header: Mammogram,
-    path: Path,
+    contents: Contents,
     has_tube: bool,
 ) -> Views:
+    path, thickness_mm = contents.path, min(contents.thickness_mm or _USUAL_THICKNESS_MM, 100)
     if (saturated := detector_range.clipped_pixels(values, header.bits, has_tube)) is not None:
         # Some makers mark a saturated pixel with full scale, far above the highest true reading.
         np.copyto(values, values.max(where=~saturated, initial=values.min()), where=saturated)
-    offset = _offset(values, lit, saturated, header) if dark is None else exactly(float(dark.mean()))
+    offset = _offset(values, lit, saturated, header, thickness_mm) if dark is None else exactly(float(dark.mean()))
     dark = np.asarray(offset[0].value, np.float32) if dark is None else dark
     values -= dark
     has_air, source = np.ones(len(values), bool), GIVEN
@@ -191,7 +194,9 @@ def _from_counts(
     return Views(values, blank, lit, saturated, has_air[:, None, None], source, offset)
 
 
-def _offset(values: np.ndarray, lit: np.ndarray | None, saturated: np.ndarray | None, header: Mammogram) -> Belief:
+def _offset(
+    values: np.ndarray, lit: np.ndarray | None, saturated: np.ndarray | None, header: Mammogram, thickness_mm: float
+) -> Belief:
     """Unlit pixels also get scatter and what leaks through the collimator, so they can read more than the offset."""
     unlit = None if lit is None else detector_range.unlit_level(values, lit)
     if unlit is not None and header.maker not in MAKERS:
@@ -205,7 +210,8 @@ def _offset(values: np.ndarray, lit: np.ndarray | None, saturated: np.ndarray | 
     shows_noise = saturated is None or min(values.shape[1:]) >= _UNBINNED_PIXELS
     if shows_noise and (found := detector_range.offset_in_noise(values, measurable, usual)) and found[0] < darkest:
         return [Alternative(1, min(found[0], most), found[1], "from the noise of the views")]
-    if unlit is not None and not 0.9 * usual < unlit < usual + _MOST_LEAK * (darkest - usual):
+    air = blocks.max() - usual if saturated is None else (darkest - usual) * math.exp(FAT_PER_MM * thickness_mm)
+    if unlit is not None and not 0.9 * usual < unlit < usual + _MOST_LEAK * air:
         return exactly(unlit, "from the unlit pixels")
     source = "as usual for this maker" if header.maker in MAKERS else "as nothing shows one"
     return stated(usual, source, (0.01, 0.2 * most)) if header.bits else exactly(usual, source)
