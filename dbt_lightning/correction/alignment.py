@@ -11,14 +11,16 @@ from dbt_lightning.correction.detector_layout import without_roll
 from dbt_lightning.correction.displacement import fit, gradients, places, small_copy
 from dbt_lightning.correction.motion.estimate import find_motion
 from dbt_lightning.correction.motion.field import DisplacementField
-from dbt_lightning.correction.truncation import lies_on_support
+from dbt_lightning.correction.truncation import MOST_MOTION_MM, lies_on_support
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.misalignment import with_detector_moved, with_object_moved
 from dbt_lightning.geometry.orbit import Orbit
 from dbt_lightning.scan import Scan
 
 _FEWEST_VIEWS, _FEWEST_ROWS, _FEWEST_COLUMNS = 5, 16, 32
-_CLEARLY_BETTER = 0.6  # the share of the misfit that is left
+_FAR_BETTER, _CLEARLY_BETTER, _CLEARLY_WORSE = 0.2, 0.6, 2.0  # the share of the misfit that is left
+_WELL_FITTED = 2e-3
+_LARGE_MM = 1.5  # a smaller shift may hardly show in a coarse volume's misfit
 _LEAST_PIXELS, _MOST_TILT_DEG = 0.3, 6.0
 
 
@@ -60,9 +62,21 @@ def _misfit(small: Scan, steps: int) -> float:
     return fit(small, gradients(small)[:, :0], steps).misfit
 
 
+def _is_confirmed(scan: Scan, shifts: np.ndarray) -> bool:
+    """Views without texture, or out of order, can be matched at false places. One volume then fits them no better."""
+    largest = np.abs(shifts).max()
+    if not 0 < largest <= MOST_MOTION_MM:
+        return not largest
+    small = small_copy(scan, 160)
+    before, after = _misfit(small, 60), _misfit(replace(small, geometry=with_object_moved(small.geometry, shifts)), 60)
+    if largest <= _LARGE_MM:
+        return after < _CLEARLY_WORSE * before
+    return after < (_CLEARLY_BETTER if after < _WELL_FITTED else _FAR_BETTER) * before
+
+
 def _motion(scan: Scan, deform: bool) -> Alignment:
     shifts, field = find_motion(scan, deform=deform)
-    if not shifts.any() and field is None:
+    if (not shifts.any() and field is None) or not _is_confirmed(scan, shifts):
         return Alignment(scan.geometry)
     geometry = with_object_moved(scan.geometry, shifts) if shifts.any() else scan.geometry
     found = Alignment(geometry, shifts if shifts.any() else None, field=field)
