@@ -15,6 +15,7 @@ PATH_KEYS = frozenset({
 """Keys, at any depth, whose values are paths or lists of paths, even where they look like numbers or sweeps."""
 
 _TEXT_KEYS = frozenset({"axes", "variable", "raw_dtype"})  # col,row,view is no sweep, and >u2 no syntax error
+_NUMBER_KEYS, _NUMBERS = {"beads", "angles"}, re.compile(r"\[[-+\d.eE,\s\[\]]*\]")  # a file, or the numbers themselves
 _OUTPUT_KEYS = frozenset({"out", "key", "cache_dir"})
 
 
@@ -75,6 +76,8 @@ def _protect(override: str, multirun: bool) -> str:
     if name == "dark" and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", value) and not _exists(value):
         return override
     if value in ("", "null") or key.startswith("hydra") or (name not in PATH_KEYS and is_readable(override)):
+        return override
+    if name in _NUMBER_KEYS and _NUMBERS.fullmatch(value) and not _exists(value):
         return override
     # Any other key's value, a user's own too, is text where Hydra's grammar has no meaning for it.
     if name not in PATH_KEYS and value.startswith(("[", "{")) and not re.fullmatch(r"\[[^\[\]{}]*\]", value):
