@@ -130,5 +130,4 @@ def test_single_keys_change_the_files_tube(read):
 def test_a_corrected_scan_takes_no_other_tube(read, tmp_path):
     write_scan(tmp_path / "s.h5", replace(read_scan(dicom_folder(tmp_path / "d", **W_AL), SCANNER), corrected=True))
     assert read(path=tmp_path / "s.h5") == EXPECTED
-    with pytest.raises(InputError, match="corrected already"):
-        read(XRay.named("mo_mo"), tmp_path / "s.h5")
+    assert read(XRay.named("mo_mo"), tmp_path / "s.h5") == EXPECTED

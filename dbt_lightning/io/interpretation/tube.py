@@ -51,11 +51,13 @@ def with_tube(scan: Scan, given: XRay | Mapping[str, Any] | None) -> Scan:
     """A scan that is whole already, with the tube that the user gives in place of its own."""
     if scan.corrected:
         if given:
-            raise InputError("This scan is corrected already, so xray= has no effect. Give it as it was recorded.")
+            log.warning("xray= is not used, since a scan is never corrected twice. Give the scan as it was recorded.")
         log.info(f"The scan is corrected already{f', for {scan.xray}' * bool(scan.xray)}.")
         return scan
     beliefs = _beliefs(scan, given, scan.xray.to_dict() if scan.xray else {}, "as the scan records")
     xray = beliefs.likeliest(scan)
+    if xray and xray.kvp and not xray.spectrum and beliefs.tubes and beliefs.tubes[0][1].kvp is None:
+        log.warning(f"The scan gives no kVp, so {xray.kvp:g} is assumed from its thickness. xray.kvp= gives it.")
     log.info(beliefs.told(xray))
     return replace(scan, xray=xray)
 
