@@ -129,7 +129,7 @@ def losses(network, maps, truth):
     return likelihood.mean() + 0.5 * error[:, 0].abs().mean() + 0.3 * pointwise, error[:, 0].detach().abs()
 
 
-def main(folder, steps=6000):
+def main(folder, steps=9000):
     folder.mkdir(parents=True, exist_ok=True)
     for seed in range(BREASTS + VALIDATION):
         if not (path := folder / f"{seed}.pkl").exists():

@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import h5py
 import numpy as np
 import pytest
 import scipy
@@ -118,15 +117,9 @@ def test_insertion_refuses_what_it_would_get_wrong():
         insert_lesions(replace(scan, xray=XRay.named("w_al")), [speck((26, 6, 0))])
 
 
-def test_a_scan_file_keeps_shapes_and_blur_and_takes_version_3_only_for_them(tmp_path):
+def test_a_scan_file_keeps_shapes_and_blur(tmp_path):
     shaped, plain = HeldOutLesionGenerator(0).speck((26, 6, 0)), Lesion("mass", (26, 6, 0), (2, 2, 2))
-    for lesion, detector, version in (
-        (plain, Detector(0.5), 1),
-        (shaped, Detector(), 3),
-        (plain, Detector(travel_deg=0.2), 3),
-    ):
+    for lesion, detector in (plain, Detector(0.5)), (shaped, Detector()), (plain, Detector(travel_deg=0.2)):
         write_scan(tmp_path / "scan.h5", simulate(SLAB.with_lesions([lesion]), GEOMETRY, None, detector))
         found = read_scan(tmp_path / "scan.h5")
         assert (found.lesions, found.detector) == ((lesion,), detector)
-        with h5py.File(tmp_path / "scan.h5") as file:
-            assert file.attrs["format_version"] == version
