@@ -13,8 +13,8 @@ from dbt_lightning.cli import main as cli
 
 ON_THE_DEVICE = (
     "dbt_lightning.models.pipeline:Pipeline.run",
-    "dbt_lightning.correction.beam:correct",
-    "dbt_lightning.workflows.reconstruction:fit_of",
+    "dbt_lightning.correction.beam.linearization:correct",
+    "dbt_lightning.commands.reconstruction:fit_of",
 )
 """The model and FBP, the correction for the tube, and the residual."""
 

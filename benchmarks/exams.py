@@ -27,10 +27,10 @@ from scipy import ndimage
 import dbt_lightning as dbt
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db
 from dbt_lightning.analysis.measures.speck_search import marks, speck_scores, spot_response
+from dbt_lightning.commands.results import Volume
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry.grid import resample
 from dbt_lightning.simulation.units import UNITS
-from dbt_lightning.workflows.results import Volume
 
 Scores = dict[str, float]
 Case = dict[str, float | str | list[str]]

@@ -27,7 +27,7 @@ from dbt_lightning.geometry import Scanner
 from dbt_lightning.io import read_scan
 from dbt_lightning.models import DiscNet, Method
 from dbt_lightning.models.checkpoint import Checkpoint
-from dbt_lightning.models.learned.disc_rays import DiscRays
+from dbt_lightning.models.discs.disc_rays import DiscRays
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation.disc import Disc

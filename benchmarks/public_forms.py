@@ -14,8 +14,8 @@ from pathlib import Path
 from figures import record
 
 import dbt_lightning as dbt
+from dbt_lightning.commands.results import Volume
 from dbt_lightning.simulation.units import UNITS
-from dbt_lightning.workflows.results import Volume
 
 EXAMS = [  # the scanner, the side, the view, and the header's error in mm
     ("hologic_dimensions", "L", "cc", -3),

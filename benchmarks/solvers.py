@@ -12,9 +12,9 @@ import numpy as np
 
 import dbt_lightning as dbt
 from dbt_lightning.analysis.measures.metrics import psnr_db
+from dbt_lightning.commands.training.baselines import baseline
 from dbt_lightning.models import FBP, MLTR, TV, Method
 from dbt_lightning.models.classical import tv
-from dbt_lightning.workflows.training.baselines import baseline
 
 GEOMETRY = dbt.scanner("mammo890i", binning=8)
 

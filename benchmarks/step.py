@@ -9,9 +9,9 @@ import torch
 
 from dbt_lightning import Projector
 from dbt_lightning._resources import keep_freed_memory
+from dbt_lightning.commands.training import plan
+from dbt_lightning.commands.training.job import Job
 from dbt_lightning.models import DIRDBTnet
-from dbt_lightning.workflows.training import plan
-from dbt_lightning.workflows.training.job import Job
 
 
 class Plain(DIRDBTnet):

@@ -13,7 +13,7 @@ import tempfile
 
 import psutil
 
-from dbt_lightning.workflows.training.sweep import run_sweep
+from dbt_lightning.commands.training.sweep import run_sweep
 
 JOB = """model=dir_dbtnet model.iterations=2 model.x_steps=1 model.filters=8 geometry.binning=32 data.val_cases=1
 data.test_cases=1 baselines=[fbp] logger.offline=true trainer.max_steps=5 trainer.accelerator=cpu

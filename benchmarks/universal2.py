@@ -19,12 +19,12 @@ from scipy.stats import spearmanr
 
 import dbt_lightning as dbt
 from dbt_lightning.analysis.measures.metrics import Truth
+from dbt_lightning.commands.benchmark_cases import SYSTEMS
 from dbt_lightning.geometry import Grid
 from dbt_lightning.io import read_volume
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
 from dbt_lightning.simulation import HeldOutLesionGenerator
 from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
-from dbt_lightning.workflows.benchmark_cases import SYSTEMS
 
 MODEL = "pretrained:universal2"
 VOXEL_MM = 0.8

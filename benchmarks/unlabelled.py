@@ -21,9 +21,9 @@ import dbt_lightning as dbt
 from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db
 from dbt_lightning.config.methods import load_methods
-from dbt_lightning.correction.detector_layout import without_roll
+from dbt_lightning.correction.field.detector_layout import without_roll
+from dbt_lightning.correction.field.residual import fit_of
 from dbt_lightning.correction.mending import mend
-from dbt_lightning.correction.residual import fit_of
 from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.io import write_scan
 from dbt_lightning.models import DBCN

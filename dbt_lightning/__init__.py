@@ -4,23 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dbt_lightning.commands.align import align
+    from dbt_lightning.commands.benchmark import benchmark
+    from dbt_lightning.commands.calibrate import calibrate
+    from dbt_lightning.commands.check import check
+    from dbt_lightning.commands.density import density
+    from dbt_lightning.commands.dose import dose
+    from dbt_lightning.commands.evaluate import evaluate
+    from dbt_lightning.commands.inspect import inspect
+    from dbt_lightning.commands.read_scan import read_scan
+    from dbt_lightning.commands.reconstruct import reconstruct
+    from dbt_lightning.commands.scanner import scanner
+    from dbt_lightning.commands.simulate import simulate
+    from dbt_lightning.commands.training.run import Run, train
+    from dbt_lightning.commands.trial import trial
     from dbt_lightning.geometry import Geometry
     from dbt_lightning.projector import Projector
     from dbt_lightning.scan import Scan
-    from dbt_lightning.workflows.align import align
-    from dbt_lightning.workflows.benchmark import benchmark
-    from dbt_lightning.workflows.calibrate import calibrate
-    from dbt_lightning.workflows.check import check
-    from dbt_lightning.workflows.density import density
-    from dbt_lightning.workflows.dose import dose
-    from dbt_lightning.workflows.evaluate import evaluate
-    from dbt_lightning.workflows.inspect import inspect
-    from dbt_lightning.workflows.read_scan import read_scan
-    from dbt_lightning.workflows.reconstruct import reconstruct
-    from dbt_lightning.workflows.scanner import scanner
-    from dbt_lightning.workflows.simulate import simulate
-    from dbt_lightning.workflows.training.run import Run, train
-    from dbt_lightning.workflows.trial import trial
     from dbt_lightning.xray import XRay
 
 __version__ = "0.1.0"
@@ -36,9 +36,9 @@ _VALUES = ("Geometry", "Projector", "Scan", "XRay")
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `dbt --help` does not wait for PyTorch, nor the projector for Hydra or Lightning.
     if name in ("Run", "train"):
-        return getattr(import_module(f"{__name__}.workflows.training.run"), name)
+        return getattr(import_module(f"{__name__}.commands.training.run"), name)
     if name in __all__:  # each is in the module of its own name
-        return getattr(import_module(f"{__name__}.{'' if name in _VALUES else 'workflows.'}{name.lower()}"), name)
+        return getattr(import_module(f"{__name__}.{'' if name in _VALUES else 'commands.'}{name.lower()}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -8,9 +8,9 @@ from skimage.filters import threshold_otsu
 
 from dbt_lightning import models
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
+from dbt_lightning.commands.training import plan
 from dbt_lightning.models.checkpoint import PRETRAINED, Checkpoint
 from dbt_lightning.simulation import random_breast, simulate
-from dbt_lightning.workflows.training import plan
 from tests import tiny
 
 DBT = "geometry=hologic_dimensions", "geometry.binning=64", "geometry.volume_shape=[12,768,1536]"

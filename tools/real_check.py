@@ -28,8 +28,8 @@ import torch
 import dbt_lightning as dbt
 from dbt_lightning._files import write_text
 from dbt_lightning._warnings import holding
-from dbt_lightning.correction.coarse import quick_volume
-from dbt_lightning.correction.splitting import split
+from dbt_lightning.correction.field.coarse import quick_volume
+from dbt_lightning.correction.field.splitting import split
 from dbt_lightning.errors import InputError, describe, is_expected
 from dbt_lightning.geometry import Grid
 

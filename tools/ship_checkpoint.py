@@ -8,9 +8,9 @@ import sys
 
 import torch
 
+from dbt_lightning.commands.training import plan
+from dbt_lightning.commands.training.job import Job
 from dbt_lightning.models.checkpoint import KEY, PRETRAINED, Checkpoint, read_contents
-from dbt_lightning.workflows.training import plan
-from dbt_lightning.workflows.training.job import Job
 
 if __name__ == "__main__":
     run, name, *overrides = sys.argv[1:]

@@ -8,8 +8,8 @@ tomosynthesis, and the axis's offset and tilt in CT. `dbt reconstruct` does this
 
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import settings
+from dbt_lightning.commands.align import align
 from dbt_lightning.errors import InputError
-from dbt_lightning.workflows.align import align
 
 
 def main(words: list[str]) -> None:

@@ -20,8 +20,8 @@ keys:
 from pathlib import Path
 
 from dbt_lightning.cli.settings import compared
-from dbt_lightning.workflows.benchmark import benchmark
-from dbt_lightning.workflows.tables import print_table
+from dbt_lightning.commands.benchmark import benchmark
+from dbt_lightning.commands.tables import print_table
 
 
 def main(words: list[str]) -> None:

@@ -16,8 +16,8 @@ out=FILE.yaml    the beam or the geometry, with a picture of the fit beside it; 
 
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import settings
+from dbt_lightning.commands.calibrate import calibrate
 from dbt_lightning.errors import InputError
-from dbt_lightning.workflows.calibrate import calibrate
 
 
 def main(words: list[str]) -> None:

@@ -11,8 +11,8 @@ import sys
 
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import settings
-from dbt_lightning.workflows.check import check
-from dbt_lightning.workflows.tables import print_table
+from dbt_lightning.commands.check import check
+from dbt_lightning.commands.tables import print_table
 
 
 def main(words: list[str]) -> None:

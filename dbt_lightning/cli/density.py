@@ -22,7 +22,7 @@ The labels are 0 air, 1 fat, 2 gland, 3 skin, 7 muscle, 8 a silicone implant and
 
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import settings
-from dbt_lightning.workflows.density import density
+from dbt_lightning.commands.density import density
 
 
 def main(words: list[str]) -> None:

@@ -24,7 +24,7 @@ A volume from `dbt reconstruct` is irradiated with its exam's tube, geometry and
 
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import settings
-from dbt_lightning.workflows.dose import dose
+from dbt_lightning.commands.dose import dose
 
 
 def main(words: list[str]) -> None:

@@ -44,8 +44,8 @@ further measures:
 from pathlib import Path
 
 from dbt_lightning.cli.settings import compared
-from dbt_lightning.workflows.evaluate import evaluate
-from dbt_lightning.workflows.tables import print_comparison
+from dbt_lightning.commands.evaluate import evaluate
+from dbt_lightning.commands.tables import print_comparison
 
 
 def main(words: list[str]) -> None:

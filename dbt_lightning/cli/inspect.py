@@ -36,7 +36,7 @@ from pathlib import Path
 
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import settings
-from dbt_lightning.workflows.inspect import inspect
+from dbt_lightning.commands.inspect import inspect
 
 
 def main(words: list[str]) -> None:

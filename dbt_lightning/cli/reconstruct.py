@@ -34,7 +34,7 @@ keys:
 
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import settings
-from dbt_lightning.workflows.reconstruct import reconstruct
+from dbt_lightning.commands.reconstruct import reconstruct
 
 
 def main(words: list[str]) -> None:

@@ -1,4 +1,4 @@
-"""From a command line to the keyword arguments of its workflow."""
+"""From a command line to the keyword arguments of its function."""
 
 import re
 import sys
@@ -8,9 +8,9 @@ from typing import Any
 
 from dbt_lightning import _devices, config
 from dbt_lightning.cli.arguments import Arguments, parse
+from dbt_lightning.commands.settings import Choice, recorded
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
-from dbt_lightning.workflows.settings import Choice, recorded
 
 _GROUPS = ("geometry", "xray", "detector", "model")
 _OPEN = ("xray.", "detector.", "model.", "projector.", "names.")  # their keys are known only later, and need no +
@@ -19,7 +19,7 @@ _OPEN = ("xray.", "detector.", "model.", "projector.", "names.")  # their keys a
 def settings(command: str, arguments: Arguments, keys: Any = None) -> dict[str, Any]:
     """What was typed, or set by the user's own configs, and `out`. With `--cfg`, print the config and exit instead.
 
-    A config group comes as a `Choice`. All else is left to the workflow's defaults, which are those of `conf/`, or
+    A config group comes as a `Choice`. All else is left to the function's defaults, which are those of `conf/`, or
     of the dataclass `keys`.
     """
     if arguments.positional:

@@ -35,7 +35,7 @@ keys:
 
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import settings
-from dbt_lightning.workflows.simulate import simulate
+from dbt_lightning.commands.simulate import simulate
 
 
 def main(words: list[str]) -> None:

@@ -33,9 +33,9 @@ keys (`dbt train --cfg job` prints them all, with their values):
 from dbt_lightning import config
 from dbt_lightning.cli import arguments
 from dbt_lightning.cli.main import show_messages
+from dbt_lightning.commands.tables import print_comparison
+from dbt_lightning.commands.training import plan
 from dbt_lightning.errors import InputError
-from dbt_lightning.workflows.tables import print_comparison
-from dbt_lightning.workflows.training import plan
 
 
 def main(words: list[str]) -> None:
@@ -48,7 +48,7 @@ def main(words: list[str]) -> None:
     if given.multirun and given.show_config:
         raise InputError("--cfg prints one job's config. Leave out -m and the lists of values.")
     if given.multirun:
-        from dbt_lightning.workflows.training.sweep import run_sweep
+        from dbt_lightning.commands.training.sweep import run_sweep
 
         run_sweep(given.overrides, given.config_dir, show_messages)
         return
@@ -56,7 +56,7 @@ def main(words: list[str]) -> None:
     if given.show_config:
         print(config.to_yaml(planned.values), end="")
         return
-    from dbt_lightning.workflows.training.job import Job  # Lightning takes seconds to load
+    from dbt_lightning.commands.training.job import Job  # Lightning takes seconds to load
 
     job = Job(planned)
     job.run()

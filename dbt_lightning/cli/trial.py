@@ -29,10 +29,10 @@ from pathlib import Path
 from dbt_lightning import config
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import compared
-from dbt_lightning.workflows.settings import choice
-from dbt_lightning.workflows.tables import print_table
-from dbt_lightning.workflows.trial import trial
-from dbt_lightning.workflows.trial_cases import Design
+from dbt_lightning.commands.settings import choice
+from dbt_lightning.commands.tables import print_table
+from dbt_lightning.commands.trial import trial
+from dbt_lightning.commands.trial_cases import Design
 
 
 def main(words: list[str]) -> None:

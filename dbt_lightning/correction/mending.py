@@ -8,11 +8,12 @@ import torch
 
 from dbt_lightning import _devices
 from dbt_lightning._warnings import collecting, warn
-from dbt_lightning.correction import beam, metal
-from dbt_lightning.correction.alignment import Alignment, find_alignment
-from dbt_lightning.correction.detector_faults import without_faulty_pixels
-from dbt_lightning.correction.rings import without_rings
-from dbt_lightning.correction.zingers import without_zingers
+from dbt_lightning.correction.alignment.views import Alignment, find_alignment
+from dbt_lightning.correction.beam import linearization
+from dbt_lightning.correction.faults import metal
+from dbt_lightning.correction.faults.detector_faults import without_faulty_pixels
+from dbt_lightning.correction.faults.rings import without_rings
+from dbt_lightning.correction.faults.zingers import without_zingers
 from dbt_lightning.scan import Scan
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ def mend(scan: Scan, *, correct: bool = True, align: bool = True, device: Any = 
     """
     alignment = Alignment(scan.geometry)
     if scan.projections.ndim != 3:
-        return beam.correct(scan) if correct else scan, alignment
+        return linearization.correct(scan) if correct else scan, alignment
     if not correct and scan.xray is not None and not scan.xray.is_ideal and not scan.corrected:
         log.info("Left as measured (correct=false): scatter and beam hardening make the attenuation too low.")
     with collecting(scan.warnings) as warnings:
@@ -35,7 +36,7 @@ def mend(scan: Scan, *, correct: bool = True, align: bool = True, device: Any = 
             scan = without_zingers(without_rings(without_faulty_pixels(scan)))
             scan, home = replace(scan, warnings=tuple(warnings)), scan.projections.device
             if scan.xray is not None and not scan.xray.is_ideal and not scan.corrected:
-                scan = beam.correct(_devices.moved_if_it_fits(scan, device)).to(home)
+                scan = linearization.correct(_devices.moved_if_it_fits(scan, device)).to(home)
             warnings[:] = scan.warnings
         tissue = metal.without_shadows(scan) if correct else None
         if align:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from dbt_lightning.correction.counts import Quantity
+from dbt_lightning.correction.counts.conversion import Quantity
 from dbt_lightning.errors import InputError
 from dbt_lightning.xray import XRay
 

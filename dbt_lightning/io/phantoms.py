@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dbt_lightning._warnings import warn
-from dbt_lightning.correction.counts import require_finite
+from dbt_lightning.correction.counts.conversion import require_finite
 from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.geometry import Grid
 from dbt_lightning.geometry.grid import real_numbers

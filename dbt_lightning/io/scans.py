@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from dbt_lightning._warnings import collecting, warn
-from dbt_lightning.correction.counts import require_finite
-from dbt_lightning.correction.detector_faults import without_faulty_pixels
+from dbt_lightning.correction.counts.conversion import require_finite
 from dbt_lightning.correction.exposure.readings import resting
+from dbt_lightning.correction.faults.detector_faults import without_faulty_pixels
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.io.formats import geometry_files, nikon

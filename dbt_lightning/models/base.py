@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
 
-from dbt_lightning.correction.completion import Padded, pad_and_inpaint
+from dbt_lightning.correction.field.completion import Padded, pad_and_inpaint
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import ranges

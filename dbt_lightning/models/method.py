@@ -12,8 +12,8 @@ from torch import Tensor
 from dbt_lightning import _devices
 from dbt_lightning._resources import free_memory_bytes
 from dbt_lightning._warnings import warn
-from dbt_lightning.correction.geometry_checks import least_misfit
-from dbt_lightning.correction.residual import Fit
+from dbt_lightning.correction.alignment.geometry_checks import least_misfit
+from dbt_lightning.correction.field.residual import Fit
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.grid import Interpolation

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dbt_lightning.correction.counts import MAD_TO_SIGMA
+from dbt_lightning.correction.counts.conversion import MAD_TO_SIGMA
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation.detection import filter_views, readout_variance, transfer_function
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from dbt_lightning.correction.completion import Padded
-from dbt_lightning.correction.detector_layout import without_roll
+from dbt_lightning.correction.field.completion import Padded
+from dbt_lightning.correction.field.detector_layout import without_roll
 from dbt_lightning.dense_object import add_dense_objects
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry

@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from dbt_lightning.analysis.measures.metrics import ssim_map
 from dbt_lightning.errors import InputError, suggest
-from dbt_lightning.models.learned.fine_training import compressed
+from dbt_lightning.models.universal.fine_training import compressed
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.training.adversarial import Adversary

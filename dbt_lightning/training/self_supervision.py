@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dbt_lightning.correction.splitting import SplitName, split
+from dbt_lightning.correction.field.splitting import SplitName, split
 from dbt_lightning.errors import InputError
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from dbt_lightning.correction.geometry_checks import check_geometry, residual
+from dbt_lightning.correction.alignment.geometry_checks import check_geometry, residual
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan

@@ -13,10 +13,10 @@ import pytest
 import torch
 from pytorch_lightning.utilities import rank_zero_only
 
+from dbt_lightning.commands.training import plan
+from dbt_lightning.commands.training.job import Job
+from dbt_lightning.commands.training.trainer import is_a_rank
 from dbt_lightning.training import DBTVolumes, ReconstructionModule
-from dbt_lightning.workflows.training import plan
-from dbt_lightning.workflows.training.job import Job
-from dbt_lightning.workflows.training.trainer import is_a_rank
 from tests import tiny
 
 RUN = ("train", *tiny.small("dir_dbtnet"), *tiny.QUICK, "trainer.limit_test_batches=0")

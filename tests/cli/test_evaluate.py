@@ -8,11 +8,11 @@ import pytest
 import torch
 
 from dbt_lightning.analysis import report
+from dbt_lightning.commands import evaluate_cases
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.io import write_scan
 from dbt_lightning.models import DIRDBTnet
 from dbt_lightning.simulation import case_seed, random_breast, simulate
-from dbt_lightning.workflows import evaluate_cases
 
 TINY = ("geometry.binning=24", "geometry.views=5", "model.iterations=2", "validation_cases=1")
 

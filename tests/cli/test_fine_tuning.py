@@ -7,10 +7,10 @@ import torch
 import yaml
 
 import dbt_lightning as api
+from dbt_lightning.commands.training import plan
+from dbt_lightning.commands.training.job import Job
+from dbt_lightning.commands.training.objects import Objects
 from dbt_lightning.models.checkpoint import Checkpoint, load_model
-from dbt_lightning.workflows.training import plan
-from dbt_lightning.workflows.training.job import Job
-from dbt_lightning.workflows.training.objects import Objects
 from tests import tiny
 
 QUICK = [word for word in tiny.QUICK if not word.startswith("geometry")]

@@ -11,7 +11,7 @@ from skimage.filters import threshold_otsu
 from dbt_lightning import config, read_scan
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import settings
-from dbt_lightning.correction.geometry_checks import check_geometry
+from dbt_lightning.correction.alignment.geometry_checks import check_geometry
 from dbt_lightning.models import MLTR
 from dbt_lightning.projector import Projector
 from tests.io.samples import SAVERS, dicom_folder, multi_frame

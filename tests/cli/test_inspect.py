@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from dbt_lightning.workflows.read_scan import sources
+from dbt_lightning.commands.read_scan import sources
 from tests.io.samples import COUNTS, SCANNER, dicom_folder
 
 YAML = """# Gerät
@@ -93,7 +93,7 @@ def test_a_geometry_file_reads_the_same_however_it_was_saved(dbt, files, data):
     Path("conf/geometry/mine.yaml").write_bytes(data)
     from dbt_lightning.cli.arguments import parse
     from dbt_lightning.cli.settings import settings
-    from dbt_lightning.workflows.scanner import whole_scanner
+    from dbt_lightning.commands.scanner import whole_scanner
 
     def scanner(*words):
         given = settings("inspect", parse(words))

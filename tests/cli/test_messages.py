@@ -16,20 +16,20 @@ from dbt_lightning import config
 from dbt_lightning.geometry import Scanner
 
 PACKAGE = Path(api.__file__).parent
-SCANS = "io/scans.py io/interpretation/*.py io/formats/*.py correction/*.py workflows/read_scan.py"
+SCANS = "io/scans.py io/interpretation/*.py io/formats/*.py correction/*.py commands/read_scan.py"
 VOLUMES = "io/phantoms.py io/interpretation/layout.py:choose_variable " + " ".join(
     f"io/formats/{name}.py" for name in ("contents", "dicom", "hdf5", "itk", "matlab", "metaimage", "tiff")
 )
-BREASTS = f"{VOLUMES} workflows/breasts.py workflows/tissue_labels.py analysis/density/*.py"
-OF_OTHER_COMMANDS = {PACKAGE / "correction/calibration.py", PACKAGE / "correction/splitting.py"}
+BREASTS = f"{VOLUMES} commands/breasts.py commands/tissue_labels.py analysis/density/*.py"
+OF_OTHER_COMMANDS = {PACKAGE / "correction/beam/calibration.py", PACKAGE / "correction/field/splitting.py"}
 IN_FILES = ("sep", "first_voxel_zyx_mm")  # a CSV file's hint, and our note in a TIFF
 REACHED = {
-    "inspect": f"{SCANS} workflows/inspect.py",
-    "reconstruct": f"{SCANS} workflows/reconstruct.py workflows/volume_files.py models/*.py models/classical/*.py",
-    "evaluate": f"{SCANS} {VOLUMES} workflows/evaluate*.py io/lesion_table.py models/*.py models/classical/*.py",
-    "simulate": f"{VOLUMES} workflows/simulate.py io/interpretation/angles.py simulation/*.py",
-    "density": f"{BREASTS} workflows/density.py",
-    "dose": f"{BREASTS} workflows/dose.py workflows/irradiation.py analysis/dose/*.py",
+    "inspect": f"{SCANS} commands/inspect.py",
+    "reconstruct": f"{SCANS} commands/reconstruct.py commands/volume_files.py models/*.py models/classical/*.py",
+    "evaluate": f"{SCANS} {VOLUMES} commands/evaluate*.py io/lesion_table.py models/*.py models/classical/*.py",
+    "simulate": f"{VOLUMES} commands/simulate.py io/interpretation/angles.py simulation/*.py",
+    "density": f"{BREASTS} commands/density.py",
+    "dose": f"{BREASTS} commands/dose.py commands/irradiation.py analysis/dose/*.py",
 }
 
 

@@ -101,7 +101,7 @@ def test_windows_encoding_is_no_obstacle_and_a_signal_leaves_no_partial_file(sca
     script = """if True:
         import os, signal, sys
         from dbt_lightning.cli.main import main
-        from dbt_lightning.workflows.volume_files import VolumeFiles
+        from dbt_lightning.commands.volume_files import VolumeFiles
         VolumeFiles.finish = lambda *_: os.kill(os.getpid(), signal.SIGTERM)
         main()"""
     words = [sys.executable, "-c", script, "reconstruct", "scan=scan.h5", "model=sart", "pictures=false"]

@@ -17,7 +17,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.workflows.test_trial import WORDS
+from tests.commands.test_trial import WORDS
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "train.sbatch"
 TINY = (

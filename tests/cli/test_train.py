@@ -10,9 +10,9 @@ import yaml
 
 from dbt_lightning import config
 from dbt_lightning.cli.main import COMMANDS
+from dbt_lightning.commands.training import plan
 from dbt_lightning.config import methods
 from dbt_lightning.geometry import Scanner
-from dbt_lightning.workflows.training import plan
 from tests.tiny import QUICK, SMALL, small
 
 NETWORK = small("dir_dbtnet")

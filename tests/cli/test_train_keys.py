@@ -8,7 +8,7 @@ import pytest
 import torch
 import yaml
 
-from dbt_lightning.workflows.training import plan
+from dbt_lightning.commands.training import plan
 from tests.tiny import QUICK, small
 
 JOB = (*small("dir_dbtnet"), *QUICK, "trainer.limit_test_batches=0")

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import dbt_lightning as api
-from dbt_lightning.correction.alignment import find_alignment
-from dbt_lightning.correction.completion import pad_and_inpaint
-from dbt_lightning.correction.detector_layout import without_roll
+from dbt_lightning.correction.alignment.views import find_alignment
+from dbt_lightning.correction.field.completion import pad_and_inpaint
+from dbt_lightning.correction.field.detector_layout import without_roll
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.geometry.misalignment import with_detector_moved, with_object_moved
 from dbt_lightning.simulation import simulate

@@ -8,7 +8,7 @@ import torch
 
 from dbt_lightning import Projector
 from dbt_lightning.correction import correct
-from dbt_lightning.correction.simulated import Noiseless, corrected_scan
+from dbt_lightning.correction.beam.simulated import Noiseless, corrected_scan
 from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.models import MLTR
 from dbt_lightning.models.noise import view_variances

@@ -4,7 +4,7 @@ import pytest
 
 from dbt_lightning import inspect
 from dbt_lightning.correction import correct
-from dbt_lightning.correction.calibration import calibrate_beam
+from dbt_lightning.correction.beam.calibration import calibrate_beam
 from dbt_lightning.errors import InputError
 from dbt_lightning.io import read_scan, write_scan
 from dbt_lightning.physics.beam import per_mm

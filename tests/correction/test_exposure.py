@@ -13,7 +13,7 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.exposure import Paddle
 from dbt_lightning.io import write_scan
 from dbt_lightning.lesion import Lesion
-from dbt_lightning.models.learned.flattening import FlattenedProjector
+from dbt_lightning.models.universal.flattening import FlattenedProjector
 from dbt_lightning.simulation.slab import Slab
 from tests import exams
 from tests.exams import Exam

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import dbt_lightning as api
-from dbt_lightning.correction.detector_range import unlit_level
+from dbt_lightning.correction.counts.detector_range import unlit_level
+from dbt_lightning.correction.faults.metal import without_shadows
 from dbt_lightning.correction.mending import mend
-from dbt_lightning.correction.metal import without_shadows
 from dbt_lightning.dense_object import add_dense_objects
 from dbt_lightning.geometry import Grid, Scanner
 from dbt_lightning.simulation import LesionGenerator, insert_lesions

@@ -8,9 +8,9 @@ import torch
 
 import dbt_lightning as dbt
 from dbt_lightning import Projector, models
-from dbt_lightning.correction.axis import detector_shift_pixels
-from dbt_lightning.correction.geometry_checks import check_geometry, require_geometry
-from dbt_lightning.correction.residual import fit_of
+from dbt_lightning.correction.alignment.axis import detector_shift_pixels
+from dbt_lightning.correction.alignment.geometry_checks import check_geometry, require_geometry
+from dbt_lightning.correction.field.residual import fit_of
 from dbt_lightning.errors import InputError
 from dbt_lightning.io import write_scan
 from dbt_lightning.simulation import random_breast, simulate

@@ -9,8 +9,8 @@ import torch
 from scipy import ndimage
 
 import dbt_lightning as api
-from dbt_lightning.correction.alignment import find_alignment
-from dbt_lightning.correction.detector_layout import with_columns
+from dbt_lightning.correction.alignment.views import find_alignment
+from dbt_lightning.correction.field.detector_layout import with_columns
 from dbt_lightning.correction.mending import mend
 from dbt_lightning.geometry import Grid, Scanner
 from dbt_lightning.geometry.misalignment import with_object_moved

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from dbt_lightning import Scan
-from dbt_lightning.correction.splitting import split
+from dbt_lightning.correction.field.splitting import split
 from dbt_lightning.detector import Detector
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner

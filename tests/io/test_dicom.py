@@ -7,7 +7,7 @@ import SimpleITK as sitk
 from pydicom import uid
 from pydicom.encaps import encapsulate, generate_frames
 
-from dbt_lightning.correction.geometry_checks import check_geometry
+from dbt_lightning.correction.alignment.geometry_checks import check_geometry
 from dbt_lightning.errors import InputError
 from dbt_lightning.io import ScanOptions, read_scan
 from tests.io.samples import BLANK, COUNTS, EXPECTED, SCANNER, THICKNESS_MM, dicom, dicom_folder, multi_frame

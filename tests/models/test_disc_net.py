@@ -7,7 +7,7 @@ import torch
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import DiscNet, Method
 from dbt_lightning.models.checkpoint import Checkpoint
-from dbt_lightning.models.learned.disc_rays import DiscRays
+from dbt_lightning.models.discs.disc_rays import DiscRays
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from tests import tiny

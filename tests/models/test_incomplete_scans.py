@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from dbt_lightning import Projector, Scan, models
-from dbt_lightning.correction.completion import pad_and_inpaint
+from dbt_lightning.correction.field.completion import pad_and_inpaint
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.models import Method

@@ -4,11 +4,10 @@ from torch.nn import functional
 
 from dbt_lightning import Projector, Scan, models
 from dbt_lightning.errors import InputError
-from dbt_lightning.models import weights
-from dbt_lightning.models.learned import execution
-from dbt_lightning.models.learned.cnn_s import cnn_s, reach
-from dbt_lightning.models.learned.slicewise import tissue_mask
+from dbt_lightning.models import execution, weights
 from dbt_lightning.models.names import built_in_class
+from dbt_lightning.models.papers.cnn_s import cnn_s, reach
+from dbt_lightning.models.papers.slicewise import tissue_mask
 from dbt_lightning.simulation import random_breast, simulate
 from dbt_lightning.training.soap import SOAP
 from tests import tiny
@@ -208,7 +207,7 @@ def test_a_two_dimensional_network_refuses_a_volume():
 
 
 def test_the_slope_is_prelus():
-    from dbt_lightning.models.learned.dbtor import PReLU
+    from dbt_lightning.models.papers.dbtor import PReLU
 
     x = torch.randn(50)
     torch.testing.assert_close(PReLU()(x), torch.nn.PReLU()(x))

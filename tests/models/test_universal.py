@@ -11,12 +11,12 @@ import dbt_lightning as api
 from dbt_lightning import Projector, Scan
 from dbt_lightning.analysis.comparison.scoring import compare
 from dbt_lightning.analysis.measures.metrics import Truth
+from dbt_lightning.commands.benchmark_cases import SYSTEMS, speck_band
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import SART, TV, Method, Universal2, load_model
-from dbt_lightning.models.learned.weighted_fit import WeightedFit
+from dbt_lightning.models.universal.weighted_fit import WeightedFit
 from dbt_lightning.simulation import simulate
 from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
-from dbt_lightning.workflows.benchmark_cases import SYSTEMS, speck_band
 from dbt_lightning.xray import XRay
 from tests import tiny
 

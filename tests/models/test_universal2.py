@@ -8,7 +8,7 @@ from scipy.ndimage import distance_transform_edt
 import dbt_lightning as api
 from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.geometry import Scanner
-from dbt_lightning.models.learned.two_stage import coarse_mm
+from dbt_lightning.models.universal.two_stage import coarse_mm
 from dbt_lightning.scan import Lesion
 from dbt_lightning.simulation import HeldOutLesionGenerator
 from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm

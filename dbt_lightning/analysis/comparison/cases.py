@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from dbt_lightning.analysis.measures.regions import interior_mask
-from dbt_lightning.correction.simulated import Noiseless
+from dbt_lightning.correction.beam.simulated import Noiseless
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.scan import Detector, Lesion, Scan, whole_binning

@@ -16,7 +16,7 @@ from dbt_lightning.analysis.measures.insertion import false_specks, recovered_pe
 from dbt_lightning.analysis.measures.lesions import Site, asf_fwhm_mm
 from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.analysis.measures.regions import tissue_level
-from dbt_lightning.correction.residual import fit_of
+from dbt_lightning.correction.field.residual import fit_of
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method
 from dbt_lightning.projector import Projector

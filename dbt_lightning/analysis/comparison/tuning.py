@@ -16,7 +16,7 @@ from dbt_lightning.analysis.measures import speck_search
 from dbt_lightning.analysis.measures.catalog import MEASURES
 from dbt_lightning.analysis.measures.lesions import Site
 from dbt_lightning.analysis.measures.metrics import Truth, mean_of_defined
-from dbt_lightning.correction.splitting import Split, SplitName, split
+from dbt_lightning.correction.field.splitting import Split, SplitName, split
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.models import Method, Reconstructor

@@ -11,8 +11,8 @@ from torch import Tensor
 from dbt_lightning.analysis.comparison.scoring import NO_SCALE, Case
 from dbt_lightning.analysis.measures.insertion import recovered_percent
 from dbt_lightning.analysis.measures.regions import interior_mask
-from dbt_lightning.correction.coarse import coarse_copy, quick_volume
-from dbt_lightning.correction.splitting import SplitName, split
+from dbt_lightning.correction.field.coarse import coarse_copy, quick_volume
+from dbt_lightning.correction.field.splitting import SplitName, split
 from dbt_lightning.lesion import Lesion
 from dbt_lightning.models import Method
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm

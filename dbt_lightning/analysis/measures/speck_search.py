@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbt_lightning.models.learned.evidence import gaussian_blurred
+from dbt_lightning.models.universal.evidence import gaussian_blurred
 
 _SPOT_MM, _SURROUND_MM = 0.07, 0.3  # the standard deviations of its two Gaussians
 _HIT_MM = (2.0, 0.3, 0.3)  # how far from a speck, along z, y and x, a mark still finds it

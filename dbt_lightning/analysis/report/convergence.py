@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from dbt_lightning.correction.residual import rays_within
+from dbt_lightning.correction.field.residual import rays_within
 from dbt_lightning.models.classical.mltr import log_likelihood
 from dbt_lightning.models.weights import only_valid
 from dbt_lightning.projector import Projector

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from dbt_lightning.analysis.trial.breasts import TrialBreast
-from dbt_lightning.correction.simulated import Noiseless
+from dbt_lightning.correction.beam.simulated import Noiseless
 from dbt_lightning.detector import Detector
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.geometry.grid import resample
-from dbt_lightning.models.learned.two_stage import narrowing
+from dbt_lightning.models.universal.two_stage import narrowing
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan, whole_binning
 from dbt_lightning.simulation import insert_lesions

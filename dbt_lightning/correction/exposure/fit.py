@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbt_lightning.correction.detector_range import CLIPPED
+from dbt_lightning.correction.counts.detector_range import CLIPPED
 from dbt_lightning.correction.exposure.beliefs import Belief, Posterior, combine, exactly, measured, stated
 from dbt_lightning.correction.exposure.measurements import (
     FatEquations,

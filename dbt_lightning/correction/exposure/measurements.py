@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from dbt_lightning.correction.beam import Correction
+from dbt_lightning.correction.beam.linearization import Correction
 from dbt_lightning.correction.exposure.beliefs import (
     Measurement,
     Posterior,

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbt_lightning.correction.beam import Correction
+from dbt_lightning.correction.beam.linearization import Correction
 from dbt_lightning.correction.exposure.saturation import Rim, Saturation
 from dbt_lightning.correction.exposure.shadow import PIXEL_MM, Shadow, central_views
 from dbt_lightning.exposure import Paddle

@@ -12,7 +12,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from dbt_lightning.correction.beam import Correction, paddle_heights
+from dbt_lightning.correction.beam.linearization import Correction, paddle_heights
 from dbt_lightning.correction.exposure.shadow import FAT_PER_MM, GLAND_PER_MM, SKIN_MM, SKIN_PER_MM
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.physics.cells import Cells, moved

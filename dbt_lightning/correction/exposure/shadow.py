@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import scipy
 
-from dbt_lightning.correction.truncation import lies_on_support
+from dbt_lightning.correction.field.truncation import lies_on_support
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.physics.cells import on_plane
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm

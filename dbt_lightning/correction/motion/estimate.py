@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from dbt_lightning.correction import displacement
-from dbt_lightning.correction.detector_layout import upright
+from dbt_lightning.correction.field.detector_layout import upright
+from dbt_lightning.correction.field.truncation import MOST_MOTION_MM
+from dbt_lightning.correction.motion import displacement
 from dbt_lightning.correction.motion.field import DisplacementField
 from dbt_lightning.correction.motion.likelihood import Likelihood
 from dbt_lightning.correction.motion.midplane import Midplane, small_copy
 from dbt_lightning.correction.motion.patches import Patches
-from dbt_lightning.correction.truncation import MOST_MOTION_MM
 from dbt_lightning.geometry.misalignment import with_object_moved
 from dbt_lightning.scan import Scan
 

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import functional
 
-from dbt_lightning.correction.detector_layout import upright
-from dbt_lightning.correction.displacement import cut_to_shadow
-from dbt_lightning.correction.invalid_pixels import bridged
+from dbt_lightning.correction.field.detector_layout import upright
+from dbt_lightning.correction.field.invalid_pixels import bridged
+from dbt_lightning.correction.motion.displacement import cut_to_shadow
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.scan import Scan
 

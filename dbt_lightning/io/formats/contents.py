@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dbt_lightning._resources import require_memory
-from dbt_lightning.correction.counts import Quantity
+from dbt_lightning.correction.counts.conversion import Quantity
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
 from dbt_lightning.geometry.grid import MAX_ELEMENTS

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dbt_lightning._files import atomic_write
 from dbt_lightning._warnings import warn
-from dbt_lightning.correction.counts import require_finite
+from dbt_lightning.correction.counts.conversion import require_finite
 from dbt_lightning.errors import InputError
 from dbt_lightning.exposure import Figure, Paddle
 from dbt_lightning.geometry import Geometry

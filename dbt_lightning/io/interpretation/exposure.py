@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from dbt_lightning._warnings import warn
-from dbt_lightning.correction.counts import block_means
-from dbt_lightning.correction.detector_range import CLIPPED
+from dbt_lightning.correction.counts.conversion import block_means
+from dbt_lightning.correction.counts.detector_range import CLIPPED
 from dbt_lightning.correction.exposure.beliefs import ESTIMATED, Alternative, Belief, exactly, measured, stated
 from dbt_lightning.correction.exposure.fit import Estimate, Priors, estimate_exposure
 from dbt_lightning.correction.exposure.readings import resting

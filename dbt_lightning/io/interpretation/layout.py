@@ -7,7 +7,7 @@ from itertools import permutations
 
 import numpy as np
 
-from dbt_lightning.correction.detector_faults import mean_exposure
+from dbt_lightning.correction.faults.detector_faults import mean_exposure
 from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.io.formats.contents import Contents, Stored, last_name, sizes
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dbt_lightning._warnings import warn
-from dbt_lightning.correction import counts, detector_range
-from dbt_lightning.correction.air import blank_from_air
+from dbt_lightning.correction.counts import conversion, detector_range
+from dbt_lightning.correction.counts.air import blank_from_air
+from dbt_lightning.correction.counts.lit_field import lit_field
 from dbt_lightning.correction.exposure.beliefs import GIVEN, Alternative, Belief, exactly, stated
 from dbt_lightning.correction.exposure.shadow import FAT_PER_MM
-from dbt_lightning.correction.lit_field import lit_field
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.contents import Contents, Mammogram
 from dbt_lightning.io.formats.detect import open_path
@@ -61,7 +61,7 @@ def calibrate(values: np.ndarray, contents: Contents, variable: str, order: Orde
         kind = "darks" if names is DARK_NAMES else "flats"
         per_view = given is None and kind == "flats"
         images = calibration_images(source.arrays[name], values.shape, order, kind, per_view=per_view)
-        counts.require_finite(images, str(source.path))
+        conversion.require_finite(images, str(source.path))
         amount = f"{images.item():.6g}" if images.size == 1 else f"{images.mean():.6g} on average"
         log.info(f"{what}: {amount}, from {f'{name} in the file' if given is None else given}.")
         return images
@@ -93,9 +93,9 @@ def calibrate(values: np.ndarray, contents: Contents, variable: str, order: Orde
     blank = blank if blank is None or dark is None else blank - dark
     if blank is not None and blank.max() < 2:  # a flat on the same scale as the data
         values -= 0 if dark is None else dark
-        counts.to_line_integrals(values, blank, path, lit)
+        conversion.to_line_integrals(values, blank, path, lit)
         return Views(values, None, lit)
-    counts.to_line_integrals(values, np.ones((), np.float32), path, lit)
+    conversion.to_line_integrals(values, np.ones((), np.float32), path, lit)
     return Views(values, blank, lit)
 
 
@@ -111,7 +111,7 @@ def _undo_logarithms(arrays: list[np.ndarray], per_decade: float) -> None:
         array[...] = 10 ** (4 + (array - (high if per_decade > 0 else low)) / per_decade)
 
 
-def _quantity(values: np.ndarray, contents: Contents, options: ScanOptions, has_blank: bool) -> counts.Quantity:
+def _quantity(values: np.ndarray, contents: Contents, options: ScanOptions, has_blank: bool) -> conversion.Quantity:
     path, header = contents.path, contents.mammogram or Mammogram()
     if header.is_for_presentation and not options.quantity:
         raise InputError(
@@ -125,9 +125,9 @@ def _quantity(values: np.ndarray, contents: Contents, options: ScanOptions, has_
     elif contents.quantity:
         quantity, source = contents.quantity, "says the header"
     else:
-        quantity = counts.infer_quantity(values, path, has_blank, lambda: lit_field(values, needs_object=True))
+        quantity = conversion.infer_quantity(values, path, has_blank, lambda: lit_field(values, needs_object=True))
         source = "by their look (quantity= overrides)"
-    if quantity == "line_integrals" and values.max() > counts.MAX_LINE_INTEGRAL and options.quantity is None:
+    if quantity == "line_integrals" and values.max() > conversion.MAX_LINE_INTEGRAL and options.quantity is None:
         full = 2 ** (header.bits or 14) - 1
         raise InputError(
             f"{path} holds logarithms on an unknown scale (up to {values.max():.5g}). Give log_scale=N, the stored "
@@ -147,9 +147,10 @@ def _lit(
         masks["the flat image"] = lit_field(blank)
     if header.collimated and (inside := header.collimated()) is not None:
         inside = inside.transpose(order)
-        coarse = counts.block_means(values, 256)
+        coarse = conversion.block_means(values, 256)
         coarse = np.exp(-np.clip(coarse, -5, 50)) if logarithms else coarse
-        hidden = (coarse / np.percentile(coarse, 99, axis=(1, 2), keepdims=True))[counts.block_means(inside, 256) == 0]
+        shares = coarse / np.percentile(coarse, 99, axis=(1, 2), keepdims=True)
+        hidden = shares[conversion.block_means(inside, 256) == 0]
         if hidden.size and (np.mean(hidden > 0.6) > 0.25 or inside.mean() < 0.01):
             log.info("The header's collimator edges are not used, since the images are lit beyond them.")
         else:
@@ -185,8 +186,8 @@ def _from_counts(
         (blank, has_air), source = blank_from_air(values, path, lit, saturated), "measured in the air of the views"
     else:
         blank = blank - dark
-    blank = counts.to_line_integrals(values, blank, path, lit)
-    if (air := float(np.percentile(counts.block_means(values, 12), 2))) < math.log(1 / _BRIGHTEST_AIR):
+    blank = conversion.to_line_integrals(values, blank, path, lit)
+    if (air := float(np.percentile(conversion.block_means(values, 12), 2))) < math.log(1 / _BRIGHTEST_AIR):
         raise InputError(
             f"Parts of the views of {path} are {np.exp(-air):.3g} times as bright as the blank counts. Check blank= or "
             "flat=, or leave them out to measure the blank in the air of the views."
@@ -201,8 +202,8 @@ def _offset(
     unlit = None if lit is None else detector_range.unlit_level(values, lit)
     if unlit is not None and header.maker not in MAKERS:
         return exactly(unlit, "from the unlit pixels")
-    blocks = counts.block_means(values)
-    darkest = float(np.percentile(blocks if lit is None else blocks[counts.block_means(lit) > 0.99], 1))
+    blocks = conversion.block_means(values)
+    darkest = float(np.percentile(blocks if lit is None else blocks[conversion.block_means(lit) > 0.99], 1))
     most = darkest if unlit is None else unlit
     usual = header.offset if header.offset < darkest else 0.0
     measurable = lit if saturated is None else ~saturated if lit is None else lit & ~saturated

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from dbt_lightning._warnings import warn
-from dbt_lightning.correction.counts import block_means
-from dbt_lightning.correction.parallax import shadow_drift
+from dbt_lightning.correction.alignment.parallax import shadow_drift
+from dbt_lightning.correction.counts.conversion import block_means
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.io.formats.contents import Contents, Mammogram

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dbt_lightning.correction.detector_layout import unrolled, upright
+from dbt_lightning.correction.field.detector_layout import unrolled, upright
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.orbit import Orbit, steps_and_gaps
 from dbt_lightning.models.base import Reconstructor, require_positive

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import torch
 
-from dbt_lightning.correction.detector_layout import joined, unrolled, upright
-from dbt_lightning.correction.extrapolation import extrapolated, is_cut, profiles, shadow_radius_mm
+from dbt_lightning.correction.field.detector_layout import joined, unrolled, upright
+from dbt_lightning.correction.field.extrapolation import extrapolated, is_cut, profiles, shadow_radius_mm
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.orbit import Orbit

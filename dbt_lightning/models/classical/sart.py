@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from dbt_lightning.correction.truncation import cut_sides, lies_on_support
+from dbt_lightning.correction.field.truncation import cut_sides, lies_on_support
 from dbt_lightning.models import weights
 from dbt_lightning.models.base import Iterative, require_positive
 from dbt_lightning.projector import Projector

@@ -9,7 +9,7 @@ import torch
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.grid import resample
-from dbt_lightning.models.learned.disc_net import fitted_per_mm
+from dbt_lightning.models.discs.disc_net import fitted_per_mm
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation.disc import Disc

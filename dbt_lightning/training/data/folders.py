@@ -10,9 +10,9 @@ import numpy as np
 from torch.utils.data import DataLoader
 
 from dbt_lightning._warnings import quietly
-from dbt_lightning.correction.geometry_checks import require_geometry
+from dbt_lightning.correction.alignment.geometry_checks import require_geometry
+from dbt_lightning.correction.field.truncation import lies_on_support
 from dbt_lightning.correction.mending import mend
-from dbt_lightning.correction.truncation import lies_on_support
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Band, Bands

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dbt_lightning.correction.simulated import Noiseless
+from dbt_lightning.correction.beam.simulated import Noiseless
 from dbt_lightning.detector import Detector
 from dbt_lightning.geometry import Geometry, Grid, Scanner
 from dbt_lightning.geometry.bands import Band, Bands
 from dbt_lightning.lesion import Lesion
-from dbt_lightning.models.learned.two_stage import narrowing
+from dbt_lightning.models.universal.two_stage import narrowing
 from dbt_lightning.scan import Scan, whole_binning
 from dbt_lightning.simulation import LesionGenerator, Phantom
 from dbt_lightning.simulation.acquisition import project_phantom

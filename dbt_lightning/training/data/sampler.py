@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbt_lightning.correction.splitting import VARIANTS, split
+from dbt_lightning.correction.field.splitting import VARIANTS, split
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Band, Bands

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from dbt_lightning.correction.simulated import Noiseless, exposed, whole_field
+from dbt_lightning.correction.beam.simulated import Noiseless, exposed, whole_field
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.bands import Band

@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from dbt_lightning._resources import cache_folder, free_memory_bytes
-from dbt_lightning.correction.splitting import SplitName
+from dbt_lightning.correction.field.splitting import SplitName
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Band, Bands

@@ -4,7 +4,7 @@ import numpy as np
 
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.lesion import Lesion
-from dbt_lightning.models.learned.two_stage import narrowing
+from dbt_lightning.models.universal.two_stage import narrowing
 from dbt_lightning.simulation import LesionGenerator, Phantom
 from dbt_lightning.simulation.flaws import SILICONE_PER_MM
 from dbt_lightning.simulation.slab import Slab

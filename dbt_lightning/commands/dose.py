@@ -1,0 +1,167 @@
+"""The mean glandular dose to a breast, by Monte Carlo photon transport."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from dbt_lightning._warnings import collecting
+from dbt_lightning.analysis.density import glandularity_percent
+from dbt_lightning.analysis.density.drawing import Layer, draw_layers, tissue_layer
+from dbt_lightning.analysis.dose import Tube, mean_glandular_dose, tg195
+from dbt_lightning.analysis.dose.breast import DEFAULT_PHOTONS
+from dbt_lightning.analysis.dose.exposure import check_exposure
+from dbt_lightning.commands.breasts import BreastReader, Outputs
+from dbt_lightning.commands.irradiation import Irradiation, tube_from
+from dbt_lightning.commands.many_volumes import for_each, several
+from dbt_lightning.commands.results import Result
+from dbt_lightning.commands.settings import checked
+from dbt_lightning.errors import InputError
+from dbt_lightning.physics.transport import check_sampling
+
+log = logging.getLogger(__name__)
+
+_CASE_PHOTONS = 10_000_000
+
+
+@checked
+def dose(
+    volume: Any = None,
+    *,
+    case: Literal["tg195"] | None = None,
+    angles_deg: list[float] | None = None,
+    air_kerma_mgy: float | None = None,
+    energy_kev: float | None = None,
+    tube: Tube | Mapping[str, Any] | None = None,
+    photons: int | None = None,
+    seed: int = 0,
+    out: Path | None = None,
+    format: str = "npy",
+    overwrite: bool = False,
+    **reading: Any,
+) -> Any:
+    """The mean glandular dose. It needs the extra `dose`.
+
+    A volume from `reconstruct` is irradiated as in its exam: with that tube, geometry and air kerma, unless you give
+    others.
+
+    Args:
+        volume: A reconstruction or a labelled phantom, as `density` takes it, or several.
+        case: "tg195" is case 3 of AAPM Report 195, in place of a volume and a geometry.
+        angles_deg: The views' angles, in place of the geometry's or of the case's 0.
+        air_kerma_mgy: The whole scan's, without scatter: on top of the breast in DBT, and on the axis in CT. If it is
+            not known, 1.
+        energy_kev: One energy, in place of a spectrum.
+        tube: The spectrum, as in `{"kvp": 28, "hvl_mm_al": 0.53}`. If unknown, W/Rh by thickness, or W/Al in CT.
+        photons: Histories to follow: by default 2 million for a volume, and 10 million for the case.
+        out: A JSON file to write, with the dose map in this `format` and a picture beside it.
+        reading: The keys of `density`. `geometry` also gives the views.
+
+    Returns:
+        `mean_glandular_dose_mgy` and the rest of dose.json, and the (z, y, x) map as `dose_map_mgy`.
+    """
+    photons = photons if photons is not None else _CASE_PHOTONS if case else DEFAULT_PHOTONS
+    check_sampling(photons, seed)
+    tube = tube if isinstance(tube, Tube) else {key: value for key, value in (tube or {}).items() if value is not None}
+    if case and energy_kev is None and tube in ({}, Tube()):
+        energy_kev = tg195.ENERGY_KEV
+    check_exposure(1.0 if air_kerma_mgy is None else air_kerma_mgy, energy_kev, None)
+    beam: dict[str, Any] = {
+        "air_kerma_mgy": air_kerma_mgy,
+        "photons": photons,
+        "seed": seed,
+        "energy_kev": energy_kev,
+        "tube": tube,
+    }
+    if case is None and (volumes := several(volume)):
+        each = partial(dose, angles_deg=angles_deg, format=format, **beam, **reading)
+        return for_each(
+            each, volumes, ["mean_glandular_dose_mgy", "uncertainty_mgy", "glandularity_percent"], out, overwrite
+        )
+    outputs, reader = Outputs(out, "map", format, overwrite, volume), BreastReader.of(reading)
+    if case is None:
+        return _volume(volume, reader, angles_deg, beam, outputs)
+    if unused := ["volume"] * (volume is not None) + [key for key in reading if key != "config_dir"]:
+        raise InputError(f"case=tg195 has its own breast and geometry. Remove {unused[0]}, or remove case.")
+    beam |= {"tube": tube_from(tube), "air_kerma_mgy": air_kerma_mgy or 1.0}
+    return _case([0.0] if angles_deg is None else angles_deg, beam, outputs)
+
+
+def _volume(
+    volume: Any, reader: BreastReader, angles: list[float] | None, beam: dict[str, Any], outputs: Outputs
+) -> Result:
+    breast = reader.read(volume, for_dose=True)
+    with collecting(breast.warnings) as warnings:
+        used = Irradiation.of(breast, reader, angles, beam["tube"], beam["energy_kev"], beam["air_kerma_mgy"])
+        beam = beam | {"tube": used.tube, "air_kerma_mgy": used.air_kerma_mgy}
+        origins = ", ".join(f"{key}: {origin}" for key, origin in used.origins.items())
+        log.info(f"Irradiating it in {used.geometry.views} views of the geometry '{used.geometry_name}' ({origins}).")
+        found = mean_glandular_dose(breast.labels, breast.grid, used.geometry, plates=used.plates, **beam)
+    figures: dict[str, Any] = {
+        "mean_glandular_dose_mgy": found.mean_glandular_dose_mgy,
+        "uncertainty_mgy": found.uncertainty_mgy,
+        "homogeneous_dose_mgy": found.homogeneous_dose_mgy,
+        "homogeneous_uncertainty_mgy": found.homogeneous_uncertainty_mgy,
+        "undefined": {"mean_glandular_dose_mgy": "no voxel is gland"} if found.mean_glandular_dose_mgy is None else {},
+        "warnings": warnings,
+        "glandularity_percent": glandularity_percent(breast.labels),
+        "thickness_mm": found.thickness_mm,
+        "volume": outputs.source,
+        "geometry": used.geometry_name,
+        "views": used.geometry.views,
+        "origins": used.origins,
+    }
+    summary = _summary(found, beam)
+    log.info(f"{summary}, with {_spectrum(beam, found.tube)}")
+    log.info(f"With fat and gland evenly mixed: {_mgy(found.homogeneous_dose_mgy, found.homogeneous_uncertainty_mgy)}")
+    return _result(figures | beam, found, breast, [tissue_layer(breast.labels)], summary, outputs)
+
+
+def _case(angles: list[float], beam: dict[str, Any], outputs: Outputs) -> Result:
+    found = tg195.tg195(angles, **beam)
+    is_standard = len(angles) == 1 and beam["energy_kev"] == tg195.ENERGY_KEV
+    published = tg195.PUBLISHED_EV_PER_PHOTON.get(angles[0]) if is_standard else None
+
+    values = [found.tissue_ev_per_photon, *found.voi_ev_per_photon]
+    errors = [found.tissue_uncertainty_ev_per_photon, *found.voi_uncertainty_ev_per_photon]
+    log.info(f"Energy absorbed, in eV per emitted photon, with {_spectrum(beam, found.tube)}:")
+    for row, (value, error) in enumerate(zip(values, errors, strict=True)):
+        line = f"  {f'box {row}' if row else 'tissue':<7}{value:10.3f} ± {error:<7.3f}"
+        log.info(f"{line} TG-195: {published[row]:<8g}({value / published[row] - 1:+.1%})" if published else line)
+    log.info(summary := _summary(found, beam))
+    figures = {key: value for key, value in vars(found).items() if key.endswith("photon") or isinstance(value, float)}
+    return _result(figures | {"case": "tg195", "angles_deg": angles} | beam, found, found, [], summary, outputs)
+
+
+def _result(
+    figures: dict[str, Any], found: Any, breast: Any, layers: list[Layer], summary: str, outputs: Outputs
+) -> Result:
+    dose_map: np.ndarray = found.dose_map_mgy
+    layers = [*layers, Layer(dose_map, "dose (mGy)", {"cmap": "inferno", "vmin": 0, "vmax": dose_map.max()})]
+    figure = partial(draw_layers, layers, breast.labels > 0, breast.grid, summary)
+    figures |= {"tube": found.tube and asdict(found.tube), "dose_map": outputs.name}
+    result = Result(figures | {"voxel_mm": list(breast.grid.voxel_mm)}, figure, dose_map_mgy=dose_map)
+    return outputs.written(result, dose_map, breast.grid)
+
+
+def _mgy(dose: float | None, error: float | None) -> str:
+    if dose is None:
+        return "undefined (no voxel is gland)"
+    decimals = max(1 - math.floor(math.log10(error)), 0) if error else 3
+    return f"{dose:.{decimals}f} ± {error:.{decimals}f} mGy"
+
+
+def _summary(found: Any, beam: dict[str, Any]) -> str:
+    amount = _mgy(found.mean_glandular_dose_mgy, found.uncertainty_mgy)
+    return f"Mean glandular dose: {amount} for {beam['air_kerma_mgy']:g} mGy of air kerma"
+
+
+def _spectrum(beam: dict[str, Any], tube: Tube | None) -> str:
+    if tube is None:
+        return f"photons of {beam['energy_kev']:g} keV"
+    return f"{tube.anode}/{tube.filter} at {tube.kvp:g} kV and a half-value layer of {tube.hvl_mm_al:g} mm Al"

@@ -1,0 +1,135 @@
+"""How the commands take their arguments: plain values are checked, and a config is a name, its keys, or both."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import is_dataclass, replace
+from functools import wraps
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import torch
+
+from dbt_lightning import config
+from dbt_lightning._files import check_output
+from dbt_lightning.config import Folder
+from dbt_lightning.errors import InputError
+from dbt_lightning.geometry import Geometry
+from dbt_lightning.io.interpretation.tube import changed
+from dbt_lightning.models import Method
+from dbt_lightning.scan import Detector
+from dbt_lightning.xray import XRay
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_OBJECTS = {
+    "geometry",
+    "xray",
+    "detector",
+    "model",
+    "checkpoint",
+    "init",
+    "phantom",
+    "flaws",
+    "tube",
+    "projector",
+    "launcher",
+    "checkpoints",
+}
+
+
+class Choice(NamedTuple):
+    """A config's name, its file or its object, and the keys to change. With no base, they change what a scan holds."""
+
+    base: Any
+    changes: dict[str, Any]
+
+
+def choice(given: Any) -> Choice:
+    """A mapping holds the changes, and may name their base: `{"name": "w_al", "kvp": 30}`."""
+    if isinstance(given, Mapping):
+        return Choice(given.get("name"), without_arrays({key: value for key, value in given.items() if key != "name"}))
+    return given if isinstance(given, Choice) else Choice(given, {})
+
+
+def without_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
+    """With lists and numbers for arrays."""
+    return {key: value.tolist() if hasattr(value, "tolist") else value for key, value in values.items()}
+
+
+def checked(function: Callable[P, T]) -> Callable[P, T]:
+    """Check keyword-only arguments against their annotations, as the keys of a config are."""
+    parameters = inspect.signature(function).parameters
+    objects = _OBJECTS | {name for name, each in parameters.items() if each.kind is not each.KEYWORD_ONLY}
+
+    @wraps(function)
+    def call(*arguments: Any, **named: Any) -> T:
+        values = without_arrays({key: value for key, value in named.items() if key not in objects})
+        return function(*arguments, **named | config.typed(function, values, skip=tuple(objects)))
+
+    return call
+
+
+def check_scan_output(out: Path | None, overwrite: bool) -> None:
+    if out and out.suffix.lower() not in (".h5", ".hdf5"):
+        raise InputError(f"A scan file is HDF5, so out= must end in .h5, and {out} does not.")
+    if out:
+        check_output(out, overwrite)
+
+
+def check_resume(resume: str | None, out: Path | None, overwrite: bool) -> None:
+    if resume not in (None, "auto") or (resume and (overwrite or not out)):
+        raise InputError("resume takes only auto. It needs out=, by which it finds the job, and no overwrite=true.")
+
+
+def refuse(why: str, **keys: Any) -> None:
+    """Each of these keys that is set would do nothing."""
+    if idle := [key for key, value in keys.items() if value not in (None, False)]:
+        raise InputError(f"{idle[0]}= has no effect, since {why}. Remove it.")
+
+
+def tube_of(given: Any, config_dir: Folder, default: str | None = None) -> XRay | dict[str, Any]:
+    """The tube that is named, or else the keys with which to change a scan's."""
+    base, changes = choice(given)
+    changes = config.typed(XRay, changes, "xray")
+    if (base := base or default) is None:
+        return changes
+    tube, usual = config.xray(base, config_dir).to_dict(), XRay().to_dict()
+    if tube["anode"] is None:  # a file may have set keys, and forgotten its tube
+        changes = {key: value for key, value in tube.items() if value != usual[key]} | changes
+    return changed(tube, changes)
+
+
+def beam_of(given: Any, config_dir: Folder) -> XRay:
+    """The beam to simulate."""
+    return config.xray(tube_of(given, config_dir, "ideal"))
+
+
+def detector_of(given: Any, config_dir: Folder, recorded: Detector = Detector()) -> Detector:
+    base, changes = choice(given)
+    if base is None:
+        return replace(recorded, **config.typed(Detector, changes, "detector"))
+    return config.detector(base, config_dir, **changes)
+
+
+def label_of(base: Any, otherwise: str) -> str:
+    """What to call a config in a message."""
+    return Path(base).stem if isinstance(base, str | Path) else otherwise
+
+
+def recorded(value: Any) -> Any:
+    """A setting as YAML can hold it."""
+    if isinstance(value, Choice):
+        value = {"name": value.base, **value.changes} if value.changes else value.base
+    if isinstance(value, Mapping):
+        return {key: recorded(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [recorded(item) for item in value]
+    if isinstance(value, PathLike | Geometry):
+        return fspath(value) if isinstance(value, PathLike) else value.to_dict()
+    if is_dataclass(value) and not isinstance(value, Method):
+        return recorded(vars(value))
+    if isinstance(value, torch.device):
+        return str(value)
+    return value if isinstance(value, str | int | float | None) else type(value).__name__

@@ -1,0 +1,92 @@
+"""How a training job ends: the best weights against the baselines, on unseen cases."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import Trainer
+
+from dbt_lightning._files import write_json, write_text
+from dbt_lightning._resources import cache_folder
+from dbt_lightning.analysis.comparison.results import Comparison
+from dbt_lightning.analysis.comparison.scoring import Case, compare
+from dbt_lightning.analysis.comparison.tuning import tuned
+from dbt_lightning.analysis.comparison.unlabelled import unlabelled_case
+from dbt_lightning.analysis.report import html_page, write_report
+from dbt_lightning.commands.tables import comparison_rows, write_for_papers
+from dbt_lightning.commands.training.baselines import baseline
+from dbt_lightning.models import Method
+from dbt_lightning.projector import Projector
+
+log = logging.getLogger(__name__)
+
+_CURVES = {"loss": "Training loss", "val_psnr_db": "Validation PSNR (dB)"}
+_UNTESTED = "Nothing was tested. That takes test cases, and a Reconstructor."
+
+
+def _limited(count: int, limit: float) -> int:
+    """Lightning's reading of a limit: a whole number of cases, or a share of them."""
+    return min(count, limit) if isinstance(limit, int) else max(int(count * limit), limit > 0)
+
+
+def validation_key(data: Any, trainer: Trainer) -> str:
+    """Equal for jobs whose validation scores can be compared."""
+    return data.cases_key(_limited(data.case_count("val"), trainer.limit_val_batches))
+
+
+def test(
+    baselines: list[Method], trained: list[Method], data: Any, trainer: Trainer, cache: bool, projector: Any
+) -> Comparison | None:
+    """None if no test case was asked for."""
+    validated = _limited(data.case_count("val"), trainer.limit_val_batches)
+    if not (tested := _limited(data.case_count("test"), trainer.limit_test_batches)):
+        return None
+    log.info(f"Tuning the baselines on validation cases, and testing on {tested} unseen cases.")
+    device = trainer.strategy.root_device
+    scans = (
+        [data.case("val", index) for index in range(max(validated, data.case_count("val") > 0))] if baselines else []
+    )
+    folder = cache_folder() / "baselines" if cache and projector is Projector else None
+    split_by = getattr(data, "split_by", None) if getattr(data, "unlabelled", None) else None
+    methods = [replace(method, device=device, warns=False, projector=projector) for method in baselines]
+    methods = [tuned(method, scans, split_by) if split_by else baseline(method, scans, folder) for method in methods]
+    methods += [replace(method, device=device, trained_on=None, warns=False, projector=projector) for method in trained]
+    cases = (Case(data.case("test", n), f"case {n + 1}", data.subject_of("test", n)) for n in range(tested))
+    if split_by:
+        cases = (unlabelled_case(c.scan, c.name, c.subject or "", split_by, n) for n, c in enumerate(cases))
+    return compare(cases, methods, count=tested, detailed=bool(split_by))
+
+
+def _against_the_strongest(means: dict[str, dict[str, float | None]], name: str) -> str | None:
+    parts = []
+    for key, where in (("psnr_db", "over the volume"), ("interior_psnr_db", "in the interior")):
+        scores = {method: score for method, found in means.items() if (score := found.get(key)) is not None}
+        ours, _ = scores.pop(name, None), scores.pop(f"{name}_before", None)
+        if ours is not None and scores:
+            best = max(scores, key=lambda method: scores[method])
+            parts.append(f"{ours - scores[best]:+.1f} dB {where} ({best})")
+    return f"Against the strongest baseline: {', and '.join(parts)}." if parts else None
+
+
+def write(
+    folder: Path, comparison: Comparison | None, name: str, title: str, notes: list[str], curves: dict[str, Any]
+) -> dict[str, Any]:
+    """Write report.html and metrics.json, and return the means."""
+    means = comparison.means() if comparison else {}
+    before, after = (means.get(method, {}).get("psnr_db") for method in (f"{name}_before", name))
+    if before is not None and after is not None:
+        notes = [*notes, f"Fine-tuning took the test PSNR from {before:.2f} dB to {after:.2f} dB."]
+        log.info(notes[-1])
+    if margins := _against_the_strongest(means, name):
+        notes = [margins, *notes]
+        log.info(margins)
+    if comparison:
+        drawn = {_CURVES[key]: {name: tuple(zip(*points, strict=True))} for key, points in curves.items() if points}
+        write_for_papers(folder / "table", comparison_rows(comparison))
+        write_report(folder / "report.html", comparison, title=title, notes=notes, curves=drawn)  # type: ignore[arg-type]
+    else:
+        write_text(folder / "report.html", html_page(title, {}, notes=[*notes, _UNTESTED]))
+    write_json(folder / "metrics.json", means)
+    log.info(f"Wrote {folder / 'report.html'}, with metrics.json and checkpoints/ beside it.")
+    return means

@@ -1,0 +1,206 @@
+"""`dbt train -m`: Hydra's sweepers and launchers run the jobs, and each job looks after its own folder."""
+
+import argparse
+import gc
+import hashlib
+import json
+import logging
+import os
+import re
+import sys
+import traceback
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import env_override
+
+from dbt_lightning import config
+from dbt_lightning._files import check_output, write_json, write_text
+from dbt_lightning.commands.tables import print_comparison
+from dbt_lightning.commands.training import plan
+from dbt_lightning.commands.training.agent import trial_id
+from dbt_lightning.commands.training.folder import FORMAT_VERSION, RunFolder
+from dbt_lightning.commands.training.ranks import is_first_rank
+from dbt_lightning.commands.training.summary import summarise
+from dbt_lightning.config import key_of, quote, value_of
+from dbt_lightning.errors import InputError, describe
+
+log = logging.getLogger(__name__)
+
+_FAILED_SCORE = -1000.0  # an optimising sweeper needs a number, and this loses to any PSNR
+_NOT_THE_JOB = ("out", "overwrite", "logger", "checkpoint_every_n_steps")
+_OF_THE_SWEEP = ("out", "overwrite", "launcher", "search")
+_OBEYED = r"hydra[./](launcher|sweeper|callbacks|verbose|job\.(name|env_set|env_copy))\b"
+_GPUS = "hydra.launcher.gpus_per_node"
+_SLURM_ADVICE = (
+    "Slurm refused the jobs. Each asks for a GPU for every device, unless you give trainer.accelerator=cpu. Also check "
+    "hydra.launcher.partition, hydra.launcher.account, hydra.launcher.cpus_per_task and hydra.launcher.mem_gb."
+)
+_FILE = "++files."  # Hydra knows no config that is any file, so it sweeps over the file's name as a plain value
+
+
+def _is_hydras(override: str) -> bool:
+    return key_of(override).startswith(("hydra.", "hydra/"))
+
+
+def _names_a_file(override: str) -> bool:
+    return bool(re.match(r"(geometry|xray)=.*(/|\.(ya?ml|json)\b)", override, re.IGNORECASE))
+
+
+def run_sweep(given: Sequence[str], config_dir: Path | None, on_job_start: Callable[[], None]) -> None:
+    """`on_job_start` is called in each job's process, which a launcher may have started afresh."""
+    if value_of("resume", given) not in (None, "null", "auto"):
+        raise InputError("To go on with a sweep, run its own command again. resume= is for one run.")
+    if trial_id():
+        raise InputError("Under `wandb agent` a command is one trial. Leave out -m.")
+    given = [o for o in given if key_of(o) != "resume"]  # a sweep always goes on
+    for key in (key_of(o) for o in given if _is_hydras(o) and not re.match(_OBEYED, key_of(o))):
+        raise InputError(f"{key} has no effect here. out= chooses the sweep's folder, and its jobs name their own.")
+    given = plan.with_implied(given, config_dir)
+    with config.explained("train", given, config_dir):
+        parsed = dict(zip(given, OverridesParser.create().parse_overrides(given), strict=True))
+    fixed = frozenset(map(key_of, given)) - {key_of(text) for text, o in parsed.items() if o.is_sweep_override()}
+    # Composing the first job brings most mistakes out before anything is written.
+    first = [_first_choice(t, o) for t, o in parsed.items() if not _is_hydras(t) and not o.is_interval_sweep()]
+    first_job = config.compose("train", first, config_dir)
+    own = sorted(o for o in given if not _is_hydras(o) and key_of(o) not in _OF_THE_SWEEP)
+    default = Path("runs", f"sweep-{hashlib.sha256(repr(own).encode()).hexdigest()[:8]}")
+    folder = Path(value_of("out", given) or default).absolute()
+    overwrite = (value_of("overwrite", given) or "").lower() == "true"
+    marker = folder / "sweep.json"
+    if not marker.exists():
+        check_output(folder, overwrite, folder=True)
+        write_json(marker, {"format_version": FORMAT_VERSION, "group": f"{folder.name}-{uuid.uuid4().hex[:6]}"})
+    group = json.loads(marker.read_bytes())["group"]
+    task = _Task(folder, group, uuid.uuid4().hex, fixed, config_dir, Path.cwd(), on_job_start)
+
+    overrides = [_FILE + o if _names_a_file(o) else o for o in given] + config.search_path(config_dir)
+    is_slurm = value_of("launcher", given) == "slurm"
+    if is_slurm and first_job.trainer.accelerator == "cpu" and _GPUS not in map(key_of, given):
+        overrides.append(f"{_GPUS}=null")
+    # Hydra's one public way into a sweep reads the command line.
+    typed, sys.argv = sys.argv, ["dbt", "-m", *overrides, f"hydra.sweep.dir={quote(str(folder / '.launcher'))}"]
+    try:
+        with env_override({"HYDRA_FULL_ERROR": "1"}), config.explained("train", given, config_dir), _lenient_argparse():
+            hydra.main(str(config.CONF), "train", version_base="1.3")(task.as_function())()
+    except Exception as error:
+        if isinstance(error, InputError) or os.environ.get("DBT_TRACEBACK"):
+            raise
+        summarise(folder)
+        advice = _SLURM_ADVICE if is_slurm and "sbatch" in str(error) else "Run the sweep again to go on."
+        raise InputError(f"The launcher stopped: {describe(error).splitlines()[0]} {advice}") from None
+    finally:
+        sys.argv = typed
+    states = summarise(folder)
+    bad = [
+        name
+        for name, state in states.items()
+        if state.get("attempt") == task.attempt and (state.get("status") != "finished" or state.get("error"))
+    ]
+    if bad:
+        raise InputError(
+            "\n".join([f"{len(bad)} of the jobs failed:", *(f"  {name}: {states[name].get('error')}" for name in bad)])
+        )
+
+
+@contextmanager
+def _lenient_argparse() -> Iterator[None]:
+    """From Python 3.14, argparse refuses the lazy help text of Hydra 1.3's own options (Hydra issue 3121)."""
+    parser: Any = argparse.ArgumentParser
+    check = vars(argparse._ActionsContainer).get("_check_help")
+    if check:
+        parser._check_help = lambda *_: None
+    try:
+        yield
+    finally:
+        if check:
+            del parser._check_help
+
+
+def _first_choice(text: str, override: Any) -> str:
+    return (
+        f"{text.split('=', 1)[0]}={next(iter(override.sweep_string_iterator()))}"
+        if override.is_sweep_override()
+        else text
+    )
+
+
+@dataclass(frozen=True)
+class _Task:
+    """What each job runs, in this process or in one that a launcher started."""
+
+    folder: Path
+    group: str
+    attempt: str
+    fixed: frozenset[str]
+    config_dir: Path | None
+    started_in: Path
+    on_start: Callable[[], None]
+
+    def as_function(self) -> Any:
+        def job(_: Any) -> float:
+            return self([o.removeprefix(_FILE) for o in HydraConfig.get().overrides.task])
+
+        return job
+
+    def __call__(self, overrides: list[str]) -> float:
+        self.on_start()
+        os.chdir(self.started_in)
+        swept = {key_of(o): o.split("=", 1)[-1].strip("'\"") for o in overrides if key_of(o) not in self.fixed}
+        run = RunFolder(self.folder / _folder_name(swept))
+        log.info(f"\nJob {run.path.name}")
+        error = None
+        try:
+            score = self._train(run, [o for o in overrides if key_of(o) != "out"], swept)
+        except Exception as failure:
+            score, error = None, describe(failure)
+            log.warning(f"Job {run.path.name} failed: {error}")
+            if not isinstance(failure, InputError) and is_first_rank():
+                write_text(run.path / "error.txt", traceback.format_exc())
+        if is_first_rank():
+            kept = run.state().get("status") == "finished"  # a finished job stays so, even if it was asked for wrongly
+            run.record(
+                swept=swept, attempt=self.attempt, error=error, **{"status": "failed"} if error and not kept else {}
+            )
+        gc.collect()  # a Trainer is full of cycles
+        return _FAILED_SCORE if score is None else score
+
+    def _train(self, run: RunFolder, overrides: list[str], swept: dict[str, str]) -> float | None:
+        from dbt_lightning.commands.training.job import Job
+
+        values = plan.resolve(overrides, self.config_dir) | {"out": str(run.path)}
+        state = run.state()
+        # A job that a cluster requeued has this attempt's mark, and must go on rather than start again.
+        resume = run.is_started and (not values["overwrite"] or state.get("begun") == self.attempt)
+        if resume:
+            values = plan.as_it_began(values, run.read_config(), overrides)
+            if changed := plan.differences(values, run.read_config(), _NOT_THE_JOB):
+                raise InputError(
+                    f"{run.path} holds a job with other settings ({', '.join(changed)}). Choose another out=, "
+                    "or add overwrite=true."
+                )
+            if state.get("status") == "finished":
+                log.info("Finished before, so skipped.")
+                return state.get("val_psnr_db")
+        mark = {"begun": self.attempt, "attempt": self.attempt, "swept": swept}
+        job = Job(plan.Plan(values, resume, overrides, self.config_dir), self.group, mark)
+        score = job.run()
+        if job.comparison:
+            print_comparison(job.comparison)
+        return score
+
+
+def _folder_name(swept: dict[str, str]) -> str:
+    """The swept keys and values, in characters that are safe in a path and need no quotes."""
+    text = "__".join(f"{key}-{value}" for key, value in sorted(swept.items())) or "job"
+    safe = re.sub(r"[^A-Za-z0-9_.-]+", "_", text)
+    return (
+        text if safe == text and len(text) <= 120 else f"{safe[:110]}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+    )

@@ -1,0 +1,1 @@
+"""Outliers in the views: faulty pixels, zingers, rings and metal."""

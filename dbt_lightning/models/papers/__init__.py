@@ -1,0 +1,1 @@
+"""The networks of the five published families, and their papers' learned baselines."""
