@@ -14,8 +14,8 @@ import dbt_lightning as dbt
 from dbt_lightning import config
 from dbt_lightning.analysis.measures.catalog import MEASURES
 from dbt_lightning.analysis.measures.statistics import confidence_interval, paired_test
-from dbt_lightning.commands.tables import write_csv
 from dbt_lightning.geometry import Geometry, Scanner
+from dbt_lightning.studies.tables import write_csv
 
 Rows = list[dict[str, Any]]
 

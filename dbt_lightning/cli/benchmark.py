@@ -21,7 +21,7 @@ from pathlib import Path
 
 from dbt_lightning.cli.settings import compared
 from dbt_lightning.commands.benchmark import benchmark
-from dbt_lightning.commands.tables import print_table
+from dbt_lightning.studies.tables import print_table
 
 
 def main(words: list[str]) -> None:

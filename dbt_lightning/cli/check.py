@@ -12,7 +12,7 @@ import sys
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import settings
 from dbt_lightning.commands.check import check
-from dbt_lightning.commands.tables import print_table
+from dbt_lightning.studies.tables import print_table
 
 
 def main(words: list[str]) -> None:

@@ -45,7 +45,7 @@ from pathlib import Path
 
 from dbt_lightning.cli.settings import compared
 from dbt_lightning.commands.evaluate import evaluate
-from dbt_lightning.commands.tables import print_comparison
+from dbt_lightning.studies.tables import print_comparison
 
 
 def main(words: list[str]) -> None:

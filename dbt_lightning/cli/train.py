@@ -33,9 +33,9 @@ keys (`dbt train --cfg job` prints them all, with their values):
 from dbt_lightning import config
 from dbt_lightning.cli import arguments
 from dbt_lightning.cli.main import show_messages
-from dbt_lightning.commands.tables import print_comparison
 from dbt_lightning.commands.training import plan
 from dbt_lightning.errors import InputError
+from dbt_lightning.studies.tables import print_comparison
 
 
 def main(words: list[str]) -> None:

@@ -30,9 +30,9 @@ from dbt_lightning import config
 from dbt_lightning.cli.arguments import parse
 from dbt_lightning.cli.settings import compared
 from dbt_lightning.commands.settings import choice
-from dbt_lightning.commands.tables import print_table
 from dbt_lightning.commands.trial import trial
 from dbt_lightning.commands.trial_cases import Design
+from dbt_lightning.studies.tables import print_table
 
 
 def main(words: list[str]) -> None:

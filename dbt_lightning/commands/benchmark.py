@@ -26,12 +26,12 @@ from dbt_lightning.analysis.report.viewer import shown
 from dbt_lightning.commands.benchmark_cases import MASS_RADIUS_MM, SUITES, VERSION, Site, Suite, System
 from dbt_lightning.commands.methods import named_methods, placed
 from dbt_lightning.commands.settings import checked, refuse
-from dbt_lightning.commands.tables import check_names, write_csv, write_for_papers
 from dbt_lightning.commands.trial import trial
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
+from dbt_lightning.studies.tables import check_names, write_csv, write_for_papers
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dbt_lightning._files import check_output
-from dbt_lightning.commands.tables import write_csv
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.text import read_text
+from dbt_lightning.studies.tables import write_csv
 
 log = logging.getLogger(__name__)
 

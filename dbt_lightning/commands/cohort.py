@@ -6,8 +6,8 @@ from urllib.parse import quote
 
 from dbt_lightning._files import remove_partial, together, write_text
 from dbt_lightning.analysis.report.page import html_page, html_table, tag
-from dbt_lightning.commands.records import Record, Records
-from dbt_lightning.commands.tables import write_csv
+from dbt_lightning.studies.records import Record, Records
+from dbt_lightning.studies.tables import write_csv
 
 FIGURES = {
     "residual_percent": "Residual (%)",

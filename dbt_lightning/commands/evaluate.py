@@ -20,17 +20,18 @@ from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.measures.catalog import GROUPS
 from dbt_lightning.analysis.report import viewer
 from dbt_lightning.analysis.report.pictures import slices_figure
-from dbt_lightning.commands.case_files import Arrays, CaseFiles
 from dbt_lightning.commands.evaluate_cases import Scans, Simulated, Source
 from dbt_lightning.commands.evaluate_keys import Evaluation
 from dbt_lightning.commands.methods import inputs_of, named_methods, placed
 from dbt_lightning.commands.naming import without_outputs
 from dbt_lightning.commands.read_scan import READING_KEYS, Reader, sources
-from dbt_lightning.commands.records import Records
-from dbt_lightning.commands.settings import checked, choice, recorded
-from dbt_lightning.commands.tables import check_names, comparison_rows, write_csv, write_for_papers
+from dbt_lightning.commands.settings import check_resume, checked, choice, recorded
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method
+from dbt_lightning.studies.case_files import Arrays, CaseFiles
+from dbt_lightning.studies.launching import Launcher
+from dbt_lightning.studies.records import Records
+from dbt_lightning.studies.tables import check_names, comparison_rows, write_csv, write_for_papers
 
 log = logging.getLogger(__name__)
 
@@ -123,7 +124,9 @@ def evaluate(
     used = {"methods": given, "model": model, "scan": scans and source.names, **settings, **vars(job)}
     # Cases are kept as files only where something will read them.
     kept = out if resume or launcher else None
-    files = CaseFiles(kept, partial(_inputs, source, chosen, fixed), resume, overwrite, launcher)
+    check_resume(resume, out, overwrite)
+    spread = Launcher(*choice(launcher), kept and kept / "cases")
+    files = CaseFiles(kept, partial(_inputs, source, chosen, fixed), resume, overwrite, spread)
     ready = _tuned(chosen, fixed, source)
     files.begin(_OUTPUTS)
     comparison = Comparison({method.name: method.note for method in ready}, detailed=True)

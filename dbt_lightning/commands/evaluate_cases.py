@@ -14,7 +14,6 @@ from dbt_lightning._warnings import quietly
 from dbt_lightning.analysis.comparison.cases import scattered_calcifications, with_and_without_lesions
 from dbt_lightning.analysis.comparison.patient import Patient
 from dbt_lightning.analysis.comparison.scoring import Case
-from dbt_lightning.commands.digests import digest
 from dbt_lightning.commands.evaluate_keys import Evaluation
 from dbt_lightning.commands.read_scan import Reader, sources
 from dbt_lightning.commands.settings import beam_of, choice, detector_of, label_of
@@ -31,6 +30,7 @@ from dbt_lightning.io.lesion_table import read_marks
 from dbt_lightning.scan import Detector, Lesion, Scan
 from dbt_lightning.simulation import Phantom, case_seed, random_breast
 from dbt_lightning.simulation.detection import pixels_per_bin
+from dbt_lightning.studies.digests import digest
 from dbt_lightning.xray import XRay
 
 log = logging.getLogger(__name__)

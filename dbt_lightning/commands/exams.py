@@ -13,21 +13,22 @@ from dbt_lightning.analysis.density import glandularity_percent
 from dbt_lightning.analysis.report.reading import around_tissue
 from dbt_lightning.commands.blinding import Key
 from dbt_lightning.commands.cohort import Cohort
-from dbt_lightning.commands.digests import digest
-from dbt_lightning.commands.launching import Launcher
 from dbt_lightning.commands.naming import kept_names, output_paths
-from dbt_lightning.commands.overlap import Stages
 from dbt_lightning.commands.read_scan import Source
 from dbt_lightning.commands.reconstruction import Reconstruction
-from dbt_lightning.commands.records import Record
 from dbt_lightning.commands.results import Volume
-from dbt_lightning.commands.runner import Case, Findings, Runner, at_once
+from dbt_lightning.commands.settings import choice
 from dbt_lightning.commands.tissue_labels import tissue_labels
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry.grid import resample
 from dbt_lightning.io.checksums import contents_digest
 from dbt_lightning.io.formats.identity import Identity, Mode, identity_of
 from dbt_lightning.scan import Scan
+from dbt_lightning.studies.digests import digest
+from dbt_lightning.studies.launching import Launcher
+from dbt_lightning.studies.overlap import Stages
+from dbt_lightning.studies.records import Record
+from dbt_lightning.studies.runner import Case, Findings, Runner, at_once
 
 log = logging.getLogger(__name__)
 
@@ -113,7 +114,7 @@ class Exams:
             records=self.cohort,
             resume=resume,
             overwrite=overwrite,
-            launcher=Launcher(launcher, self.cohort.folder),
+            launcher=Launcher(*choice(launcher), self.cohort.folder),
             summarize=summarize,
             has_room=self._has_room,
         )

@@ -11,10 +11,10 @@ from typing import Any
 from dbt_lightning._files import check_output
 from dbt_lightning.commands.naming import folder_of, output_paths, without_outputs
 from dbt_lightning.commands.read_scan import sources
-from dbt_lightning.commands.records import Record, Records
 from dbt_lightning.commands.results import Result
-from dbt_lightning.commands.runner import Case, Findings, Runner, at_once
-from dbt_lightning.commands.tables import write_csv
+from dbt_lightning.studies.records import Record, Records
+from dbt_lightning.studies.runner import Case, Findings, Runner, at_once
+from dbt_lightning.studies.tables import write_csv
 
 log = logging.getLogger(__name__)
 

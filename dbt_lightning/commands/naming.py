@@ -6,10 +6,10 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from dbt_lightning.commands.digests import digest
-from dbt_lightning.commands.records import Records
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.checksums import files_under
+from dbt_lightning.studies.digests import digest
+from dbt_lightning.studies.records import Records
 
 T = TypeVar("T")
 

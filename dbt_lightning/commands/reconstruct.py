@@ -9,7 +9,6 @@ import torch
 from dbt_lightning.commands.blinding import Key, key_path
 from dbt_lightning.commands.cohort import Cohort
 from dbt_lightning.commands.exams import Exams, in_memory
-from dbt_lightning.commands.launching import Launcher
 from dbt_lightning.commands.naming import folder_of, output_paths, output_pattern, without_outputs
 from dbt_lightning.commands.read_scan import READING_KEYS, Reader, sources
 from dbt_lightning.commands.reconstruction import Reconstruction
@@ -17,6 +16,7 @@ from dbt_lightning.commands.settings import check_resume, checked, choice, refus
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.identity import Mode
+from dbt_lightning.studies.launching import Launcher
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +89,7 @@ def reconstruct(
         Reader(config_dir, **reading), choice(model).base, checkpoint, changes, init, correct, align, detector, native,
         save_iterations, memory_gb, device, pictures, projector, config_dir,
     )  # fmt: skip
-    Launcher(launcher, out)  # which checks it
+    Launcher(*choice(launcher), out)  # which checks it
     is_list = isinstance(scan, list | tuple)
     if out is None:
         return in_memory(job, found) if len(found) > 1 or is_list else job(found[0], None, overwrite)[0]

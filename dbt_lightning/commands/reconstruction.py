@@ -18,7 +18,6 @@ from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
 from dbt_lightning.analysis.report.convergence import Convergence
 from dbt_lightning.analysis.report.reading import around_tissue
 from dbt_lightning.commands.methods import default_method, inputs_of, method_of, placed
-from dbt_lightning.commands.overlap import Stages, in_turn
 from dbt_lightning.commands.read_scan import Reader, Source
 from dbt_lightning.commands.results import Volume
 from dbt_lightning.commands.settings import choice, detector_of
@@ -36,6 +35,7 @@ from dbt_lightning.io.provenance import Provenance
 from dbt_lightning.models import FBP, Method
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.scan import Scan
+from dbt_lightning.studies.overlap import Stages, in_turn
 
 log = logging.getLogger(__name__)
 

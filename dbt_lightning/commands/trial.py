@@ -16,16 +16,17 @@ from dbt_lightning.analysis.comparison.tuning import Tuning, tuning
 from dbt_lightning.analysis.report import html_table
 from dbt_lightning.analysis.trial import report
 from dbt_lightning.analysis.trial.results import Arm, Results
-from dbt_lightning.commands.case_files import Arrays, CaseFiles
-from dbt_lightning.commands.digests import digest
 from dbt_lightning.commands.methods import inputs_of, named_methods, placed
 from dbt_lightning.commands.read_scan import sources
-from dbt_lightning.commands.settings import checked, recorded
-from dbt_lightning.commands.tables import check_names, write_csv, write_for_papers
+from dbt_lightning.commands.settings import check_resume, checked, choice, recorded
 from dbt_lightning.commands.trial_cases import MAMMOGRAM, Design, Trial, systems
 from dbt_lightning.errors import InputError
 from dbt_lightning.io import read_volume
 from dbt_lightning.models import Method
+from dbt_lightning.studies.case_files import Arrays, CaseFiles
+from dbt_lightning.studies.digests import digest
+from dbt_lightning.studies.launching import Launcher
+from dbt_lightning.studies.tables import check_names, write_csv, write_for_papers
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +105,9 @@ def trial(
         if each != MAMMOGRAM or MAMMOGRAM not in listed[:n]
     ]
     arms = _arms(job, [method.name if method else MAMMOGRAM for method in ordered])
-    files = CaseFiles(out, partial(_inputs, job, ordered, fixed), resume, overwrite, launcher)
+    check_resume(resume, out, overwrite)
+    spread = Launcher(*choice(launcher), out and out / "cases")
+    files = CaseFiles(out, partial(_inputs, job, ordered, fixed), resume, overwrite, spread)
     job.scans(0, 0)  # which refuses a breast that has no room for the lesions
     for device in dict.fromkeys(str(method.device) for method in methods):
         _devices.announce(device)

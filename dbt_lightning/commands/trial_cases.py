@@ -16,7 +16,6 @@ from dbt_lightning.analysis.comparison.results import diameter_mm
 from dbt_lightning.analysis.trial import breasts, reading
 from dbt_lightning.analysis.trial.results import Arm
 from dbt_lightning.analysis.trial.scans import BandScans
-from dbt_lightning.commands.case_files import Arrays
 from dbt_lightning.commands.scanner import built, whole_scanner
 from dbt_lightning.commands.settings import Choice, choice, detector_of, tube_of
 from dbt_lightning.config import Folder
@@ -30,6 +29,7 @@ from dbt_lightning.models import Method
 from dbt_lightning.simulation import VoxelPhantom
 from dbt_lightning.simulation.blur import check_blur
 from dbt_lightning.simulation.exposure import check_beam
+from dbt_lightning.studies.case_files import Arrays
 from dbt_lightning.xray import XRay
 
 MAMMOGRAM = "mammogram"

@@ -15,7 +15,6 @@ from dbt_lightning.analysis.report import reading
 from dbt_lightning.analysis.report.convergence import Convergence
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.commands.naming import stem_of
-from dbt_lightning.commands.tables import write_csv
 from dbt_lightning.correction.field.truncation import lies_on_support
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
@@ -25,6 +24,7 @@ from dbt_lightning.io.formats.metaimage import sidecar
 from dbt_lightning.io.formats.text import read_text
 from dbt_lightning.io.provenance import Provenance, has_provenance, provenance_path
 from dbt_lightning.scan import Scan
+from dbt_lightning.studies.tables import write_csv
 
 log = logging.getLogger(__name__)
 

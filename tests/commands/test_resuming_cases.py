@@ -22,15 +22,15 @@ from matplotlib.figure import Figure
 
 import dbt_lightning as api
 from dbt_lightning._files import write_text
-from dbt_lightning.commands.digests import digest
-from dbt_lightning.commands.launching import Launcher
 from dbt_lightning.commands.methods import inputs_of, method_of
-from dbt_lightning.commands.records import Records
-from dbt_lightning.commands.runner import Case, Findings, Runner, at_once
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
 from dbt_lightning.io import write_scan, write_volume
 from dbt_lightning.models import FBP
+from dbt_lightning.studies.digests import digest
+from dbt_lightning.studies.launching import Launcher
+from dbt_lightning.studies.records import Records
+from dbt_lightning.studies.runner import Case, Findings, Runner, at_once
 
 STORED = Path(__file__).parents[1] / "stored_cases"
 ARC = {"views": 5, "gap_mm": 20, "detector_shape": [10, 16], "pixel_mm": [8, 8], "voxel_mm": [8, 8, 8]}
@@ -171,7 +171,7 @@ def test_a_change_of_any_one_input_never_gives_the_old_result(command, inputs, s
 def test_a_users_code_has_the_same_digest_in_another_process():
     Path("helpers.py").write_text("import dataclasses\n@dataclasses.dataclass\nclass Kernel:\n    width: int = 3\n")
     Path("mine.py").write_text(
-        "import logging\nfrom dbt_lightning.commands.digests import digest\nlog = logging.getLogger('mine')\n"
+        "import logging\nfrom dbt_lightning.studies.digests import digest\nlog = logging.getLogger('mine')\n"
         "def blur(name):\n    from helpers import Kernel\n    log.info(name in {'a', 'b', 'c'})\n    return Kernel()\n"
         "print(digest(blur))\nimport helpers\nhelpers.Kernel.width = 4\nprint(digest(blur))"
     )
@@ -320,7 +320,7 @@ def test_slurm_gets_arrays_within_its_limit_and_a_lost_job_stops_no_other(said, 
     Path("scontrol").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setattr(submitit, "AutoExecutor", Executor)
-    results = dict(Launcher("slurm", tmp_path)([partial(task, number) for number in range(1100)]))
+    results = dict(Launcher("slurm", folder=tmp_path)([partial(task, number) for number in range(1100)]))
     assert arrays == sizes and "oom-kill" in results.pop(5).why
     assert results == {number: number for number in range(1100) if number != 5}
 

@@ -14,10 +14,10 @@ from dbt_lightning.analysis.comparison.scoring import Case, compare
 from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.comparison.unlabelled import unlabelled_case
 from dbt_lightning.analysis.report import html_page, write_report
-from dbt_lightning.commands.tables import comparison_rows, write_for_papers
 from dbt_lightning.commands.training.baselines import baseline
 from dbt_lightning.models import Method
 from dbt_lightning.projector import Projector
+from dbt_lightning.studies.tables import comparison_rows, write_for_papers
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from dbt_lightning._files import write_text
 from dbt_lightning.analysis.report import html_figure, html_page, html_table
-from dbt_lightning.commands.tables import print_table, write_csv
 from dbt_lightning.commands.training.folder import RunFolder
 from dbt_lightning.errors import InputError
+from dbt_lightning.studies.tables import print_table, write_csv
 
 log = logging.getLogger(__name__)
 

@@ -23,7 +23,6 @@ from hydra.core.utils import env_override
 
 from dbt_lightning import config
 from dbt_lightning._files import check_output, write_json, write_text
-from dbt_lightning.commands.tables import print_comparison
 from dbt_lightning.commands.training import plan
 from dbt_lightning.commands.training.agent import trial_id
 from dbt_lightning.commands.training.folder import FORMAT_VERSION, RunFolder
@@ -31,6 +30,7 @@ from dbt_lightning.commands.training.ranks import is_first_rank
 from dbt_lightning.commands.training.summary import summarise
 from dbt_lightning.config import key_of, quote, value_of
 from dbt_lightning.errors import InputError, describe
+from dbt_lightning.studies.tables import print_comparison
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 import os
 import re
 import subprocess
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,8 +11,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TypeVar
 
-from dbt_lightning import config
-from dbt_lightning.commands.settings import choice
 from dbt_lightning.errors import InputError, describe, suggest
 
 T = TypeVar("T")
@@ -31,17 +29,19 @@ class Lost:
 
 
 class Launcher:
-    """`given` is None, a name, or a mapping with a name and options. A cluster's logs go into `folder`."""
+    """With no name, tasks run in this process. A cluster's logs go into `folder`."""
 
-    def __init__(self, given: object = None, folder: Path | None = None) -> None:
-        (self.name, self.options), self.folder = choice(given), folder and folder.absolute() / ".launcher"
+    def __init__(
+        self, name: str | None = None, options: Mapping[str, object] | None = None, folder: Path | None = None
+    ) -> None:
+        self.name, self.options, self.folder = name, dict(options or {}), folder and folder.absolute() / ".launcher"
         if self.name not in (None, *_LAUNCHERS) or (self.options and not self.name):
             raise InputError(f"There is no launcher '{self.name}'. {suggest(str(self.name), _LAUNCHERS)}")
         if self.name in ("slurm", "local") and not folder:
             raise InputError(f"launcher={self.name} needs out=, a folder that its jobs can reach.")
         if self.name and not find_spec("joblib" if self.name == "joblib" else "submitit"):
             raise InputError("A launcher needs more packages. Install dbt-lightning with its `cluster` extra.")
-        self.jobs = config.build(_jobs, self.options, "launcher") if self.name == "joblib" else 1
+        self.jobs = _jobs(self.options) if self.name == "joblib" else 1
 
     def __call__(self, tasks: Sequence[Callable[[], T]]) -> Iterator[tuple[int, T | Lost]]:
         """Each task's number and result, as they come."""
@@ -86,10 +86,13 @@ class Launcher:
         )
 
 
-def _jobs(n_jobs: int = 2) -> int:
-    if n_jobs < 1:
-        raise InputError(f"launcher.n_jobs must be at least 1, not {n_jobs}.")
-    return n_jobs
+def _jobs(options: Mapping[str, object]) -> int:
+    for key in options.keys() - {"n_jobs"}:
+        raise InputError(f"launcher=joblib has no key launcher.{key}. {suggest(key, ['n_jobs'])}")
+    count = options.get("n_jobs", 2)
+    if not isinstance(count, int) or count < 1:
+        raise InputError(f"launcher.n_jobs must be a whole number of at least 1, not {count}.")
+    return count
 
 
 def _longest_array() -> int:

@@ -11,13 +11,12 @@ import numpy as np
 from tqdm import tqdm
 
 from dbt_lightning._files import atomic_write, check_output, together, write_json
-from dbt_lightning.commands.digests import digest, release_digest
-from dbt_lightning.commands.launching import Launcher
-from dbt_lightning.commands.records import FORMAT_VERSION, Record, Records, set_aside
-from dbt_lightning.commands.runner import Case, Findings, Runner, at_once
-from dbt_lightning.commands.settings import check_resume
-from dbt_lightning.commands.tables import write_csv
 from dbt_lightning.errors import InputError
+from dbt_lightning.studies.digests import digest, release_digest
+from dbt_lightning.studies.launching import Launcher
+from dbt_lightning.studies.records import FORMAT_VERSION, Record, Records, set_aside
+from dbt_lightning.studies.runner import Case, Findings, Runner, at_once
+from dbt_lightning.studies.tables import write_csv
 
 Arrays = dict[str, np.ndarray]
 
@@ -35,10 +34,9 @@ class CaseFiles:
         inputs: Callable[[], Mapping[str, object]],
         resume: str | None,
         overwrite: bool,
-        launcher: object,
+        launcher: Launcher,
     ) -> None:
-        self.launcher = Launcher(launcher, out and out / "cases")
-        check_resume(resume, out, overwrite)
+        self.launcher = launcher
         self.records = Records(out.absolute() / "cases", ".records") if out else None
         self.inputs = {key: digest(value) for key, value in inputs().items()} if out else {}
         self.goes_on = self.is_outdated = False

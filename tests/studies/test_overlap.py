@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from dbt_lightning._files import together, write_text
-from dbt_lightning.commands.overlap import overlapped
+from dbt_lightning.studies.overlap import overlapped
 
 log = logging.getLogger("dbt_lightning.test")
 

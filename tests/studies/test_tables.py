@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from dbt_lightning.commands.tables import print_table, write_csv
+from dbt_lightning.studies.tables import print_table, write_csv
 
 
 def test_a_wide_table_fits_80_columns_and_loses_no_figure(capsys, monkeypatch):
