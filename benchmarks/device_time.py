@@ -46,7 +46,7 @@ if __name__ == "__main__":
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     clock, file = Clock(), Path(sys.argv.pop(1))
-    cli._imported(f"dbt_lightning.cli.{sys.argv[1]}", freeze=True)
+    cli._imported(f"dbt_lightning.commands.{sys.argv[1]}", freeze=True)
     for place in ON_THE_DEVICE:
         clock.watch(place)
     cli.main()

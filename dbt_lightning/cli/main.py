@@ -8,9 +8,11 @@ import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 from dbt_lightning import __version__
+from dbt_lightning.cli.help import help_of
 from dbt_lightning.errors import InputError, describe, is_expected, suggest
 
 COMMANDS = {
@@ -40,10 +42,7 @@ commands:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run a command.
-
-    A module in this package named after it offers `main(arguments)`, and its docstring is its help.
-    """
+    """Run a command, which is the function of its name in `dbt_lightning.commands`."""
     is_program, arguments = arguments is None, list(sys.argv[1:] if arguments is None else arguments)
     if is_program:
         _suit_the_process()
@@ -61,11 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         if arguments[0] not in COMMANDS:
             raise InputError(f"There is no command '{arguments[0]}'. {suggest(arguments[0], COMMANDS)}")
-        command = _imported(f"dbt_lightning.cli.{arguments[0]}", freeze=is_program)
-        if {"-h", "--help"} & set(arguments):
-            print(command.__doc__)
-        else:
-            command.main(arguments[1:])
+        _run(arguments[0], arguments[1:], is_program)
     except Exception as error:
         if os.environ.get("DBT_TRACEBACK") or not is_expected(error):
             raise
@@ -74,6 +69,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)
+
+
+def _run(name: str, line: list[str], is_program: bool) -> None:
+    wants_help, module = bool({"-h", "--help"} & set(line)), f"dbt_lightning.commands.{name}"
+    if find_spec(own := f"dbt_lightning.cli.{name}"):  # it has yet to be declared by `@command`
+        command = _imported(own, freeze=is_program)
+        print(command.__doc__) if wants_help else command.main(line)
+    elif wants_help:
+        print(help_of(module, name))
+    else:
+        function = getattr(_imported(module, freeze=is_program), name)
+        import_module("dbt_lightning.cli.dispatch").run(function, line)
 
 
 def _suit_the_process() -> None:

@@ -3,11 +3,11 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from dbt_lightning._files import together
-from dbt_lightning.commands.read_scan import Reader, Source, sources
-from dbt_lightning.commands.settings import check_scan_output, checked
+from dbt_lightning.commands.declaration import command
+from dbt_lightning.commands.read_scan import Reader, Source, read_scan, sources
+from dbt_lightning.commands.settings import check_scan_output
 from dbt_lightning.config import Folder
 from dbt_lightning.correction.mending import mend
 from dbt_lightning.errors import InputError
@@ -17,9 +17,9 @@ from dbt_lightning.scan import Scan
 log = logging.getLogger(__name__)
 
 
-@checked
+@command(read_scan, out="aligned.h5")
 def align(
-    scan: Source, *, out: Path | None = None, overwrite: bool = False, config_dir: Folder = None, **reading: Any
+    scan: Source, *, out: Path | None = None, overwrite: bool = False, config_dir: Folder = None, **reading: object
 ) -> Scan:
     """The scan with the same pixels, and a geometry that is fitted to them.
 
@@ -29,8 +29,14 @@ def align(
 
     Args:
         scan: A `Scan`, a file, or a folder with a file a view.
-        out: A scan file (.h5) to write. One that exists needs `overwrite`.
+        out: A scan file (.h5) to write.
+        overwrite: Whether to replace one that exists.
         reading: `geometry`, `xray` and the other keys of `read_scan`.
+
+    Examples:
+        ```sh
+        dbt align scan=exam.dcm out=aligned.h5
+        ```
     """
     check_scan_output(out, overwrite)
     if len(found := sources(scan)) > 1:

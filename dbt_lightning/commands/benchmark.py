@@ -24,8 +24,9 @@ from dbt_lightning.analysis.measures.statistics import Interval
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.analysis.report.viewer import shown
 from dbt_lightning.commands.benchmark_cases import MASS_RADIUS_MM, SUITES, VERSION, Site, Suite, System
+from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.methods import named_methods, placed
-from dbt_lightning.commands.settings import checked, refuse
+from dbt_lightning.commands.settings import refuse
 from dbt_lightning.commands.trial import trial
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
@@ -71,7 +72,7 @@ class Scores(dict[str, dict[str, float | None]]):
         return report.html_table(self.rows())
 
 
-@checked
+@command()
 def benchmark(
     methods: Any,
     *,

@@ -15,7 +15,7 @@ from dbt_lightning._files import atomic_write, check_output, together, write_jso
 from dbt_lightning._warnings import collecting, warn
 from dbt_lightning.commands.results import Result, Volume
 from dbt_lightning.commands.scanner import is_described, whole_scanner
-from dbt_lightning.commands.settings import choice, refuse
+from dbt_lightning.commands.settings import GeometryLike, choice, refuse
 from dbt_lightning.commands.tissue_labels import tissue_labels
 from dbt_lightning.commands.volume_files import warnings_beside
 from dbt_lightning.errors import InputError
@@ -51,20 +51,29 @@ class Breast:
 
 @dataclass(kw_only=True)
 class BreastReader:
-    """`dbt density --help` says what each key means."""
+    """How to take a volume as tissue labels."""
 
     voxel_mm: list[float] | float | None = None
+    """[dz,dy,dx], if neither the file nor the record beside it says."""
     axes: str | None = None
-    labels: dict[Any, str] | None = None
+    """The stored order, such as zxy, if it is not zyx."""
+    labels: dict[int | float | str, str] | None = None
+    """What a phantom's own labels stand for, as in {0:air,5:fat}."""
     variable: str | None = None
-    geometry: Any = None
+    """The array, if a MATLAB, HDF5 or .npz file has several."""
+    geometry: GeometryLike | None = None
+    """A scanner whose volume has this shape, to take the voxel size from. For a dose it also gives the views, which
+    are otherwise the exam's, or those of the geometry that the volume fits, or else dbtor_fan's."""
     levels_per_mm: list[float] | None = None
+    """[fat,gland]: the two tissues' attenuation, in place of an estimate."""
     clustering: Literal["unbiased", "paper"] = "unbiased"
+    """The paper's is plain fuzzy c-means, which is biased when one tissue is rare."""
     config_dir: config.Folder = None
 
     @classmethod
     def of(cls, keys: dict[str, Any]) -> "BreastReader":
-        return config.build(cls, keys)
+        plain = {key: value for key, value in keys.items() if key != "geometry"}
+        return config.build(cls, plain, geometry=keys.get("geometry"))
 
     def read(self, volume: Any, *, for_dose: bool) -> Breast:
         if volume is None or (isinstance(volume, str) and not volume):

@@ -1,6 +1,7 @@
 """Measuring a scanner's beam from scans of slabs or of a disc, or its geometry from a scan of beads."""
 
 import logging
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,10 @@ from matplotlib.figure import Figure
 
 from dbt_lightning._files import atomic_write, check_output, together
 from dbt_lightning.commands.calibrate_geometry import calibrate_geometry
-from dbt_lightning.commands.read_scan import Reader, sources
+from dbt_lightning.commands.declaration import command
+from dbt_lightning.commands.read_scan import Reader, read_scan, sources
 from dbt_lightning.commands.results import Result
-from dbt_lightning.commands.settings import checked, refuse
+from dbt_lightning.commands.settings import ScanLike, refuse
 from dbt_lightning.config import Folder
 from dbt_lightning.config.files import FORMAT_VERSION
 from dbt_lightning.correction.beam.calibration import Calibration, calibrate_beam
@@ -21,9 +23,9 @@ from dbt_lightning.errors import InputError
 log = logging.getLogger(__name__)
 
 
-@checked
+@command(read_scan, out=lambda given: "geometry.yaml" if given.get("beads") else "beam.yaml")
 def calibrate(
-    scan: Any,
+    scan: ScanLike | Sequence[ScanLike],
     *,
     material: str = "pmma",
     slab_mm: float | list[float] | None = None,
@@ -32,7 +34,7 @@ def calibrate(
     out: Path | None = None,
     overwrite: bool = False,
     config_dir: Folder = None,
-    **reading: Any,
+    **reading: object,
 ) -> Result:
     """Fit a beam's spectrum to scans of a known material, for `xray=` to take in place of a nominal tube.
 
@@ -41,14 +43,25 @@ def calibrate(
     Args:
         scan: One or several scans, files or folders, as they were recorded, all with the same tube settings.
         material: pmma, water, polyethylene, adipose, gland or half_gland.
-        slab_mm: Each scan's slab thickness. Or give `diameter_mm`, for solid discs or cylinders on the axis.
-        beads: The centres (z, y, x) in mm, or a CSV file with the columns z_mm, y_mm and x_mm.
-        out: A YAML file to write, with a picture beside it.
+        slab_mm: Each scan's slab thickness.
+        diameter_mm: In its place, the diameter of each solid disc or cylinder on the axis.
+        beads: The centres (z, y, x) in mm, or a CSV file with the columns z_mm, y_mm and x_mm. It needs at least 6
+            beads, at two heights or more.
+        out: A YAML file to write, with a picture beside it. The command writes beam.yaml or geometry.yaml.
+        overwrite: Whether to replace them.
         reading: The keys of `read_scan`. The fit starts from `xray`, or else from the tube that the scans record.
 
     Returns:
         The beam as `xray`, and the relative `misfit` to the scans, with the `nominal_misfit` of the start.
         For beads, the `geometry`, with `misfit_mm` and `nominal_misfit_mm` on the detector.
+
+    Examples:
+        ```sh
+        dbt calibrate scan=[pmma20,pmma40,pmma60] slab_mm=[20,40,60] flat=air.dcm out=beam.yaml
+        dbt calibrate scan=disc.mat diameter_mm=70 out=beam.yaml
+        dbt calibrate scan=beads.dcm beads=beads.csv out=my_scanner.yaml
+        dbt reconstruct scan=breast xray=beam.yaml model=mltr out=volume.npy
+        ```
     """
     if out:
         if out.suffix.lower() not in (".yaml", ".yml"):

@@ -2,23 +2,26 @@
 
 import math
 import platform
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import metadata
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from dbt_lightning import __version__, _devices
 from dbt_lightning.analysis.report import html_table
+from dbt_lightning.commands.declaration import command
+from dbt_lightning.config.schema import Keys
 from dbt_lightning.errors import InputError, describe
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.projector import Projector
 from dbt_lightning.projector.operators import kernel_name
 from dbt_lightning.projector.plan import Plan
+from dbt_lightning.studies.tables import print_table
 
 _PACKAGES = ("torch", "triton", "numba", "numpy", "pytorch-lightning", "hydra-core", "wandb")
 _TOLERANCE = 1e-4
@@ -30,7 +33,7 @@ class Check:
 
     versions: dict[str, str]
     device: str
-    kernels: list[dict[str, Any]]
+    kernels: list[dict[str, str | float]]
     problems: list[str]
 
     def _repr_html_(self) -> str:
@@ -38,16 +41,30 @@ class Check:
         return "".join(html_table(rows) for rows in ([self.versions], self.kernels, verdict))
 
 
-def check(device: str | torch.device | None = None, *, size: int | None = None) -> Check:
+def _show(result: Check, _: Keys) -> None:
+    print("\n".join(f"{name:<19}{version}" for name, version in result.versions.items()))
+    if result.kernels:
+        print_table(result.kernels, "Projection and backprojection, against the reference")
+    for problem in result.problems:
+        print(f"error: {problem}", file=sys.stderr)
+    if result.problems:
+        sys.exit(1)
+    print("\nAll kernels agree with the reference.")
+
+
+@command(show=_show)
+def check(device: _devices.Device | None = None, *, size: int | None = None) -> Check:
     """Run each of the projector's kernels on a device, against the plain PyTorch reference, and time both.
 
+    The command fails if a kernel is wrong or cannot run. The first run compiles them, for a minute or so.
+
     Args:
-        device: By default CUDA or Apple's GPU, where there is one.
+        device: cpu, cuda, cuda:1 or mps. By default CUDA or Apple's GPU, where there is one.
         size: The test volumes' width in voxels, from 8 to 512. By default 48, and 192 with CUDA.
     """
     chosen = _devices.usable(device or ("mps" if torch.backends.mps.is_available() else _devices.best_device()))
     size = (192 if chosen.type == "cuda" else 48) if size is None else size
-    if not isinstance(size, int) or not 8 <= size <= 512:
+    if not 8 <= size <= 512:
         raise InputError(f"size must be a whole number from 8 to 512, not {size}.")
     _devices.announce(chosen)
     rows, problems = [], []

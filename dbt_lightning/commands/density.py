@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,30 +14,47 @@ from dbt_lightning.analysis.density.drawing import Layer, draw_layers, tissue_la
 from dbt_lightning.analysis.density.labels import count_tissues, gland_share
 from dbt_lightning.analysis.density.outline import sample
 from dbt_lightning.commands.breasts import Breast, BreastReader, Outputs
+from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.many_volumes import for_each, several
 from dbt_lightning.commands.results import Result
-from dbt_lightning.commands.settings import checked
+from dbt_lightning.commands.settings import VolumeLike
 from dbt_lightning.physics.tissues import Tissue
 
 log = logging.getLogger(__name__)
 
 
-@checked
+@command(BreastReader, out="density.json")
 def density(
-    volume: Any, *, out: Path | None = None, format: str = "npy", overwrite: bool = False, **reading: Any
+    volume: VolumeLike | Sequence[VolumeLike],
+    *,
+    out: Path | None = None,
+    format: str = "npy",
+    overwrite: bool = False,
+    **reading: Any,
 ) -> Any:
     """Label a volume as air, skin, fat, gland, muscle and implant, and measure its glandularity by mass.
+
+    The labels are 0 air, 1 fat, 2 gland, 3 skin, 7 muscle, 8 a silicone implant and 9 a saline one.
 
     Args:
         volume: A reconstruction in 1/mm or a labelled phantom: a file, what `reconstruct` returned, or a (z, y, x)
             tensor or array. A list or a pattern gives a list of results, and `out` is then a folder.
-        out: A JSON file to write, with the labels in this `format` and a picture beside it.
+        out: A JSON file to write, with the labels and a picture beside it.
+        format: The label volume's, such as nii.gz.
+        overwrite: Whether to replace outputs that exist.
         reading: `voxel_mm`, or a `geometry` to take it from, if the volume does not say; `axes`, `labels` and
             `variable` for a file; `levels_per_mm` and `clustering` for a reconstruction; and `config_dir`.
 
     Returns:
-        `glandularity_percent` and the rest of density.json, and the labels as `tissues`: 0 air, 1 fat, 2 gland, 3 skin,
-        7 muscle, 8 a silicone implant and 9 a saline one.
+        `glandularity_percent` and the rest of density.json, and the labels as `tissues`.
+
+    Examples:
+        ```sh
+        dbt density volume=volume.nii.gz out=density.json
+        dbt density volume=volume.npy voxel_mm=[1,0.2,0.2] out=density.json
+        dbt density volume=phantom.mhd
+        dbt density volume='volumes/*.nii.gz' out=densities    # a folder, with summary.csv
+        ```
     """
     if volumes := several(volume):
         return for_each(partial(density, format=format, **reading), volumes, ["glandularity_percent"], out, overwrite)

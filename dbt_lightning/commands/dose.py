@@ -2,11 +2,11 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
@@ -17,10 +17,12 @@ from dbt_lightning.analysis.dose import Tube, mean_glandular_dose, tg195
 from dbt_lightning.analysis.dose.breast import DEFAULT_PHOTONS
 from dbt_lightning.analysis.dose.exposure import check_exposure
 from dbt_lightning.commands.breasts import BreastReader, Outputs
+from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.irradiation import Irradiation, tube_from
 from dbt_lightning.commands.many_volumes import for_each, several
 from dbt_lightning.commands.results import Result
-from dbt_lightning.commands.settings import checked
+from dbt_lightning.commands.settings import VolumeLike
+from dbt_lightning.config.schema import Keys
 from dbt_lightning.errors import InputError
 from dbt_lightning.physics.transport import check_sampling
 
@@ -29,15 +31,15 @@ log = logging.getLogger(__name__)
 _CASE_PHOTONS = 10_000_000
 
 
-@checked
+@command(BreastReader, out="dose.json")
 def dose(
-    volume: Any = None,
+    volume: VolumeLike | Sequence[VolumeLike] | None = None,
     *,
     case: Literal["tg195"] | None = None,
     angles_deg: list[float] | None = None,
     air_kerma_mgy: float | None = None,
     energy_kev: float | None = None,
-    tube: Tube | Mapping[str, Any] | None = None,
+    tube: Tube | Annotated[Keys, Tube] | None = None,
     photons: int | None = None,
     seed: int = 0,
     out: Path | None = None,
@@ -45,7 +47,7 @@ def dose(
     overwrite: bool = False,
     **reading: Any,
 ) -> Any:
-    """The mean glandular dose. It needs the extra `dose`.
+    """The mean glandular dose to a breast, by Monte Carlo photon transport. It needs the extra `dose`.
 
     A volume from `reconstruct` is irradiated as in its exam: with that tube, geometry and air kerma, unless you give
     others.
@@ -59,15 +61,27 @@ def dose(
         energy_kev: One energy, in place of a spectrum.
         tube: The spectrum, as in `{"kvp": 28, "hvl_mm_al": 0.53}`. If unknown, W/Rh by thickness, or W/Al in CT.
         photons: Histories to follow: by default 2 million for a volume, and 10 million for the case.
-        out: A JSON file to write, with the dose map in this `format` and a picture beside it.
+        out: A JSON file to write, with the dose map in mGy and a picture beside it.
+        format: The map's, such as nii.gz.
+        overwrite: Whether to replace outputs that exist.
         reading: The keys of `density`. `geometry` also gives the views.
 
     Returns:
         `mean_glandular_dose_mgy` and the rest of dose.json, and the (z, y, x) map as `dose_map_mgy`.
+
+    Examples:
+        ```sh
+        dbt dose volume=volume.nii.gz out=dose.json
+        dbt dose volume=phantom.mhd geometry=siemens_inspiration air_kerma_mgy=5 tube.kvp=28 tube.hvl_mm_al=0.53
+        dbt dose volume=volume.npy voxel_mm=[1,0.2,0.2] energy_kev=20 out=dose.json
+        dbt dose volume='volumes/*.nii.gz' out=doses    # a folder, with summary.csv
+        dbt dose case=tg195 angles_deg=[0] energy_kev=16.8 photons=10000000 out=dose.json
+        ```
     """
     photons = photons if photons is not None else _CASE_PHOTONS if case else DEFAULT_PHOTONS
     check_sampling(photons, seed)
-    tube = tube if isinstance(tube, Tube) else {key: value for key, value in (tube or {}).items() if value is not None}
+    if not isinstance(tube, Tube):
+        tube = {key: value for key, value in (tube or {}).items() if value is not None}
     if case and energy_kev is None and tube in ({}, Tube()):
         energy_kev = tg195.ENERGY_KEV
     check_exposure(1.0 if air_kerma_mgy is None else air_kerma_mgy, energy_kev, None)

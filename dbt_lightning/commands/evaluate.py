@@ -20,12 +20,13 @@ from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.measures.catalog import GROUPS
 from dbt_lightning.analysis.report import viewer
 from dbt_lightning.analysis.report.pictures import slices_figure
+from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.evaluate_cases import Scans, Simulated, Source
 from dbt_lightning.commands.evaluate_keys import Evaluation
 from dbt_lightning.commands.methods import inputs_of, named_methods, placed
 from dbt_lightning.commands.naming import without_outputs
 from dbt_lightning.commands.read_scan import READING_KEYS, Reader, sources
-from dbt_lightning.commands.settings import check_resume, checked, choice, recorded
+from dbt_lightning.commands.settings import check_resume, choice, recorded
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method
 from dbt_lightning.studies.case_files import Arrays, CaseFiles
@@ -66,7 +67,7 @@ class Results(dict[str, dict[str, float | None]]):
         return "".join([*parts, report.html_figure(slices_figure(volumes, example.grid), " ".join(self.notes))])
 
 
-@checked
+@command()
 def evaluate(
     methods: Any,
     scans: Any = None,

@@ -3,16 +3,17 @@
 import logging
 from dataclasses import asdict
 from functools import partial
+from itertools import count
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dbt_lightning._files import atomic_write, check_output, together
-from dbt_lightning.commands.read_scan import Reader, Source, sources
+from dbt_lightning.commands.declaration import command
+from dbt_lightning.commands.read_scan import Reader, Source, read_scan, sources
 from dbt_lightning.commands.results import Result
-from dbt_lightning.commands.settings import checked
 from dbt_lightning.config import Folder
+from dbt_lightning.config.schema import Keys
 from dbt_lightning.correction.alignment.geometry_checks import check_geometry
 from dbt_lightning.correction.mending import mend
 from dbt_lightning.errors import InputError
@@ -21,7 +22,12 @@ from dbt_lightning.scan_drawing import draw_scan
 log = logging.getLogger(__name__)
 
 
-@checked
+def _free_name(given: Keys) -> str:
+    names = ("inspect.png" if n == 1 else f"inspect-{n}.png" for n in count(1))
+    return next(name for name in names if given.get("overwrite") or not Path(name).exists())
+
+
+@command(read_scan, out=_free_name, bare="scan")
 def inspect(
     scan: Source | list[Source],
     *,
@@ -30,21 +36,31 @@ def inspect(
     out: Path | None = None,
     overwrite: bool = False,
     config_dir: Folder = None,
-    **reading: Any,
+    **reading: object,
 ) -> Result:
     """Read a scan, correct it for its tube, and look for signs of a wrong geometry.
 
     Args:
-        scan: A `Scan`, a file, or a folder with a file a view.
-        correct: False leaves the data as measured.
+        scan: A `Scan`, a file, or a folder with a file a view. The command also takes it without scan=.
+        correct: False leaves the data as measured, with their scatter, hardening, metal and detector faults.
         align: False keeps the geometry, also where motion or a misplaced axis is found.
-        out: A picture (.png) to write. One that exists needs `overwrite`.
+        out: A picture (.png) to write. The command takes the first free one of inspect.png, inspect-2.png and so on.
+        overwrite: Whether to replace one that exists.
         reading: `geometry`, `xray` and the other keys of `read_scan`.
 
     Returns:
         `problems`, a list of sentences that is empty if all is well, and the `scan` as a method would get it.
         `motion_mm` is how far the breast moved, and `shifts_mm` its position (z, y, x) in each view, or None.
         `exposure` lists the thickness, the blank level and the like, each with its uncertainty and its source.
+
+    Examples:
+        ```sh
+        dbt inspect scan.h5
+        dbt inspect dicom_folder out=look.png
+        dbt inspect proj.mat geometry=fda_dbt
+        dbt inspect views.tif geometry=my_scanner.yaml angles=angles.csv flat=air.tif dark=dark.tif
+        dbt inspect views.raw geometry=ge_gen2 raw_shape=[21,1920,2304] raw_dtype=uint16
+        ```
     """
     found = sources(scan)
     if len(found) > 1:

@@ -17,7 +17,7 @@ from dbt_lightning.physics.materials import CARBON_FIBRE, PMMA
 from dbt_lightning.xray import XRay
 
 Origin = Literal["given", "exam", "assumed"]
-TubeKeys = Mapping[str, str | float | None]
+TubeKeys = Mapping[str, object]
 
 _DEFAULT_GEOMETRY = "dbtor_fan"  # the paper's, and its field grows to cover any length of breast
 _LIKELY_SIDE_MM = (10, 400)

@@ -10,11 +10,13 @@ from typing import Any
 
 from dbt_lightning import config, io
 from dbt_lightning._warnings import collecting
+from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.scanner import scanner_of
-from dbt_lightning.commands.settings import choice, tube_of, without_arrays
+from dbt_lightning.commands.settings import GeometryLike, XRayLike, choice, tube_of, without_arrays
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
+from dbt_lightning.io import ScanOptions
 from dbt_lightning.io.checksums import contents_digest
 from dbt_lightning.io.formats.detect import natural_key
 from dbt_lightning.io.scans import revised
@@ -25,34 +27,43 @@ log = logging.getLogger(__name__)
 Source = Scan | str | Path
 FOREIGN_GEOMETRIES = (".xml", ".xtekct", ".npy", ".vec")
 """The endings of other programs' geometry files, which `geometry=` hands on to `header=`."""
-READING_KEYS = frozenset(field.name for field in fields(io.ScanOptions))
+READING_KEYS = frozenset(field.name for field in fields(ScanOptions))
 
 
-def read_scan(path: str | Path, geometry: Any = None, *, config_dir: Folder = None, **reading: Any) -> Scan:
+@command(ScanOptions)
+def read_scan(
+    path: str | Path,
+    geometry: GeometryLike | None = None,
+    *,
+    xray: XRayLike | None = None,
+    config_dir: Folder = None,
+    **reading: object,
+) -> Scan:
     """The scan in a file or a folder, as it was recorded, with its tube if that is known.
 
     Args:
         path: A file of any format, or a folder with a file a view.
-        geometry: The scanner, if the file does not hold it: a name, a YAML file or a `Geometry`. A mapping sets single
-            keys, with or without a name: `{"name": "fda_dbt", "binning": 2}`.
+        geometry: The scanner, if the file does not hold it: a name, a YAML file or a `Geometry`. In Python, a mapping
+            sets single keys, with or without a name: `{"name": "fda_dbt", "binning": 2}`.
+        xray: The tube, in place of the file's, given as `geometry` is. "ideal" is for data that need no correction.
         config_dir: A folder of your own configs.
-        reading: The other keys of `dbt inspect`: `xray` (given as `geometry` is), `angles`, `angle_column`,
-            `reverse_angles`, `gantry_deg`, `thickness_mm`, `quantity`, `blank`, `flat`, `dark`, `log_scale`, `header`,
-            `axes`, `variable`, `raw_shape`, `raw_dtype`, `raw_byte_order` and `raw_offset`.
+        reading: The other keys of `dbt inspect`: `angles`, `angle_column`, `reverse_angles`, `gantry_deg`,
+            `thickness_mm`, `quantity`, `blank`, `flat`, `dark`, `log_scale`, `header`, `axes`, `variable`, `raw_shape`,
+            `raw_dtype`, `raw_byte_order` and `raw_offset`.
     """
-    return Reader(config_dir, geometry=geometry, **reading)(path)
+    return Reader(config_dir, geometry=geometry, xray=xray, **reading)(path)
 
 
 class Reader:
     """The keys that say how to read scans, checked once for any number of them. They apply to a `Scan` too."""
 
-    def __init__(self, config_dir: Folder, geometry: Any = None, xray: Any = None, **reading: Any) -> None:
+    def __init__(self, config_dir: Folder, geometry: object = None, xray: object = None, **reading: object) -> None:
         if str(choice(geometry).base).lower().endswith(FOREIGN_GEOMETRIES):
             reading, geometry = reading | {"header": choice(geometry).base}, choice(geometry)._replace(base=None)
         self.scanner, explicit = scanner_of(geometry, config_dir)
         self._given = choice(geometry).base
         tube = tube_of(xray, config_dir)
-        self.options = config.build(io.ScanOptions, without_arrays(reading), geometry=explicit, xray=tube or None)
+        self.options = config.build(ScanOptions, without_arrays(reading), geometry=explicit, xray=tube or None)
 
     def inputs(self) -> dict[str, object]:
         """All that reading depends on, for `digest`."""
@@ -65,7 +76,7 @@ class Reader:
     def __call__(self, source: Source) -> Scan:
         if not isinstance(source, Scan):
             scan = io.read_scan(source, self.scanner, self.options)
-        elif self.scanner is None and self.options == io.ScanOptions():
+        elif self.scanner is None and self.options == ScanOptions():
             return source
         else:
             with collecting(source.warnings) as warnings:

@@ -1,42 +1,26 @@
-"""How the commands take their arguments: plain values are checked, and a config is a name, its keys, or both."""
+"""What the commands take as their settings. A config is given by its name, by its keys, or by both."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass, replace
-from functools import wraps
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Annotated, Any, NamedTuple
 
+import numpy as np
 import torch
 
 from dbt_lightning import config
 from dbt_lightning._files import check_output
 from dbt_lightning.config import Folder
+from dbt_lightning.config.schema import Keys
 from dbt_lightning.errors import InputError
-from dbt_lightning.geometry import Geometry
+from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.io.interpretation.tube import changed
 from dbt_lightning.models import Method
-from dbt_lightning.scan import Detector
+from dbt_lightning.projector import Projector
+from dbt_lightning.scan import Detector, Scan
+from dbt_lightning.simulation import VoxelPhantom
 from dbt_lightning.xray import XRay
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-_OBJECTS = {
-    "geometry",
-    "xray",
-    "detector",
-    "model",
-    "checkpoint",
-    "init",
-    "phantom",
-    "flaws",
-    "tube",
-    "projector",
-    "launcher",
-    "checkpoints",
-}
 
 
 class Choice(NamedTuple):
@@ -44,6 +28,20 @@ class Choice(NamedTuple):
 
     base: Any
     changes: dict[str, Any]
+
+
+# What may stand for each kind of setting. The command line reads a key's value by these types.
+PathOrName = str | PathLike[str]
+GeometryLike = Geometry | Scanner | PathOrName | Annotated[Keys, Scanner] | Choice
+XRayLike = XRay | PathOrName | Annotated[Keys, XRay] | Choice
+DetectorLike = Detector | str | Annotated[Keys, Detector] | Choice
+CheckpointLike = PathOrName | Method | torch.nn.Module
+"""A checkpoint's file or name, a `Run`, or a model that is already made, perhaps inside a LightningModule."""
+MethodLike = CheckpointLike | Keys | Choice
+ProjectorLike = Callable[[Geometry], Projector] | Keys
+LauncherLike = str | Keys
+ScanLike = Scan | PathOrName
+VolumeLike = torch.Tensor | np.ndarray | VoxelPhantom | PathOrName
 
 
 def choice(given: Any) -> Choice:
@@ -56,19 +54,6 @@ def choice(given: Any) -> Choice:
 def without_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
     """With lists and numbers for arrays."""
     return {key: value.tolist() if hasattr(value, "tolist") else value for key, value in values.items()}
-
-
-def checked(function: Callable[P, T]) -> Callable[P, T]:
-    """Check keyword-only arguments against their annotations, as the keys of a config are."""
-    parameters = inspect.signature(function).parameters
-    objects = _OBJECTS | {name for name, each in parameters.items() if each.kind is not each.KEYWORD_ONLY}
-
-    @wraps(function)
-    def call(*arguments: Any, **named: Any) -> T:
-        values = without_arrays({key: value for key, value in named.items() if key not in objects})
-        return function(*arguments, **named | config.typed(function, values, skip=tuple(objects)))
-
-    return call
 
 
 def check_scan_output(out: Path | None, overwrite: bool) -> None:

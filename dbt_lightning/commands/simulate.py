@@ -3,15 +3,27 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
 from dbt_lightning import config, correction, simulation
 from dbt_lightning._files import check_output, together
+from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.scanner import DEFAULT_GEOMETRY, built, whole_scanner
-from dbt_lightning.commands.settings import Choice, beam_of, check_scan_output, checked, choice, detector_of, refuse
+from dbt_lightning.commands.settings import (
+    Choice,
+    DetectorLike,
+    GeometryLike,
+    XRayLike,
+    beam_of,
+    check_scan_output,
+    choice,
+    detector_of,
+    refuse,
+)
 from dbt_lightning.config import Folder
+from dbt_lightning.config.schema import Keys
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.io import VolumeOptions, read_volume, write_scan
@@ -32,13 +44,13 @@ from dbt_lightning.simulation.units import OBLIQUE_DEG, Unit, unit_of
 log = logging.getLogger(__name__)
 
 
-@checked
+@command(out="scan.h5")
 def simulate(
-    geometry: Any = DEFAULT_GEOMETRY,
+    geometry: GeometryLike = DEFAULT_GEOMETRY,
     *,
     phantom: Phantom | str | Path | None = None,
-    xray: Any = "ideal",
-    detector: Any = None,
+    xray: XRayLike = "ideal",
+    detector: DetectorLike | None = None,
     photons: float | Literal["auto"] | None = "auto",
     seed: int = 0,
     correct: bool = False,
@@ -50,11 +62,11 @@ def simulate(
     view: Literal["cc", "mlo"] = "cc",
     laterality: Literal["L", "R"] = "L",
     paddle_tilt_deg: float = 0.0,
-    flaws: Any = None,
+    flaws: Flaws | Annotated[Keys, Flaws] | None = None,
     tissues: TissueTable | None = None,
     voxel_mm: list[float] | float | None = None,
     axes: str | None = None,
-    labels: dict[Any, str] | None = None,
+    labels: dict[int | float | str, str] | None = None,
     variable: str | None = None,
     out: Path | None = None,
     overwrite: bool = False,
@@ -62,8 +74,12 @@ def simulate(
 ) -> Scan:
     """The scan of a breast as the detector records it, with its label and its tube.
 
+    It scans a random breast or your own phantom. With a folder as `out`, it writes raw DICOM as a hologic_dimensions,
+    ge_pristina, ge_senoclaire or siemens_inspiration does.
+
     Args:
-        geometry: A `Geometry`, a name, a YAML file, or a mapping such as `{"name": "ge_gen2", "binning": 4}`.
+        geometry: A `Geometry`, a name, a YAML file, or a mapping such as `{"name": "ge_gen2", "binning": 4}`. It has
+            its full size unless it is binned.
         phantom: A file, or a `Phantom` that is already in place. Left out, `seed` draws a random breast.
         xray: An `XRay`, or a name, a file or a mapping, such as `{"name": "w_al", "kvp": 30}`. DICOM must name a
             tube, so there the scanner's own takes the ideal beam's place.
@@ -72,18 +88,32 @@ def simulate(
         photons: Per unbinned pixel in air. None gives no noise. "auto" is 16,000, or exposure control for DICOM.
         seed: Determines the breast and the noise.
         correct: Whether to take scatter and beam hardening out at once, as `reconstruct` otherwise does.
-        angles: The views' angles in degrees, or a file that lists them, in `angle_column` if it has several.
-        recipe: The random breast's texture: "lobular", "varied" or "swirled".
+        angles: The views' angles in degrees, or a file that lists them.
+        angle_column: Which column of that file holds them, counted from 1.
+        recipe: The random breast's texture.
         lesions: "simple" keeps a random breast's ellipsoids. "realistic" draws masses, clusters and lines into any
             phantom, and lets its fat and gland vary. "held_out" does so with the generator that is kept for tests.
         thickness_mm: The random breast's. Left out, it is drawn.
-        view: With `laterality`, how the breast lies. In "mlo" a random breast has its pectoral muscle.
+        view: How the breast lies. In "mlo" a random breast has its pectoral muscle.
+        laterality: Which breast it is.
         paddle_tilt_deg: By how much the paddle falls toward the nipple. The thickness is that at the chest wall.
         flaws: Motion, dense objects, detector faults and header errors to add, such as `{"motion_mm": 1, "clips": 2}`.
-        tissues: The attenuation values: "dbt", "dir_dbtnet_paper" or "ct". By default as the geometry suggests.
-        voxel_mm: With `axes`, `labels` and `variable`, what a phantom file does not say of itself.
+        tissues: The attenuation values. By default as the geometry suggests.
+        voxel_mm: The phantom's [dz,dy,dx], if its file does not say.
+        axes: The phantom's stored order, such as zxy, if it is not zyx.
+        labels: What the phantom's own labels stand for, as in `{0:air,5:fat}`.
+        variable: The phantom's array, if a MATLAB, HDF5 or .npz file has several.
         out: A scan file (.h5) to write, or a folder for raw DICOM in the form of the geometry's maker. The scan that
-            is returned is the truth, without the flaws of readings and header. What exists needs `overwrite`.
+            is returned is the truth, without the flaws of readings and header.
+        overwrite: Whether to replace what exists.
+
+    Examples:
+        ```sh
+        dbt simulate geometry=mammo890i geometry.binning=4 out=scan.h5
+        dbt simulate geometry.binning=4 xray=w_al xray.kvp=30 out=scan.h5
+        dbt simulate phantom=pc_1_crop.mhd photons=2000 detector=indirect out=scan.h5
+        dbt simulate geometry=ge_pristina geometry.binning=4 view=mlo flaws.thickness_error_mm=-3 out=exam
+        ```
     """
     if seed < 0:
         raise InputError(f"seed must be 0 or more, not {seed}.")

@@ -16,9 +16,10 @@ from dbt_lightning.analysis.comparison.tuning import Tuning, tuning
 from dbt_lightning.analysis.report import html_table
 from dbt_lightning.analysis.trial import report
 from dbt_lightning.analysis.trial.results import Arm, Results
+from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.methods import inputs_of, named_methods, placed
 from dbt_lightning.commands.read_scan import sources
-from dbt_lightning.commands.settings import check_resume, checked, choice, recorded
+from dbt_lightning.commands.settings import check_resume, choice, recorded
 from dbt_lightning.commands.trial_cases import MAMMOGRAM, Design, Trial, systems
 from dbt_lightning.errors import InputError
 from dbt_lightning.io import read_volume
@@ -49,7 +50,7 @@ class TrialResults(dict[str, dict[str, Any]]):
         return html_table(self.table)
 
 
-@checked
+@command()
 def trial(
     models: Any = None,
     *,

@@ -18,10 +18,12 @@ from dbt_lightning.config.composition import (
     config_folder,
     explained,
     named_config,
+    refuse_hydras,
     resolved,
     search_path,
     to_container,
     to_yaml,
 )
+from dbt_lightning.config.dotted import flat, interpolated, set_by, set_nested
 from dbt_lightning.config.objects import Described, detector, scanner, settings_in, xray
 from dbt_lightning.config.overrides import as_overrides, is_readable, key_of, parsed_value, quote, unquoted, value_of

@@ -2,12 +2,12 @@
 
 import inspect
 import re
-import typing
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import pydantic
 
+from dbt_lightning.config.schema import annotations_of
 from dbt_lightning.errors import InputError, suggest
 
 T = TypeVar("T")
@@ -23,7 +23,7 @@ def typed(factory: Any, values: Mapping[str, Any], where: str = "", skip: Sequen
     parameters = inspect.signature(factory.__init__ if inspect.isclass(factory) else factory).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     known = {n: p for n, p in parameters.items() if n != "self" and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-    hints = _annotations(factory)
+    hints = annotations_of(factory)
     checked = {}
     for key, value in values.items():
         if key not in known and not takes_any:
@@ -39,19 +39,9 @@ def typed(factory: Any, values: Mapping[str, Any], where: str = "", skip: Sequen
     return checked
 
 
-_VALIDATION = pydantic.ConfigDict(arbitrary_types_allowed=True, extra="forbid", allow_inf_nan=False)
-
-
-def _annotations(factory: Any) -> dict[str, Any]:
-    hints: dict[str, Any] = {}
-    # A class may hand some of its arguments on to others, which it lists in `built_from`.
-    classes = [*getattr(factory, "built_from", ()), *getattr(factory, "__mro__", ())[::-1]]
-    for function in [vars(each).get("__init__") for each in classes] or [factory]:
-        try:
-            hints |= typing.get_type_hints(function, include_extras=True) if inspect.isfunction(function) else {}
-        except NameError:  # annotations that only a type checker can resolve
-            continue
-    return hints
+_VALIDATION = pydantic.ConfigDict(
+    arbitrary_types_allowed=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
+)
 
 
 def _invalid(key: str, error: pydantic.ValidationError) -> str:

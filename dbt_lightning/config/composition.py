@@ -72,6 +72,20 @@ def search_path(config_dir: Folder) -> list[str]:
     return [f"hydra.searchpath=[{quote(files.search_path(folder))}]"] if folder else []
 
 
+def refuse_hydras(key: str) -> None:
+    if re.match(r"hydra\b", key):
+        raise InputError(
+            f"{key} has no effect here. out= chooses where results go, and --config-dir adds your own configs."
+        )
+
+
+def store_primary(groups: Sequence[str]) -> str:
+    """The name of a primary config that sets nothing, and leaves the choice in each of these groups open."""
+    name = "_".join(["empty", *groups])
+    ConfigStore.instance().store(name=name, node={"defaults": [*({group: None} for group in groups), "_self_"]})
+    return name
+
+
 def compose(primary: str, overrides: Sequence[str] = (), config_dir: Folder = None) -> DictConfig:
     """`conf/<primary>.yaml` with Hydra overrides. Each chosen group's node learns its `name`.
 
@@ -79,10 +93,7 @@ def compose(primary: str, overrides: Sequence[str] = (), config_dir: Folder = No
     """
     folder = config_folder(config_dir)
     for key in map(key_of, overrides):
-        if re.match(r"hydra\b", key):
-            raise InputError(
-                f"{key} has no effect here. out= chooses where results go, and --config-dir adds your own configs."
-            )
+        refuse_hydras(key)
     ConfigStore.instance().store(group="schema", name="geometry", node=_defaults(Scanner), package="geometry")
     used, names = list(overrides), {}
     for group in files.FILE_GROUPS:
@@ -132,9 +143,8 @@ def _built_in(group: str, name: str) -> dict[str, Any]:
 
 
 def _group_config(group: str, name: str, folder: Path | None) -> dict[str, Any]:
-    ConfigStore.instance().store(name="one_group", node={})  # Hydra takes a search path only with a primary config
     with explained("", [], folder), _own_hydra():
-        node = hydra_compose("one_group", [f"+{group}={quote(name)}", *search_path(folder)]).get(group)
+        node = hydra_compose(store_primary([]), [f"+{group}={quote(name)}", *search_path(folder)]).get(group)
         node = OmegaConf.create() if node is None else node
         try:
             values = to_container(node, complete=False)
@@ -170,7 +180,7 @@ def _own_hydra() -> Iterator[None]:
 
 
 @contextmanager
-def explained(primary: str, overrides: Sequence[str] = (), config_dir: Folder = None) -> Iterator[None]:
+def explained(primary: str = "", overrides: Sequence[str] = (), config_dir: Folder = None) -> Iterator[None]:
     """Turn Hydra's and OmegaConf's errors into messages that name the fix."""
     try:
         yield

@@ -26,7 +26,9 @@ class ScanOptions:
     reverse_angles: bool = False
     """Give the views their angles in the opposite order."""
     thickness_mm: float | None = None
+    """The compressed breast's thickness."""
     quantity: Quantity | None = None
+    """What the stored values are."""
     blank: float | None = None
     """The counts that a pixel of the file reads through air."""
     flat: Path | str | None = None
@@ -46,6 +48,7 @@ class ScanOptions:
     raw_shape: Sequence[int] | None = None
     """The sizes of a file with no header, slowest axis first."""
     raw_dtype: str | None = None
+    """The type of its values, such as uint16."""
     raw_byte_order: Literal["little", "big"] | None = None
     raw_offset: int = 0
     """The bytes to skip at the start of a raw file."""

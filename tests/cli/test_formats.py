@@ -9,17 +9,16 @@ from scipy.ndimage import gaussian_filter
 from skimage.filters import threshold_otsu
 
 from dbt_lightning import config, read_scan
-from dbt_lightning.cli.arguments import parse
-from dbt_lightning.cli.settings import settings
 from dbt_lightning.correction.alignment.geometry_checks import check_geometry
 from dbt_lightning.models import MLTR
 from dbt_lightning.projector import Projector
 from tests.io.samples import SAVERS, dicom_folder, multi_frame
+from tests.typed import arguments
 
 
 def load(path, *words):
-    given = settings("inspect", parse(words))
-    del given["out"]
+    given = arguments("inspect", *words)
+    del given["out"], given["scan"]
     return read_scan(path, **given)
 
 

@@ -5,7 +5,9 @@ import pytest
 from PIL import Image
 
 from dbt_lightning.commands.read_scan import sources
+from dbt_lightning.commands.scanner import whole_scanner
 from tests.io.samples import COUNTS, SCANNER, dicom_folder
+from tests.typed import arguments
 
 YAML = """# Gerät
 source_to_detector_mm: 650
@@ -91,13 +93,10 @@ def test_a_bad_scan_leaves_no_picture(dbt, files):
 def test_a_geometry_file_reads_the_same_however_it_was_saved(dbt, files, data):
     Path("conf/geometry").mkdir(parents=True)
     Path("conf/geometry/mine.yaml").write_bytes(data)
-    from dbt_lightning.cli.arguments import parse
-    from dbt_lightning.cli.settings import settings
-    from dbt_lightning.commands.scanner import whole_scanner
 
     def scanner(*words):
-        given = settings("inspect", parse(words))
-        return whole_scanner(given["geometry"], given["config_dir"])
+        given = arguments("inspect", *words)
+        return whole_scanner(given["geometry"], given.get("config_dir"))
 
     assert scanner("geometry=mine", "--config-dir", "conf") == scanner("geometry=mine.yaml")
 

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 from scipy.io import savemat
 
 import dbt_lightning as api
 from dbt_lightning import config
+from dbt_lightning.commands.declaration import declaration_of
 from dbt_lightning.geometry import Scanner
 
 PACKAGE = Path(api.__file__).parent
@@ -35,8 +35,11 @@ REACHED = {
 
 @cache
 def keys_of(command):
-    groups = yaml.safe_load((config.CONF / f"{command}.yaml").read_text("utf-8"))["defaults"]
-    known = {*config.resolved(command), *(name for group in groups if isinstance(group, dict) for name in group)}
+    if command == "train":
+        return set(config.resolved(command))
+    known = set(declaration_of(getattr(api, command)).keys)
+    if (config.CONF / f"{command}.yaml").exists():
+        known |= {*config.resolved(command), "geometry", "xray", "detector"}
     return known | {
         f"{group}.{f.name}"
         for group, kind in (("geometry", Scanner), ("xray", api.XRay))

@@ -16,7 +16,7 @@ from tests import tiny
 
 def test_threads_may_compose_configs_at_once():
     with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(lambda n: config.resolved("simulate", [f"seed={n}"])["seed"], range(4)))
+        found = list(pool.map(lambda n: config.compose("train", [f"seed={n}"])["seed"], range(4)))
     assert found == [0, 1, 2, 3]
 
 

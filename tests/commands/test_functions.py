@@ -1,11 +1,10 @@
 """Each function gives what its command gives, and takes values where the command takes files."""
 
 import copy
-import inspect
 import json
 import subprocess
 import sys
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +12,8 @@ import pytest
 import torch
 
 import dbt_lightning as api
-from dbt_lightning import config
 from dbt_lightning.analysis import report
-from dbt_lightning.commands.breasts import BreastReader
-from dbt_lightning.commands.evaluate_keys import Evaluation
 from dbt_lightning.errors import InputError
-from dbt_lightning.io import ScanOptions
 from dbt_lightning.models import MLTR, Method, load_model
 from tests.io.samples import COUNTS, SCANNER
 
@@ -45,22 +40,10 @@ def test_the_projector_loads_neither_lightning_nor_hydra_and_inspect_no_lightnin
     script = (
         "import sys; from dbt_lightning import Geometry, Projector, Scan, XRay\n"
         "assert not {'pytorch_lightning', 'hydra', 'wandb'} & set(sys.modules)\n"
-        "import dbt_lightning.cli.inspect, dbt_lightning.cli.reconstruct\n"
+        "from dbt_lightning import inspect, reconstruct; import dbt_lightning.cli.dispatch\n"
         "assert not {'pytorch_lightning', 'wandb'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
-
-
-@pytest.mark.parametrize("name", ["simulate", "inspect", "reconstruct", "evaluate", "density", "dose"])
-def test_a_command_has_its_functions_defaults(name):
-    defaults = {f.name: f.default for kind in (ScanOptions, BreastReader, Evaluation) for f in fields(kind)}
-    defaults |= {key: each.default for key, each in inspect.signature(getattr(api, name)).parameters.items()}
-    given_apart = {"out", "scan", "volume", "models", "checkpoints"}
-    for key, value in config.resolved(name).items():
-        if key not in given_apart and not isinstance(value, dict):
-            assert value == defaults[key], key
-        elif isinstance(value, dict) and isinstance(defaults[key], str):
-            assert value["name"] == defaults[key]
 
 
 @pytest.mark.parametrize("name", ["mammo890i", "hologic_dimensions"])

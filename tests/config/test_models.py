@@ -24,4 +24,4 @@ def test_opening_a_checkpoint_composes_no_command(monkeypatch):
     )
     composition._built_in.cache_clear()
     methods.trained_method("pretrained:dbtor")
-    assert composed == ["one_group"]
+    assert composed == ["empty"]

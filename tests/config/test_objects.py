@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 from dbt_lightning import config
@@ -8,7 +7,7 @@ from dbt_lightning.xray import XRay
 
 
 def test_a_name_gives_what_the_command_composes():
-    composed = config.resolved("simulate", ["geometry=ge_gen2", "geometry.binning=4"])["geometry"]
+    composed = config.resolved("train", ["geometry=ge_gen2", "geometry.binning=4"])["geometry"]
     scanner = config.scanner("ge_gen2", binning=4)
     assert scanner == config.scanner(composed) == config.scanner(config.scanner("ge_gen2"), binning=4)
     assert (scanner.name, scanner.binning) == ("ge_gen2", 4)
@@ -19,7 +18,7 @@ def test_a_tube_comes_from_a_file_as_its_editor_saved_it(tmp_path):
     path = tmp_path / "my tube.yaml"
     path.write_bytes("anode: W\r\nfilter:\tRh\r\nkvp: 28,5\r\n".encode("utf-16"))
     assert config.xray(path) == XRay(anode="W", filter="Rh", kvp=28.5)
-    node = config.resolved("inspect", [f"xray={config.quote(str(path))}", "xray.paddle_mm=3"])["xray"]
+    node = config.resolved("train", [f"xray={config.quote(str(path))}", "xray.paddle_mm=3"])["xray"]
     assert node["name"] == "my_tube" and config.xray(node) == config.xray(path, paddle_mm=3)
 
 
@@ -36,15 +35,9 @@ def test_a_users_config_may_build_on_a_built_in_one(tmp_path):
         (lambda: config.scanner("ge_gen2", bining=2), "binning"),
         (lambda: config.scanner([]), "not a list"),
         (lambda: config.xray("nowhere.yaml"), "There is no file"),
-        (lambda: config.compose("simulate", ["hydra.run.dir=x"]), "out="),
+        (lambda: config.compose("train", ["hydra.run.dir=x"]), "out="),
     ],
 )
 def test_mistakes_are_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
-
-
-def test_values_survive_being_written_as_overrides():
-    values = {"out": "a, [b] '${c}' \\", "photons": 1e-05, "tissues": None, "overwrite": True}
-    found = config.resolved("simulate", config.as_overrides(values | {"geometry": {"pixel_mm": np.array([1, 2.5])}}))
-    assert {key: found[key] for key in values} == values and found["geometry"]["pixel_mm"] == [1, 2.5]

@@ -1,2 +1,0 @@
-device: null
-size: null

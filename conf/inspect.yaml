@@ -1,9 +1,0 @@
-defaults:
-  - schema: geometry
-  - geometry: null
-  - xray: null
-  - input: scan
-  - _self_
-align: true
-out: null
-overwrite: false

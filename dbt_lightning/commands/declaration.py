@@ -1,0 +1,93 @@
+"""`@command`, which makes a function's signature the one declaration of a command's settings.
+
+The signature has each key's type and default, and the docstring its meaning. The checks of a call, the command line and
+`--help` all follow from them.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+from dbt_lightning import config
+from dbt_lightning.commands.settings import without_arrays
+from dbt_lightning.config.schema import Keys, Kind, annotations_of
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Key(NamedTuple):
+    argument: str
+    """Its name in Python."""
+    kind: Kind
+    default: object
+    """`inspect.Parameter.empty` if it has none."""
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A command's function, with the arguments of its `@command`."""
+
+    function: Callable[..., object]
+    shared: tuple[Callable[..., object], ...]
+    out: str | Callable[[Keys], str] | None
+    show: Callable[[Any, Keys], None] | None
+    spelled: Mapping[str, str]
+    bare: str | None
+
+    @cached_property
+    def keys(self) -> dict[str, Key]:
+        """All that the command line takes, by its names for them."""
+        found = _keys_of(self.function)
+        for source in self.shared:
+            theirs = declaration_of(source).keys if hasattr(source, "declaration") else _keys_of(source)
+            optional = {name: key for name, key in theirs.items() if key.default is not inspect.Parameter.empty}
+            found |= {name: key for name, key in optional.items() if name not in found}
+        return {self.spelled.get(name, name): key for name, key in found.items()}
+
+
+def command(
+    *shared: Callable[..., object],
+    out: str | Callable[[Keys], str] | None = None,
+    show: Callable[[Any, Keys], None] | None = None,
+    spelled: Mapping[str, str] | None = None,
+    bare: str | None = None,
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Declare a command. In each call, the keywords that take plain values are checked against their annotations.
+
+    Args:
+        shared: Other commands, or dataclasses, whose optional keys the function takes as its `**keywords`.
+        out: The command line's default for `out`, or a function of the other arguments that chooses it.
+        show: Prints the result on the command line. It is given the result and the arguments.
+        spelled: The command line's names for arguments, where they differ, as in `{"scans": "scan"}`.
+        bare: The key that takes the words without an =.
+    """
+
+    def declare(function: Callable[P, T]) -> Callable[P, T]:
+        @wraps(function)
+        def call(*arguments: Any, **named: Any) -> T:
+            objects = [name for name, key in own.items() if not key.kind.is_plain or name in required]
+            values = without_arrays({name: value for name, value in named.items() if name not in objects})
+            return function(*arguments, **named | config.typed(function, values, skip=objects))
+
+        own = _keys_of(function)
+        required = [name for name, key in own.items() if key.default is inspect.Parameter.empty]
+        vars(call)["declaration"] = Declaration(call, shared, out, show, spelled or {}, bare)
+        return call
+
+    return declare
+
+
+def declaration_of(function: Callable[..., object]) -> Declaration:
+    return vars(function)["declaration"]
+
+
+def _keys_of(source: Callable[..., object]) -> dict[str, Key]:
+    annotations = annotations_of(source)
+    return {
+        name: Key(name, Kind.of(annotations.get(name, object)), each.default)
+        for name, each in inspect.signature(source).parameters.items()
+        if each.kind is not each.VAR_KEYWORD and not name.startswith("_")
+    }
