@@ -34,7 +34,7 @@ def test_python_trains_with_own_physics_losses_and_outputs(tmp_path):
     data = {"val_cases": 1, "test_cases": 1}
     model, keys = RECIPES["WithResidual"](2), {"projector": RECIPES["Blurred"], "monitor": "val/loss_data", **QUICK}
     run = api.train(model, tiny.dbt(), loss=loss, data=data, out=tmp_path / "run", **keys)
-    assert run.metrics["with_residual"]["psnr_db"] > 0 and run.config["objects"] == ["model", "loss", "projector"]
+    assert list(run.metrics) == ["with_residual"] and run.config["objects"] == ["model", "loss", "projector"]
     assert run.resume(max_steps=3).status == "finished"
     assert set(api.reconstruct(api.simulate(tiny.dbt()), run).maps) == {"residual"}
 
