@@ -7,6 +7,9 @@ import numpy as np
 
 from dbt_lightning.errors import InputError
 
+GLAND_ERROR = "error in glandularity"
+"""The name of the figure whose uncertainty is what the others leave in a breast's glandularity."""
+
 
 @dataclass(frozen=True)
 class Figure:

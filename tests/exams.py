@@ -49,9 +49,9 @@ class Exam:
         """Without noise."""
         return _scan(self)
 
-    def save(self, folder, air=AIR, offset=OFFSET, ceiling=16383, marker=None, **tags):
+    def save(self, folder, air=AIR, offset=OFFSET, ceiling=16383, marker=None, field=np.s_[:, :], **tags):
         scan, tags = self.scan(), {"BodyPartThickness": round(self.thickness_mm - self.spot_mm)} | tags
-        means = np.reshape(air, (-1, 1, 1)) * np.exp(-scan.projections.numpy())
+        means = np.reshape(air, (-1, 1, 1)) * np.exp(-scan.projections.numpy()[:, *field])
         counts = np.rint(np.random.default_rng(5).poisson(25 * means) / 25 + offset)
         counts[counts > ceiling] = marker or ceiling
         folder.mkdir()

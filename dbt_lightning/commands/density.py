@@ -64,8 +64,10 @@ def density(
     glandularity = 100 * gland_share(counts)
     voxels = {tissue.name.lower(): int(counts[tissue]) for tissue in Tissue if tissue != Tissue.AIR}
     voxel_cm3 = math.prod(breast.grid.voxel_mm) / 1000
+    uncertainty = breast.provenance and breast.provenance.gland_uncertainty_percent
     figures = {
         "glandularity_percent": glandularity,
+        "glandularity_uncertainty_percent": uncertainty,
         "voxels": voxels,
         "volume_cm3": {name: count * voxel_cm3 for name, count in voxels.items()} if breast.has_size else None,
         "voxel_mm": list(breast.grid.voxel_mm) if breast.has_size else None,
@@ -77,6 +79,8 @@ def density(
         "labels": outputs.name,
     }
     summary = f"Glandularity: {glandularity:.1f}% by mass"
+    if uncertainty:
+        summary += f", ± {uncertainty:.1f} points (one standard deviation) from the estimate of the exposure"
     log.info(summary)
 
     result = Result(figures, partial(_figure, breast, summary), tissues=breast.labels)

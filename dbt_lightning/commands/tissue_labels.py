@@ -13,6 +13,7 @@ from dbt_lightning.physics.tissues import Tissue, TissueTable, attenuation_per_m
 
 _CLEARLY_UNDER = 0.95
 _MOST_DARK_SHARE = 0.1  # beyond it, the glandularity comes out at about half of the truth or less
+_MOST_UNCERTAINTY_PERCENT = 5.0  # one standard deviation
 _FLAT = 0.68  # of its widest section, a sixth of the way in: a round breast has 0.55
 
 
@@ -36,6 +37,12 @@ def tissue_labels(
             raise InputError(
                 "This volume's scan was not corrected for scatter and beam hardening, so its attenuation is too low to "
                 "give a density or a dose. Reconstruct it again, and leave out `dbt reconstruct correct=false`."
+            )
+        if (uncertainty := provenance.gland_uncertainty_percent or 0) > _MOST_UNCERTAINTY_PERCENT:
+            raise InputError(
+                f"This breast shows too little fat to set its attenuation by, so its glandularity could be off by "
+                f"{2 * uncertainty:.0f} percentage points. Reconstruct it again with what `dbt inspect` lists as "
+                "uncertain: thickness_mm=, and blank= or flat= if the air is saturated."
             )
         if not provenance.geometry.is_ct and clustering != "paper":  # the correction states it at the table's energy
             levels_per_mm = attenuation_per_mm("dbt")[[Tissue.ADIPOSE, Tissue.GLAND]].tolist()

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from dbt_lightning._files import latest, write_json
 from dbt_lightning.errors import InputError
+from dbt_lightning.exposure import GLAND_ERROR
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.io.formats.contents import parsing
 from dbt_lightning.io.formats.metaimage import sidecar
@@ -34,6 +35,8 @@ class Provenance:
     corrected: bool
     air_kerma_mgy: float | None
     thickness_mm: float | None
+    gland_uncertainty_percent: float | None
+    """The standard deviation that the estimate of the exposure leaves in the glandularity, if one was made."""
     positioning: Positioning | None
     geometry: Geometry
     """The views as they were aligned, with the volume's grid."""
@@ -48,6 +51,7 @@ class Provenance:
             corrected=scan.corrected,
             air_kerma_mgy=None if scan.air_kerma_mgy is None else float(scan.air_kerma_mgy),
             thickness_mm=None if scan.thickness_mm is None else float(scan.thickness_mm),
+            gland_uncertainty_percent={each.name: each.uncertainty for each in scan.exposure}.get(GLAND_ERROR),
             positioning=scan.positioning,
             geometry=scan.geometry,
         )

@@ -26,7 +26,7 @@ def figures(scan):
 def test_beliefs_combine_as_gaussians_do():
     found = combine({"a": measured(10, 2), "b": exactly(3)}, [Measurement({"a": 1, "b": 2}, measured(21, 1))])
     assert found.values == pytest.approx({"a": (10 / 4 + 15) / (1 / 4 + 1), "b": 3})
-    assert found.deviations == pytest.approx({"a": (1 / 4 + 1) ** -0.5, "b": 0}, abs=1e-4)
+    assert found.deviation(a=2, b=1) == pytest.approx(2 * (1 / 4 + 1) ** -0.5, abs=1e-4) and not found.deviation(b=1)
 
 
 @pytest.mark.parametrize(("seen", "value", "source"), [(50.6, 50, "header"), (55, 54.74, "estimated from the views")])
@@ -117,6 +117,14 @@ def test_a_right_support_stays_under_a_thick_breast_on_a_wide_arc(tmp_path):
 def test_what_cannot_be_right_is_refused(tmp_path, changes, keys, message):
     with pytest.raises(InputError, match=message):
         api.read_scan(Exam().save(tmp_path / "s", **changes), **keys)
+
+
+@pytest.mark.parametrize("gland", [0.05, 0.2])
+def test_tissue_that_fills_the_views_is_not_taken_for_air(tmp_path, gland):
+    folder = Exam(gland=gland).save(tmp_path / "s", field=np.s_[:40, 34:94])
+    with pytest.raises(InputError, match=r"air.*Give blank="):
+        api.read_scan(folder)
+    assert figures(api.read_scan(folder, blank=exams.AIR + exams.OFFSET))["blank"].value == exams.AIR
 
 
 def test_a_slab_gets_no_anatomy_and_no_blank_from_its_level(tmp_path):

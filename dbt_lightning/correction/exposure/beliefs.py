@@ -5,13 +5,14 @@ otherwise off by some amount. Every choice of one alternative from each belief i
 whose marginal likelihood says how well it explains everything at once (Bayesian model selection).
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-GIVEN, ESTIMATED = "as given", "estimated from the views"
+GIVEN, FROM_HEADER, ESTIMATED = "as given", "from the header", "estimated from the views"
 
 _EXACT = 1e-4  # the standard deviation that stands for none
 
@@ -52,12 +53,24 @@ class Measurement(NamedTuple):
 class Posterior(NamedTuple):
     values: dict[str, float]
     """Under the likeliest choice of alternatives, so that a figure which the views bear out stays as it was stated."""
-    deviations: dict[str, float]
+    covariance: np.ndarray
     """About those values, over all choices."""
-    spreads: dict[str, float]
-    """The standard deviations under the likeliest choice alone. A wide one says that nothing shows the figure."""
+    likeliest_covariance: np.ndarray
     sources: dict[str, str]
     log_evidence: float
+
+    def deviation(self, **slopes: float) -> float:
+        """The standard deviation of the sum of the unknowns times these."""
+        return self._deviation(self.covariance, slopes)
+
+    def spread(self, **slopes: float) -> float:
+        """The same under the likeliest choice alone. A wide one says that nothing shows the sum."""
+        return self._deviation(self.likeliest_covariance, slopes)
+
+    def _deviation(self, covariance: np.ndarray, slopes: Mapping[str, float]) -> float:
+        vector = np.array([slopes.get(name, 0) for name in self.values])
+        variance = float(vector @ covariance @ vector)
+        return math.sqrt(variance) if variance > 2 * _EXACT**2 * (vector @ vector) else 0.0
 
 
 def combine(priors: Mapping[str, Belief], measurements: Sequence[Measurement]) -> Posterior:
@@ -75,13 +88,13 @@ def combine(priors: Mapping[str, Belief], measurements: Sequence[Measurement]) -
     scores = np.log(probabilities / deviations).sum(1) - misfits / 2 + np.linalg.slogdet(covariances)[1] / 2
     best = int(scores.argmax())
     shares = np.exp(scores - scores[best])
-    variances = np.average(covariances.diagonal(0, 1, 2) + (means - means[best]) ** 2, 0, shares)
+    misses = means - means[best]
     chosen = [belief[index] for belief, index in zip(priors.values(), choices[best], strict=False)]
     found = [float(mean) if each.deviation else each.value for each, mean in zip(chosen, means[best], strict=True)]
     return Posterior(
         dict(zip(priors, found, strict=True)),
-        dict(zip(priors, np.where(variances > 2 * _EXACT**2, np.sqrt(variances), 0).tolist(), strict=True)),
-        dict(zip(priors, np.sqrt(covariances[best].diagonal()).tolist(), strict=True)),
+        np.average(covariances + misses[:, None] * misses[..., None], 0, shares),
+        covariances[best],
         dict(zip(priors, (each.source for each in chosen), strict=True)),
         float(scores[best] + np.log(shares.sum())),
     )

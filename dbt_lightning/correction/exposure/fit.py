@@ -24,7 +24,7 @@ from dbt_lightning.correction.exposure.measurements import (
     with_settings,
 )
 from dbt_lightning.correction.exposure.readings import Guess, Readings
-from dbt_lightning.correction.exposure.shadow import FAT_PER_MM
+from dbt_lightning.correction.exposure.shadow import FAT_PER_MM, GLAND_PER_MM
 from dbt_lightning.correction.exposure.spot import spot_paddle
 from dbt_lightning.errors import InputError
 from dbt_lightning.exposure import Paddle
@@ -61,6 +61,8 @@ class Estimate(NamedTuple):
     is_breast: bool
     is_compressed: bool
     """Whether it is a breast or a slab, whose thickness its height gives."""
+    gland_deviation: float | None
+    """The standard deviation that all this leaves in a breast's share of gland. None if the fat was not read."""
     scan: Scan
     """With the line integrals and the blank counts of `guess`."""
 
@@ -96,11 +98,11 @@ def estimate_exposure(scan: Scan, saturated: np.ndarray | None, priors: Priors) 
         tried = []
         tubes: Sequence[tuple[float, XRay | None]] = priors.tubes
         for probability, each in tubes or [(1.0, None)]:
-            rows = [*heights, *spill, *(fats.measurements(each) if fats else [])]
+            rows = [*(fats.measurements(each) if fats else []), *heights, *spill]
             found = combine(beliefs, rows)
             found = combine(beliefs | {"slope": _TILT[:1]}, rows) if found.values["slope"] < 0 else found
-            tried.append((found.log_evidence + math.log(probability), found, each))
-        _, posterior, tube = max(tried, key=lambda each: each[0])
+            tried.append((found.log_evidence + math.log(probability), found, each, rows))
+        _, posterior, tube, rows = max(tried, key=lambda each: each[0])
         if not priors.has_air.all():
             uneven = uneven_exposure(shadow, guess, uneven, priors.has_air)
         last, guess = guess, _guess(posterior, tube, spot, uneven)
@@ -109,7 +111,10 @@ def estimate_exposure(scan: Scan, saturated: np.ndarray | None, priors: Priors) 
     if saturated is not None:
         readings.under(guess)  # for the rim under the last guess
     is_compressed = shadow.could_be_compressed(guess.thickness_mm)
-    return Estimate(guess, posterior, is_breast, is_compressed, readings.applied(scan, saturated, guess))
+    # Where the fat level is a mm off, so much of the breast's attenuation is taken for gland, or is not.
+    mm_of_gland = posterior.spread(**rows[0].slopes) * FAT_PER_MM / (GLAND_PER_MM - FAT_PER_MM) if fats else None
+    in_gland = mm_of_gland and mm_of_gland / guess.thickness_mm
+    return Estimate(guess, posterior, is_breast, is_compressed, in_gland, readings.applied(scan, saturated, guess))
 
 
 def _trusted(belief: Belief, doubt: float) -> Belief:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dbt_lightning.correction.exposure.beliefs import Alternative, Belief, exactly, measured, stated
+from dbt_lightning.correction.exposure.beliefs import FROM_HEADER, Alternative, Belief, exactly, measured, stated
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.contents import Contents
 from dbt_lightning.scan import Scan
@@ -14,7 +14,7 @@ from dbt_lightning.xray import BEHIND_A_GRID, KVP_RANGES, TUBES, XRay
 
 log = logging.getLogger(__name__)
 
-_NONE, _FROM_HEADER = exactly(0.0), "from the header"
+_NONE = exactly(0.0)
 _MAKERS_TUBES = {
     "HOLOGIC": ("w_al",),
     "SIEMENS": ("w_rh",),
@@ -132,11 +132,11 @@ def _beliefs(
     if "kvp" in fixed or xray.spectrum:
         kvp = exactly(whole.kvp)
     else:
-        kvp = stated(whole.kvp, _FROM_HEADER, (0.3, 0.8), (0.01, 4)) if xray.kvp else measured(whole.kvp, 3)
+        kvp = stated(whole.kvp, FROM_HEADER, (0.3, 0.8), (0.01, 4)) if xray.kvp else measured(whole.kvp, 3)
     if fixed & {"grid", "scatter_scale"} or not xray.scatter:
         scatter = exactly(whole.scatter_scale)
     elif xray.grid is False or whole.scatter_scale != 1:
-        scatter = _scatter(0.98 if whole.scatter_scale != 1 else 0.02, _FROM_HEADER)
+        scatter = _scatter(0.98 if whole.scatter_scale != 1 else 0.02, FROM_HEADER)
     else:
         has_grid = maker == "GE" or (xray.anode, xray.filter) == ("Rh", "Ag")
         scatter = _scatter(0.85 if has_grid else 0.1, "as usual for such a unit")
