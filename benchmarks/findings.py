@@ -135,7 +135,7 @@ def ms_rdn(out: Path) -> None:
     sizes = {"volume_shape": (512, 6, 512), "detector_shape": (10, 560)}
     networks = {f"`pretrained:{name}`": trained_method(f"pretrained:{name}", None) for name in ("red_cnn", "ms_rdn")}
     keys = {"phantoms": None, "photons": 2000, "slab": True, "recipe": UNSEEN, "lesions": "realistic", "cache": False}
-    data = BreastCT(dbt.scanner("koning_bct", **sizes), xray=dbt.XRay.named("w_al"), **keys)
+    data = BreastCT(dbt.scanner("koning_bct", **sizes), xray=dbt.XRay.named("w_al"), **keys).source
 
     def case(split: str, index: int) -> Scan:
         full = data.noiseless(data.case_draw(split, index)).measured(2000, data.detector, np.random.default_rng(index))

@@ -38,7 +38,7 @@ if __name__ == "__main__":
     plain = step_seconds(Plain(**job.module.model.settings), batches, reference=True)
     keep_freed_memory()
     ours = step_seconds(job.module.model, batches, reference=False)
-    began, steps = time.perf_counter(), 8 * job.data.reuse  # one full turn of the pool of phantoms
+    began, steps = time.perf_counter(), 8 * job.data.sampler.reuse  # one full turn of the pool of phantoms
     for step in range(steps, 2 * steps):
         job.data.batch(step)
     wait = (time.perf_counter() - began) / steps

@@ -55,7 +55,7 @@ def psnr(method: object, scans: list[dbt.Scan]) -> str:
 def ct(out: Path, _: Path) -> None:
     slab = {"name": "koning_bct", "binning": 4, "views": 160, "last_angle_deg": 357.75}
     slab |= {"volume_shape": [640, 32, 640], "detector_shape": [44, 700]}
-    data = BreastCT(dbt.scanner(slab.pop("name"), **slab), photons=60, every=1, target="phantom", slab=True)
+    data = BreastCT(dbt.scanner(slab.pop("name"), **slab), photons=60, every=1, target="phantom", slab=True).source
     scans, tests = ([data.case(split, n) for n in range(count)] for split, count in (("test", 2), ("val", 2)))
     scans += [data.fixed_scan(data.training_draw((n, 1), data.geometry), 60) for n in range(8)]
     keys = {"model": {"name": "red_cnn", "slices": 1, "filters": 16, "layers": 6}, "max_steps": 800}

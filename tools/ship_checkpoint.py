@@ -19,7 +19,7 @@ if __name__ == "__main__":
     kept[KEY] = contents[KEY] | {"critic_optimizer": None, "training_state": None}
     if overrides:
         job = Job(plan.make([*overrides, "out=unused"]))
-        job.data.range_samples = 200
+        job.data.source.range_samples = 200
         kept[KEY]["ranges"] = {key: list(span) for key, span in job.data.ranges.items()}
     if not kept[KEY].get("ranges"):
         sys.exit(f"{run} records no ranges. Add the overrides that trained it, and they are measured.")

@@ -1,11 +1,25 @@
 """LightningModules and DataModules. They work with a plain `Trainer`, without Hydra."""
 
-from dbt_lightning.training.data.clinical import ClinicalBreasts, ManyScanners
-from dbt_lightning.training.data.folders import PhantomFolder, ScanFolder
-from dbt_lightning.training.data.lesion_bands import LesionBands
-from dbt_lightning.training.data.simulated import BreastCT, CoronalSlices, DBTVolumes, DosePairs
-from dbt_lightning.training.data.simulation import SimulatedScans
-from dbt_lightning.training.data.varied import VariedBreasts
+from dbt_lightning.training.data.module import ScanData
+from dbt_lightning.training.data.presets import (
+    BreastCT,
+    ClinicalBreasts,
+    CoronalSlices,
+    DBTVolumes,
+    DosePairs,
+    LesionBands,
+    ManyScanners,
+    PhantomFolder,
+    ScanFolder,
+    SimulatedScans,
+    VariedBreasts,
+)
+from dbt_lightning.training.data.sampler import Sampler
+from dbt_lightning.training.data.scan_files import ScanFiles
+from dbt_lightning.training.data.scenes import RandomBreasts, Scene
+from dbt_lightning.training.data.simulation import Simulation
+from dbt_lightning.training.data.source import Draw, Source
+from dbt_lightning.training.data.splits import SubjectFolder
 from dbt_lightning.training.families import (
     ArcNetModule,
     DBToRModule,
@@ -16,7 +30,7 @@ from dbt_lightning.training.families import (
     MSRDNModule,
     REDCNNModule,
     UNetModule,
-)  # fmt: skip
+)
 from dbt_lightning.training.module import ReconstructionModule
 
 __all__ = [
@@ -30,15 +44,24 @@ __all__ = [
     "DIRDBTnetModule",
     "DNGANModule",
     "DosePairs",
+    "Draw",
     "LPDModule",
     "LesionBands",
     "MSRDNModule",
     "ManyScanners",
     "PhantomFolder",
     "REDCNNModule",
+    "RandomBreasts",
     "ReconstructionModule",
+    "Sampler",
+    "ScanData",
+    "ScanFiles",
     "ScanFolder",
+    "Scene",
     "SimulatedScans",
+    "Simulation",
+    "Source",
+    "SubjectFolder",
     "UNetModule",
     "VariedBreasts",
-]  # fmt: skip
+]

@@ -8,7 +8,7 @@ from os import PathLike
 from typing import Any, Self
 
 import torch
-from pytorch_lightning import LightningModule
+from pytorch_lightning import LightningDataModule, LightningModule
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
@@ -22,6 +22,7 @@ from dbt_lightning.models.names import name_of
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.training.data.batches import Batch, scans_in, stack_scans
+from dbt_lightning.training.data.module import ScanData
 from dbt_lightning.training.data.precision import suit_scans
 from dbt_lightning.training.losses import Loss, WeightedLoss, log_mse, masked, name_of_callable, not_stored
 from dbt_lightning.training.optimization import Optimization, last_step
@@ -86,11 +87,12 @@ class ReconstructionModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         suit_scans(self.trainer)
-        if geometry := getattr(self.trainer.datamodule, "geometry", None):  # type: ignore[attr-defined]
+        data = data_of(self)
+        if geometry := getattr(data, "geometry", None):
             self.model.check(geometry)
         for name in self.loss.splits:
             check_model(name, self.model)
-        if self.loss.needs_label and (files := getattr(self.trainer.datamodule, "unlabelled", None)):  # type: ignore[attr-defined]
+        if self.loss.needs_label and isinstance(data, ScanData) and (files := data.source.unlabelled):
             raise InputError(
                 f"{files[0]} holds no /label, which this loss needs. Move it, or choose a loss that needs none: "
                 "loss=view_split or loss=dose_split."
@@ -99,7 +101,7 @@ class ReconstructionModule(LightningModule):
     def on_fit_start(self) -> None:
         self.seen_ranges = self.seen_ranges if self.trainer.ckpt_path else {}
         self.model.trained_on, self.model.trained_ranges = None, {}  # so validation runs on the new voxels
-        make = getattr(self.trainer.datamodule, "batch", None)  # type: ignore[attr-defined]
+        make = getattr(data_of(self), "batch", None)
         steps = range(_FIRST_BATCHES if callable(make) else 0)
         self.model.before_training(make(step, self.model).inputs for step in steps)  # type: ignore[misc]
 
@@ -129,8 +131,8 @@ class ReconstructionModule(LightningModule):
         return self.loss(images, slices(label), self.global_step, model=self.model, **offered)
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
-        is_surveyed = hasattr(type(self.trainer.datamodule), "ranges")  # type: ignore[attr-defined]
-        if not is_surveyed and self.global_step < _MEASURED_STEPS and isinstance(batch.inputs, Scan):
+        is_measured = self.global_step < _MEASURED_STEPS and not getattr(data_of(self), "ranges", None)
+        if is_measured and isinstance(batch.inputs, Scan):
             self.seen_ranges = ranges.spanning([self.seen_ranges, *map(ranges.measure, batch.inputs.singles())])
         own = self.model.own_loss(batch.inputs, batch.target)  # type: ignore[arg-type]
         if own is not None and (self.loss.custom or self.loss.splits):
@@ -189,8 +191,10 @@ class ReconstructionModule(LightningModule):
             metric.reset()  # type: ignore[operator]
 
     def on_validation_epoch_end(self) -> None:
-        if rehearsal := getattr(self.trainer.datamodule, "rehearsal", None):  # type: ignore[attr-defined]
-            cases = [rehearsal.case("val", index).to(self.device) for index in range(rehearsal.case_count("val"))]
+        if rehearsal := getattr(data_of(self), "rehearsal", None):
+            cases = [
+                rehearsal.case("val", index).to(self.device) for index in range(rehearsal.source.case_count("val"))
+            ]
             scores = [interior_psnr_db(self.outputs(c)["volume"].float(), c.label, c.geometry.grid) for c in cases]
             self.log("val/simulated_psnr_db", mean_of_defined(scores))
         self._log_means("val")
@@ -241,9 +245,13 @@ class ReconstructionModule(LightningModule):
         self.model.trained_ranges = self.seen_ranges
 
 
+def data_of(module: LightningModule) -> LightningDataModule | None:
+    return module.trainer.datamodule  # type: ignore[attr-defined]
+
+
 def trained_on(module: LightningModule) -> tuple[Geometry | None, ranges.Ranges]:
     """The geometry and the ranges of what a module is being trained on."""
-    data = module.trainer.datamodule  # type: ignore[attr-defined]
+    data = data_of(module)
     return getattr(data, "geometry", None), getattr(data, "ranges", None) or getattr(module, "seen_ranges", {})
 
 

@@ -28,9 +28,9 @@ def test_like_takes_the_scanner_tube_and_dose_from_the_scan(dbt, scan):
     assert "Like my scan.h5" in dbt("train", *words).out
     data = Job(plan.make(["resume=run"])).data
     assert np.allclose(data.geometry.vectors, scan.geometry.binned(3).vectors)
-    assert (data.xray.anode, data.xray.filter, data.xray.kvp) == ("W", "Rh", 29)
-    assert data.levels[1] == pytest.approx(500 * 16**2, rel=0.01)
-    assert data.detector.readout_photons == 16 * scan.detector.readout_photons > 0
+    assert (data.source.xray.anode, data.source.xray.filter, data.source.xray.kvp) == ("W", "Rh", 29)
+    assert data.source.levels[1] == pytest.approx(500 * 16**2, rel=0.01)
+    assert data.source.detector.readout_photons == 16 * scan.detector.readout_photons > 0
     assert "my scan" not in Path("run/config.yaml").read_text() + json.loads(Path("run/run.json").read_text())["name"]
     assert "has finished" in dbt("train", *words, "resume=auto").out
 

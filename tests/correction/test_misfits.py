@@ -102,7 +102,7 @@ def test_views_that_fit_only_when_reversed_are_refused_until_the_key_is_given(ex
 
 
 def test_training_refuses_a_folder_that_holds_reversed_views(exam, tmp_path):
-    from dbt_lightning.training.data.folders import ScanFolder
+    from dbt_lightning.training import ScanFolder
 
     for name in "abc":
         write_scan(tmp_path / f"{name}.h5", replace(exam, projections=exam.projections.flip(0)))

@@ -22,7 +22,7 @@ from dbt_lightning.training import (
     ScanFolder,
 )
 from dbt_lightning.training.data import cache, simulation
-from dbt_lightning.training.data.batches import cut_patch
+from dbt_lightning.training.data.patches import cut_patch
 from dbt_lightning.training.data.splits import split_subjects
 from dbt_lightning.training.data.stream import Stream
 from tests import tiny
@@ -59,8 +59,8 @@ def test_a_large_volume_is_drawn_only_for_its_band(monkeypatch):
     monkeypatch.setattr(simulation, "_WHOLE_VOXELS", 0)
     geometry = tiny.dbt(rows=60, cols=60, pixel=1)
     data, drawn = DBTVolumes(geometry, band_rows=10, photons=None, batch_size=1), []
-    clean = data.clean
-    data.clean = lambda draw: drawn.append(draw) or clean(draw)
+    clean = data.source.clean
+    data.source.clean = lambda draw: drawn.append(draw) or clean(draw)
     batch = data.batch(3)
     assert drawn[0].geometry.volume_shape[1] < 16
     whole, band = clean(drawn[0]._replace(geometry=geometry)), batch.inputs.geometry
@@ -79,11 +79,15 @@ def test_folds_test_each_subject_once_and_never_train_on_it(count):
 
 
 def test_slices_are_split_by_phantom():
-    data, asked = CoronalSlices(tiny.fan(), phantoms=6, folds=3, fold=1, reuse=1, test_cases=6), []
-    data.phantom = lambda seed: asked.append(seed[0]) or random_breast(data.geometry, seed)
+    class Watched(CoronalSlices):
+        def phantom(self, seed):
+            asked.append(seed[0])
+            return super().phantom(seed)
+
+    data, asked = Watched(tiny.fan(), phantoms=6, folds=3, fold=1, reuse=1, test_cases=6), []
     slices = {float(label.sum()) for step in range(8) for label in data.batch(step).target}
     trained, asked = set(asked), []
-    blanks = {data.case("test", n).blank_counts for n in range(data.case_count("test"))}
+    blanks = {data.case("test", n).blank_counts for n in range(data.source.case_count("test"))}
     assert len(slices) > 2 * len(trained)
     assert len(set(asked)) == 2 and not trained & set(asked)
     assert blanks == {4000, 16000, 64000}

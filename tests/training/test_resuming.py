@@ -44,7 +44,7 @@ def test_a_resumed_run_ends_with_the_same_weights(name, tmp_path, monkeypatch):
 def test_large_cases_are_made_once_for_many_patches(monkeypatch):
     monkeypatch.setattr(simulation, "_WHOLE_VOXELS", 0)
     data, made = DBTVolumes(tiny.dbt(rows=30), band_rows=12, patch=4, batch_size=8, reuse=20), []
-    data.clean = lambda draw, clean=data.clean: made.append(draw) or clean(draw)
+    data.source.clean = lambda draw, clean=data.source.clean: made.append(draw) or clean(draw)
     model = built_in_class("red_cnn")(**tiny.SMALL["red_cnn"])
     patches = torch.cat([data.batch(step, model).inputs for step in range(32)])
     assert len(made) == 8 and len(patches.unique(dim=0)) > 100

@@ -35,7 +35,7 @@ def dbt_exams(tmp_path_factory):
 @pytest.mark.slow
 def test_a_denoiser_learns_from_noisy_scans_alone(loss, tmp_path):
     data = ScanFolder(folder=exams(tmp_path, [ORBIT] * 4, 200)["folder"], batch_size=4, patch=24)
-    data.split_by, _ = loss, torch.manual_seed(0)
+    data.source.split_by, _ = loss, torch.manual_seed(0)
     module = ReconstructionModule(REDCNN(1, 2, 8, bf16=False), {loss: 1})
     optimizer = torch.optim.Adam(module.parameters(), 0.01)
     for step in range(50):

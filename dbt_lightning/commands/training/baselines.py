@@ -63,7 +63,7 @@ def _key(what: str, method: Method, scans: list[Scan]) -> tuple[object, ...]:
     settings = type(model).__qualname__, model.settings, method.gain, method.offset
     return (
         what,
-        source_digest(model),
+        source_digest(type(model)),
         settings,
         _devices.described(torch.device(method.device)),
         geometries,

@@ -81,7 +81,7 @@ class Job:
             options["num_sanity_val_steps"], self.saver.counts_start = -1, True
         self.module = parts.module(job, plan, self.model)
         self.loggers = parts.loggers(job, plan, self.folder.path)
-        is_users = getattr(self.data, "holds_users_data", True)
+        is_users = not isinstance(self.data, ScanData) or self.data.source.holds_users_data
         ours = [Monitor(self.tracking.upload_user_images or not is_users), self.saver]
         if isinstance(self.data, ScanData):
             options = for_a_stream(options, lambda key: not plan.resume or f"trainer.{key}" in plan.keys)
@@ -182,7 +182,9 @@ class Job:
         if job.geometry and isinstance(self.data, ScanData):
             binning = job.geometry.binning * job.already_binned
             log.info(f"Geometry {job.geometry.name} at binning {binning}: {self.data.geometry}.")
-            log.info(f"Data {job.data['name']}, {self.data.batch_size} to a batch, under {config.xray(job.xray)}.")
+            log.info(
+                f"Data {job.data['name']}, {self.data.sampler.batch_size} to a batch, under {config.xray(job.xray)}."
+            )
         for note in self.notes + ([f"Going on from {self.start_from}."] if self.start_from else []):
             log.info(note)
 

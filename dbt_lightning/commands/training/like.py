@@ -43,7 +43,7 @@ def like_a_scan(overrides: Sequence[str], config_dir: Path | None, objects: Obje
     if scan.xray is None:
         log.warning(f"{path} does not name its tube, so training takes an ideal beam. If it is a real one, add xray=.")
     settings = simulation_of(replace(scan, detector=detector_of(groups["detector"], config_dir, scan.detector)))
-    levels, dose = settings.pop("photons"), ""
+    levels, dose = settings["photons"], ""
     if "photons" not in map(key_of, kept):
         if levels:
             kept += config.as_overrides({"photons": levels})
@@ -51,4 +51,5 @@ def like_a_scan(overrides: Sequence[str], config_dir: Path | None, objects: Obje
         else:
             log.warning(f"{path} does not show its dose, so training takes the usual ones. photons= sets it.")
     log.info(f"Like {path}: {scan.geometry}, {settings['xray']}{dose}.")
-    return kept, replace(objects, **settings, like=scan)
+    geometry, xray, detector = settings["geometry"], settings["xray"], settings["detector"]
+    return kept, replace(objects, geometry=geometry, xray=xray, detector=detector, like=scan)

@@ -159,12 +159,17 @@ def warn_of_idle_keys(job: Training, plan: Plan, model: Reconstructor | None, da
     """These keys matter to some jobs only. A sweep may give them to all, so they are not refused."""
     slicewise, stepped = getattr(model, "trains_on_patches", False), job.optimizer.get("schedule") == "step"
     simulated = [*_OF_SIMULATION, *(k for k in plan.keys if k.split(".")[0] == "geometry" and k != "geometry.binning")]
+    is_whole = isinstance(data, ScanData) and not data.sampler.band_rows
     for idle, keys, reason in (
         (isinstance(data, ScanFolder), simulated, "the scans are used as they are"),
         (not slicewise, ["data.patch", "data.tissue_patches"], "only slice-wise models train on patches"),
-        (job.data.get("band_rows") and not getattr(data, "band_rows", 1), ["data.band_rows"], "scans are taken whole"),
+        (job.data.get("band_rows") and is_whole, ["data.band_rows"], "scans are taken whole"),
         (not job.data.get("folds"), ["data.fold"], "data.folds is not set"),
-        (not getattr(data, "cache_dir", 1), ["data.cache_dir", "data.cache_gb"], "data.cache is off"),
+        (
+            isinstance(data, ScanData) and not data.source.cache,
+            ["data.cache_dir", "data.cache_gb"],
+            "data.cache is off",
+        ),
         (not stepped, ["optimizer.decay", "optimizer.decay_steps"], "optimizer.schedule is not step"),
     ):
         for key in sorted(plan.keys):

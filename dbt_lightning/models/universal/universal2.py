@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -237,7 +237,6 @@ class Universal2(Learned):
         change = fit(shown, preconditioner, _LAST_STEPS)
         volume.addcmul_(resample(change * self.scale_per_mm, box, grid, "linear").mul_(mask), is_refined).clamp_(min=0)
 
-    @cached_property
     def patches_key(self) -> str:
         """What `patches` depends on: the coarse stage, which does not change while the fine one trains."""
         return hashlib.sha256(b"".join(p.numpy(force=True).tobytes() for p in self.coarse.parameters())).hexdigest()

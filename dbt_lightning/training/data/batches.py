@@ -1,19 +1,16 @@
 """What a training step is given."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.exposure import Paddle
 from dbt_lightning.scan import Scan
-
-_TRIES = 24  # of a random patch, before the fullest one so far will do
+from dbt_lightning.training.data.source import Deferred
 
 
 @dataclass(frozen=True)
@@ -28,22 +25,21 @@ class Batch:
     """Whether these are simulated pairs among scans that have no labels. They then have a loss of their own."""
 
     @property
-    def counts(self) -> Tensor | None:
-        """Another name for `loss_mask`, which subclasses written for 0.1 read."""
-        return self.loss_mask
-
-    @property
     def size(self) -> int:
         return len(self.inputs.projections if isinstance(self.inputs, Scan) else self.inputs)
 
-    def to(self, device: Any, **options: Any) -> "Batch":
-        target = None if self.target is None else self.target.to(device, **options)
+    def to(self, device: torch.device | torch.dtype | str, non_blocking: bool = False) -> "Batch":
+        target = None if self.target is None else self.target.to(device, non_blocking=non_blocking)
         is_dtype = isinstance(device, torch.dtype)  # the mask stays boolean
-        mask = self.loss_mask if self.loss_mask is None or is_dtype else self.loss_mask.to(device, **options)
-        return Batch(self.inputs.to(device, **options), target, mask, self.is_rehearsal)
+        mask = (
+            self.loss_mask
+            if self.loss_mask is None or is_dtype
+            else self.loss_mask.to(device, non_blocking=non_blocking)
+        )
+        return Batch(self.inputs.to(device, non_blocking=non_blocking), target, mask, self.is_rehearsal)
 
 
-def scans_in(item: Any) -> list[Scan]:
+def scans_in(item: object) -> list[Scan]:
     """The single scans, with their labels, in what a validation or test loader gives."""
     if isinstance(item, Batch) and isinstance(item.inputs, Scan):
         item = item.inputs if item.target is None else replace(item.inputs, label=item.target)
@@ -55,11 +51,11 @@ def scans_in(item: Any) -> list[Scan]:
 class PendingBatch:
     """Noiseless scans on their way to a GPU. Lightning's move to it adds their noise, corrects them and stacks them."""
 
-    def __init__(self, samples: Sequence[Callable[[Any], Scan]], complete: np.ndarray | None) -> None:
+    def __init__(self, samples: Sequence[Deferred], complete: np.ndarray | None) -> None:
         self.samples, self.complete = samples, complete
 
-    def to(self, device: Any, **options: Any) -> Batch:
-        return stack_scans([sample(device) for sample in self.samples], self.complete).to(device, **options)
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> Batch:
+        return stack_scans([sample(device) for sample in self.samples], self.complete).to(device, non_blocking)
 
 
 def stack_scans(scans: Sequence[Scan], complete: np.ndarray | None) -> Batch:
@@ -84,38 +80,3 @@ def stack_scans(scans: Sequence[Scan], complete: np.ndarray | None) -> Batch:
     labels = [scan.label for scan in scans if scan.label is not None]
     target = torch.stack(labels) if len(labels) == len(scans) else None
     return Batch(batch, target, None if complete is None else torch.from_numpy(complete))
-
-
-def cut_patch(
-    pair: Sequence[Tensor], axis: int, slices: int, size: int | None, tissue_only: bool, rng: np.random.Generator
-) -> tuple[Tensor, Tensor]:
-    """The same (slices, height, width) patch of an input and a target volume, whole slices if `size` is None.
-
-    With `tissue_only` the patch is over half tissue, as in the tissue-of-interest selection of Fu et al. (2020).
-    Whole slices come from anywhere: a network with instance norm that never saw one of air turns its noise into tissue.
-    """
-    tissue_only = tissue_only and size is not None
-    inputs, target = (volume.movedim(axis, 0) for volume in pair)
-    count, *plane = inputs.shape
-    sizes = [min(size or side, side) for side in plane]
-    level = 0.3 * float(target.flatten()[::37].quantile(0.98)) if tissue_only else 0.0
-    best: tuple[float, Any] = (-1.0, None)
-    for _ in range(_TRIES):
-        stack = (torch.arange(slices) + int(rng.integers(count)) - slices // 2).clamp(0, count - 1)
-        corner = [int(rng.integers(side - wanted + 1)) for side, wanted in zip(plane, sizes, strict=True)]
-        where: Any = (stack, *(slice(at, at + wanted) for at, wanted in zip(corner, sizes, strict=True)))
-        share = float((target[where] > level).float().mean()) if tissue_only else 1.0
-        best = max(best, (share, where), key=lambda found: found[0])
-        if share > 0.5:
-            break
-    return inputs[best[1]], target[best[1]]
-
-
-def stack_patches(patches: Sequence[tuple[Tensor, Tensor]]) -> Batch:
-    """Patches of volumes of different sizes are padded with air."""
-    height, width = (max(patch.shape[dim] for patch, _ in patches) for dim in (-2, -1))
-    inputs, target = (
-        torch.stack([functional.pad(p, (0, width - p.shape[-1], 0, height - p.shape[-2])) for p in side])
-        for side in zip(*patches, strict=True)
-    )
-    return Batch(inputs, target)

@@ -1,15 +1,15 @@
 """The validation and test cases of any DataModule, for the comparison that ends a run."""
 
-import hashlib
 from functools import cache
-from typing import Any
 
 from pytorch_lightning import LightningDataModule
 from pytorch_lightning.utilities.model_helpers import is_overridden
 
 from dbt_lightning.scan import Scan
 from dbt_lightning.training.data.batches import scans_in
+from dbt_lightning.training.data.cache import digest
 from dbt_lightning.training.data.module import ScanData
+from dbt_lightning.training.data.source import Source
 
 
 class _LoadedCases:
@@ -35,10 +35,8 @@ class _LoadedCases:
         return f"subject {index}"
 
     def cases_key(self, cases: int) -> str:
-        contents = b"".join(scan.projections.numpy(force=True).tobytes() for scan in self._scans("val")[:cases])
-        return hashlib.sha256(contents).hexdigest()[:8]
+        return digest([scan.projections for scan in self._scans("val")[:cases]])[:8]
 
 
-def cases_of(data: LightningDataModule) -> Any:
-    """An object with the `case_count`, `case`, `subject_of` and `cases_key` of `ScanData`."""
-    return data if isinstance(data, ScanData) else _LoadedCases(data)
+def cases_of(data: LightningDataModule) -> Source | _LoadedCases:
+    return data.source if isinstance(data, ScanData) else _LoadedCases(data)

@@ -1,14 +1,12 @@
 """Bands of breasts that are crowded with lesions, at any resolution, dose and blur, for a model's fine detail."""
 
-import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dbt_lightning.correction.beam.simulated import Noiseless
 from dbt_lightning.detector import Detector
-from dbt_lightning.geometry import Geometry, Grid, Scanner
+from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.bands import Band, Bands
 from dbt_lightning.lesion import Lesion
 from dbt_lightning.models.universal.two_stage import narrowing
@@ -17,36 +15,28 @@ from dbt_lightning.simulation import LesionGenerator, Phantom
 from dbt_lightning.simulation.acquisition import project_phantom
 from dbt_lightning.simulation.breast import clinical_breast, clinical_size_mm
 from dbt_lightning.simulation.random_draws import log_uniform
+from dbt_lightning.simulation.scanners import RandomScanners
 from dbt_lightning.simulation.slab import Slab
-from dbt_lightning.training.data.module import ScanData
-from dbt_lightning.training.data.simulation import SIMULATION_KEYS
-from dbt_lightning.training.data.source import Draw
+from dbt_lightning.training.data.source import Draw, Seed, Source
 from dbt_lightning.xray import XRay
 
 _VOXEL_RANGES_MM = {(0.07, 0.11): 0.24, (0.11, 0.16): 0.3, (0.16, 0.4): 0.2, (0.4, 1.3): 0.22, (1.3, 4.5): 0.04}
 """Each range of voxel widths, with its share of the cases."""
 _PHOTONS_PER_MM2 = (1.5e6, 4e7)  # in air, over all views
 _BAND_ROWS = 60
+_SCANNERS = RandomScanners((14, 55), (9, 25), 0.35, arc_margins=(0.15, 0.05), view_margins=(1, 2), least_gap_mm=5)
 
 
-class LesionBands(ScanData):
-    """Each case draws its own scanner, voxel size, tube, blur and dose, so the geometry that is given does not count.
+class CrowdedBands(Source):
+    """Each case draws its own scanner, voxel size, tube, blur and dose."""
 
-    A case with fine voxels is a band, with its whole breast in coarse voxels. Cases differ in shape, so only a model
-    that trains on patches can take more than one in a batch.
-    """
-
-    holds_users_data = False
-
-    def __init__(self, geometry: Geometry, **options: Any) -> None:
-        options = {key: value for key, value in options.items() if key not in SIMULATION_KEYS}
-        super().__init__(geometry, **options | {"band_rows": None})
+    is_simulated, shares_geometry = True, False
 
     def measured(self, draw: Draw, photons: float | None, rng: np.random.Generator, band: Band | None = None) -> Scan:
         return self.memory.get(draw.subject, lambda: _random_case(draw.subject))
 
 
-def _random_case(seed: tuple[int, ...]) -> Scan:
+def _random_case(seed: Seed) -> Scan:
     rng = np.random.default_rng((*seed, 31))
     voxel = log_uniform(rng, *rng.choice(list(_VOXEL_RANGES_MM), p=list(_VOXEL_RANGES_MM.values())))
     size = clinical_size_mm(rng)
@@ -79,20 +69,11 @@ def _random_case(seed: tuple[int, ...]) -> Scan:
 
 def _random_field(voxel: float, size_mm: np.ndarray, rng: np.random.Generator) -> Geometry:
     """A scanner, cropped to a breast of this size that lies anywhere along the chest wall."""
-    arc = float(np.clip(14 * (55 / 14) ** rng.uniform(-0.15, 1.05), 14, 55))
-    views = int(np.clip(rng.integers(8, 28), 9, 25))
+    arc, views = _SCANNERS.sweep(rng)
     pixel = voxel * (rng.uniform(0.8, 1.3) if rng.random() < 0.2 else 1)
     slice_mm = max(rng.choice([0.5, 1, 2], p=[0.08, 0.87, 0.05] if voxel > 0.11 else [0, 0.95, 0.05]), voxel)
-    whole = Scanner(
-        source_to_detector_mm=rng.uniform(620, 720),
-        pivot_mm=rng.uniform(0, 60),
-        gap_mm=rng.uniform(5, 28),
-        angles_deg=(arc * np.linspace(-0.5, 0.5, views))[:: rng.choice([-1, 1])].tolist(),
-        detector_turn=rng.uniform(0.1, 0.4) * (rng.random() < 0.35),
-        detector_shape=(math.ceil(235 / pixel), math.ceil(300 / pixel)),
-        pixel_mm=(pixel, pixel),
-        voxel_mm=(slice_mm, voxel, voxel),
-    ).build(size_mm[0])
+    angles = arc * np.linspace(-0.5, 0.5, views)
+    whole = _SCANNERS.scanner(rng, angles, (235, 300), (pixel, pixel), (slice_mm, voxel, voxel)).build(size_mm[0])
     shape = np.ceil(np.add(size_mm, (0, 6, 8)) / whole.voxel_mm - 1e-6)
     aside = rng.uniform(-1, 1) * max(100 - size_mm[2] / 2, 0)
     box = Grid.from_corner(shape, whole.voxel_mm, (whole.grid.low_mm[0], 0, aside - shape[2] * voxel / 2))

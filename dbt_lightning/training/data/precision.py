@@ -4,7 +4,6 @@ Its own plugins rewrite every field of a batch, which a frozen dataclass refuses
 """
 
 from contextlib import AbstractContextManager
-from typing import Any
 
 import torch
 from pytorch_lightning import Trainer
@@ -16,7 +15,7 @@ from dbt_lightning.training.data.batches import Batch
 
 
 class _Double(DoublePrecision):
-    def convert_input(self, data: Any) -> Any:
+    def convert_input(self, data: object) -> object:
         return data.to(torch.float64) if isinstance(data, Scan | Batch) else super().convert_input(data)
 
 
@@ -25,10 +24,10 @@ class _Half(HalfPrecision):
 
     device_type = "cpu"
 
-    def convert_input(self, data: Any) -> Any:
+    def convert_input(self, data: object) -> object:
         return data if isinstance(data, Scan | Batch) else super().convert_input(data)
 
-    def forward_context(self) -> AbstractContextManager[Any]:  # type: ignore[override]
+    def forward_context(self) -> AbstractContextManager[object]:  # type: ignore[override]
         return torch.autocast(self.device_type, torch.bfloat16 if self.precision == "bf16-true" else torch.float16)
 
 

@@ -1,12 +1,50 @@
 """Dividing subjects among training, validation and test."""
 
 import hashlib
+import logging
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from dbt_lightning.errors import InputError
+from dbt_lightning.io import find_subjects
+from dbt_lightning.io.checksums import contents_digest
 from dbt_lightning.simulation.breast import Split
+
+log = logging.getLogger(__name__)
+
+Subjects = dict[Split, list[int]]
+RecordedSplit = dict[str, list[list[str]]]
+"""Each split's subjects as the digests of their files, which name nobody."""
+
+_SPLITS: tuple[Split, ...] = ("train", "val", "test")
+
+
+class SubjectFolder:
+    """A user's files. Each subfolder or file at the top is a subject, which is named only by its number."""
+
+    def __init__(self, path: Path) -> None:
+        self.files = list(find_subjects(path).values())
+        self.order = order_by_name([paths[0].relative_to(path).parts[0] for paths in self.files])
+        self._digests = [[contents_digest(path) for path in paths] for paths in self.files]
+
+    def contents(self) -> object:
+        return self._digests
+
+    def recorded(self, subjects: Subjects) -> RecordedSplit:
+        return {part: [self._digests[number] for number in numbers] for part, numbers in subjects.items()}
+
+    def restored(self, recorded: RecordedSplit, admits_new: bool) -> Subjects:
+        """A run's split. New subjects join training, unless the user has counted the subjects."""
+        known = {file for subjects in recorded.values() for files in subjects for file in files}
+        split = restored_split(recorded, self._digests)
+        new = [number for number in split["train"] if known.isdisjoint(self._digests[number])]
+        if not admits_new:
+            split["train"] = [number for number in split["train"] if number not in new] or new
+        elif new:
+            log.warning(f"{len(new)} subject(s) are new to this run. They join training, and the split is kept.")
+        return split
 
 
 def order_by_name(names: Sequence[str]) -> list[int]:
@@ -16,7 +54,7 @@ def order_by_name(names: Sequence[str]) -> list[int]:
 
 def split_subjects(
     count: int, folds: int | None, fold: int, val_cases: int, test_cases: int, order: list[int] | None = None
-) -> dict[Split, list[int]]:
+) -> Subjects:
     """Disjoint lists of subject numbers, the same for every seed. With `folds`, each subject is tested in one fold."""
     if count < 3:
         raise InputError(
@@ -38,15 +76,15 @@ def split_subjects(
     return {"train": rest[held:], "val": rest[:held], "test": test}
 
 
-def restored_split(stored: dict[Split, list[list[str]]], subjects: list[list[str]]) -> dict[Split, list[int]]:
+def restored_split(stored: RecordedSplit, subjects: list[list[str]]) -> Subjects:
     """A run's split, for the subjects that its folder holds now. Each subject is the digests of its files.
 
     A subject stays in the split that had any of its files, and a new one joins training.
     """
     numbers = {file: number for number, files in enumerate(subjects) for file in files}
-    split: dict[Split, list[int]] = {}
-    for part, earlier in stored.items():
-        found = [sorted({numbers[file] for file in files if file in numbers}) for files in earlier]
+    split: Subjects = {}
+    for part in _SPLITS:
+        found = [sorted({numbers[file] for file in files if file in numbers}) for files in stored[part]]
         if part != "train" and not all(found):
             raise InputError(
                 f"{found.count([])} of this run's {part} subjects are gone from data.folder, or their files have "
@@ -65,6 +103,6 @@ def restored_split(stored: dict[Split, list[list[str]]], subjects: list[list[str
     return split
 
 
-def counted_subjects(train: int, val: int, test: int) -> dict[Split, list[int]]:
+def counted_subjects(train: int, val: int, test: int) -> Subjects:
     order = list(range(train + val + test))
     return {"train": order[:train], "val": order[train : train + val], "test": order[train + val :]}

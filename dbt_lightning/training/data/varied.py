@@ -1,5 +1,7 @@
 """Whole breasts with realistic lesions, and the less usual objects that a scanner also sees."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from dbt_lightning.geometry import Geometry
@@ -8,7 +10,7 @@ from dbt_lightning.models.universal.two_stage import narrowing
 from dbt_lightning.simulation import LesionGenerator, Phantom
 from dbt_lightning.simulation.flaws import SILICONE_PER_MM
 from dbt_lightning.simulation.slab import Slab
-from dbt_lightning.training.data.clinical import ManyScanners
+from dbt_lightning.training.data.clinical import ManyScannersScene
 from dbt_lightning.training.data.source import Draw
 
 _OFF_THE_DETECTOR, _SLABS, _IMPLANTS = 0.15, 0.05, 0.06  # shares of the cases
@@ -16,12 +18,9 @@ _SMALLER, _BINNED = 0.8, 0.25
 _SALINE_PER_MM = 0.082  # at 20 keV, from NIST's tables
 
 
-class VariedBreasts(ManyScanners):
-    """`ManyScanners` with realistic lesions, and with fat and gland that vary by a few percent.
-
-    Some breasts hold an implant or run off the detector's far edge, and some objects are uniform slabs. Narrow
-    arcs get the narrower voxels that `Universal2` gives them.
-    """
+@dataclass(frozen=True, kw_only=True)
+class VariedScene(ManyScannersScene):
+    """Adds realistic lesions, implants, slabs, and breasts that run off the detector."""
 
     def size_mm(self, rng: np.random.Generator) -> np.ndarray:
         """Most breasts are made smaller in plane. Their tissue is the same, and more steps fit into an hour."""
@@ -33,14 +32,14 @@ class VariedBreasts(ManyScanners):
         """A binned scan's pixels allow less of it."""
         return float(narrowing(arc_deg) ** (rng.random() if rng.random() < _BINNED else 1))
 
-    def vary(self, rng: np.random.Generator) -> Geometry:
-        geometry = super().vary(rng)
+    def vary(self, geometry: Geometry, rng: np.random.Generator) -> Geometry:
+        geometry = super().vary(geometry, rng)
         rows = round(geometry.detector_shape[0] * rng.uniform(0.45, 0.8))
         return geometry.select_rows(0, rows) if rng.random() < _OFF_THE_DETECTOR else geometry
 
-    def phantom_of(self, draw: Draw) -> Phantom:
+    def phantom(self, geometry: Geometry, draw: Draw) -> Phantom:
         grid, rng = (draw.field or draw.geometry).grid, np.random.default_rng((*draw.subject, 27))
-        phantom, kind, make = super().phantom_of(draw), rng.random(), LesionGenerator(rng)
+        phantom, kind, make = super().phantom(geometry, draw), rng.random(), LesionGenerator(rng)
         size_mm = np.array([phantom.thickness_mm, *grid.size_mm[1:]])
         origin_mm = np.array([*grid.low_mm[:2], grid.center_mm[2]])
         if kind < _SLABS:
