@@ -6,7 +6,7 @@ from pytorch_lightning import Trainer, seed_everything
 
 from dbt_lightning.models.names import built_in_class
 from dbt_lightning.training import CoronalSlices, DBTVolumes, ReconstructionModule
-from dbt_lightning.training.data import discs, simulation
+from dbt_lightning.training.data import discs, sampler, simulation
 from tests import tiny
 
 SETTINGS = tiny.SMALL | {
@@ -23,7 +23,7 @@ def data_for(name):
 
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_resumed_run_ends_with_the_same_weights(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(discs, "_LANES", 1)  # so that DiscNet meets its unfinished batch again after the break
+    monkeypatch.setattr(sampler, "_VISIT_STEPS", 1)  # so that DiscNet meets its unfinished batch again after the break
 
     def fitted(steps, checkpoint=None):
         seed_everything(0, verbose=False)
