@@ -26,11 +26,11 @@ from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.bands import Band, Bands
 from dbt_lightning.io import VolumeOptions, read_volume
 from dbt_lightning.io.checksums import contents_digest
+from dbt_lightning.io.digests import digest
 from dbt_lightning.io.lesion_table import read_marks
 from dbt_lightning.scan import Detector, Lesion, Scan
 from dbt_lightning.simulation import Phantom, case_seed, random_breast
 from dbt_lightning.simulation.detection import pixels_per_bin
-from dbt_lightning.studies.digests import digest
 from dbt_lightning.xray import XRay
 
 log = logging.getLogger(__name__)

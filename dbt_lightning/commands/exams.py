@@ -22,9 +22,9 @@ from dbt_lightning.commands.tissue_labels import tissue_labels
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry.grid import resample
 from dbt_lightning.io.checksums import contents_digest
+from dbt_lightning.io.digests import digest
 from dbt_lightning.io.formats.identity import Identity, Mode, identity_of
 from dbt_lightning.scan import Scan
-from dbt_lightning.studies.digests import digest
 from dbt_lightning.studies.launching import Launcher
 from dbt_lightning.studies.overlap import Stages
 from dbt_lightning.studies.records import Record

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.checksums import files_under
-from dbt_lightning.studies.digests import digest
+from dbt_lightning.io.digests import digest
 from dbt_lightning.studies.records import Records
 
 T = TypeVar("T")

@@ -23,9 +23,9 @@ from dbt_lightning.commands.settings import check_resume, choice, recorded
 from dbt_lightning.commands.trial_cases import MAMMOGRAM, Design, Trial, systems
 from dbt_lightning.errors import InputError
 from dbt_lightning.io import read_volume
+from dbt_lightning.io.digests import digest
 from dbt_lightning.models import Method
 from dbt_lightning.studies.case_files import Arrays, CaseFiles
-from dbt_lightning.studies.digests import digest
 from dbt_lightning.studies.launching import Launcher
 from dbt_lightning.studies.tables import check_names, write_csv, write_for_papers
 

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from dbt_lightning._files import atomic_write, check_output, together, write_json
 from dbt_lightning.errors import InputError
-from dbt_lightning.studies.digests import digest, release_digest
+from dbt_lightning.io.digests import digest, release_digest
 from dbt_lightning.studies.launching import Launcher
 from dbt_lightning.studies.records import FORMAT_VERSION, Record, Records, set_aside
 from dbt_lightning.studies.runner import Case, Findings, Runner, at_once

@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, TypeVar
 from dbt_lightning._files import remove_outdated, staged_paths, together
 from dbt_lightning.errors import InputError, describe, is_expected
 from dbt_lightning.io.checksums import contents_digest
-from dbt_lightning.studies.digests import release_digest
+from dbt_lightning.io.digests import release_digest
 from dbt_lightning.studies.launching import Launcher, Lost
 from dbt_lightning.studies.overlap import Stages, in_turn, overlapped
 from dbt_lightning.studies.records import Record, Records, inside, set_aside

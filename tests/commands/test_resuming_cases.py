@@ -26,8 +26,8 @@ from dbt_lightning.commands.methods import inputs_of, method_of
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
 from dbt_lightning.io import write_scan, write_volume
+from dbt_lightning.io.digests import digest
 from dbt_lightning.models import FBP
-from dbt_lightning.studies.digests import digest
 from dbt_lightning.studies.launching import Launcher
 from dbt_lightning.studies.records import Records
 from dbt_lightning.studies.runner import Case, Findings, Runner, at_once
@@ -171,7 +171,7 @@ def test_a_change_of_any_one_input_never_gives_the_old_result(command, inputs, s
 def test_a_users_code_has_the_same_digest_in_another_process():
     Path("helpers.py").write_text("import dataclasses\n@dataclasses.dataclass\nclass Kernel:\n    width: int = 3\n")
     Path("mine.py").write_text(
-        "import logging\nfrom dbt_lightning.studies.digests import digest\nlog = logging.getLogger('mine')\n"
+        "import logging\nfrom dbt_lightning.io.digests import digest\nlog = logging.getLogger('mine')\n"
         "def blur(name):\n    from helpers import Kernel\n    log.info(name in {'a', 'b', 'c'})\n    return Kernel()\n"
         "print(digest(blur))\nimport helpers\nhelpers.Kernel.width = 4\nprint(digest(blur))"
     )

@@ -89,7 +89,7 @@ def test_every_field_that_changes_a_case_changes_the_key():
         "lesions": "realistic",
     }  # fmt: skip
     source = Simulation(geometry=tiny.dbt())
-    assert {field.name for field in fields(source) if field.compare} == {*changes, "folder"}
+    assert {field.name for field in fields(source) if field.compare} | {"scene"} == {*changes, "folder"}
     assert len({source.key, *(replace(source, **{name: value}).key for name, value in changes.items())}) == 10
     assert replace(source, val_cases=9, cache_gb=1).cases_key(2) == source.cases_key(2)
 

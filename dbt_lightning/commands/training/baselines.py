@@ -10,9 +10,10 @@ from torch import Tensor
 
 from dbt_lightning import _devices
 from dbt_lightning.analysis.comparison.tuning import Tuning, tuned, tuning
+from dbt_lightning.io.digests import digest, release_digest
 from dbt_lightning.models import Method
 from dbt_lightning.scan import Scan
-from dbt_lightning.training.data.cache import on_disk, source_digest
+from dbt_lightning.training.data.cache import on_disk
 from dbt_lightning.training.data.packing import packed
 
 _LIMIT_GB = 2.0
@@ -63,7 +64,7 @@ def _key(what: str, method: Method, scans: list[Scan]) -> tuple[object, ...]:
     settings = type(model).__qualname__, model.settings, method.gain, method.offset
     return (
         what,
-        source_digest(type(model)),
+        digest([release_digest(), type(model)]),
         settings,
         _devices.described(torch.device(method.device)),
         geometries,

@@ -1,14 +1,10 @@
 """Keeping what was costly to make: in memory, and on disk where several jobs can share it."""
 
-import hashlib
-import inspect
 import logging
 import os
-import re
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
 from typing import TypeVar, cast
@@ -20,8 +16,7 @@ from torch import Tensor
 
 from dbt_lightning._files import atomic_write
 from dbt_lightning._resources import free_memory_bytes
-from dbt_lightning.geometry import Geometry
-from dbt_lightning.io.checksums import file_digest
+from dbt_lightning.io.digests import digest
 from dbt_lightning.scan import Scan
 
 log = logging.getLogger(__name__)
@@ -43,7 +38,7 @@ class MemoryCache:
     """The most recently used scans, phantoms or tuples of tensors, up to a size."""
 
     def __init__(self) -> None:
-        self.limit_bytes, self._held = min(free_memory_bytes() / 8, 0.6e9), 0
+        self._limit_bytes, self._held = min(free_memory_bytes() / 8, 0.6e9), 0
         self._values: OrderedDict[Hashable, object] = OrderedDict()
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -52,60 +47,12 @@ class MemoryCache:
             return cast(T, self._values[key])
         value = self._values[key] = make()
         self._held += _size(value)
-        while self._held > self.limit_bytes or len(self._values) > 1024:
+        while self._held > self._limit_bytes or len(self._values) > 1024:
             self._held -= _size(self._values.popitem(last=False)[1])
         return value
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return MemoryCache, ()  # a data worker starts empty
-
-
-def digest(*values: object) -> str:
-    """A fingerprint of what the values hold, and of the code of their classes. It is the same in every process."""
-    return hashlib.sha256(re.sub(r" at 0x\w+", "", repr(_contents(values))).encode()).hexdigest()
-
-
-def _contents(value: object) -> object:
-    """A class may say by a method `contents` what counts. Of a dataclass, the fields that compare do."""
-    if isinstance(value, type):
-        return value.__qualname__, source_digest(value)
-    if isinstance(value, Geometry):
-        return value.to_dict()
-    if isinstance(value, Tensor | np.ndarray):
-        values = value.numpy(force=True) if isinstance(value, Tensor) else value
-        return values.shape, hashlib.sha256(values.tobytes()).hexdigest()
-    if isinstance(value, Path):
-        return file_digest(value) or value
-    if isinstance(value, Mapping):
-        return _contents(list(value.items()))
-    if isinstance(value, list | tuple):
-        return [_contents(item) for item in value]
-    if callable(contents := getattr(value, "contents", None)):
-        return _contents(contents())
-    if is_dataclass(value):
-        return _contents([type(value), *(getattr(value, field.name) for field in fields(value) if field.compare)])
-    return value
-
-
-def source_digest(kind: type) -> str:
-    """A fingerprint of the code that makes training data, with that of a class which may be a user's own."""
-    if kind.__module__.startswith("dbt_lightning."):
-        return _digest()
-    try:
-        return _digest(Path(inspect.getfile(kind)))
-    except (TypeError, OSError):  # a class from a notebook has no file, and may be defined anew under its name
-        return f"{os.getpid()} {id(kind)}"
-
-
-@cache
-def _digest(*more: Path) -> str:
-    package = Path(__file__).parents[2]
-    parts = "geometry projector physics simulation correction models analysis/comparison training/data"
-    found = (path for part in parts.split() for path in (package / part).rglob("*") if path.suffix in (".py", ".npz"))
-    files = {*package.glob("[a-z]*.py"), *found}
-    return hashlib.sha256(
-        b"".join(path.read_bytes() for path in sorted(files | set(more)) if path.is_file())
-    ).hexdigest()
 
 
 def on_disk(
@@ -116,7 +63,7 @@ def on_disk(
     A lock lets one job make an entry while the others wait, and an entry appears whole or not at all. A damaged entry
     is made again, and a cache that cannot be written is done without.
     """
-    path = folder / f"{digest(key)[:32]}.pt"
+    path = folder / f"{digest(key)}.pt"
     made = None
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -5,9 +5,9 @@ from functools import cache
 from pytorch_lightning import LightningDataModule
 from pytorch_lightning.utilities.model_helpers import is_overridden
 
+from dbt_lightning.io.digests import digest
 from dbt_lightning.scan import Scan
 from dbt_lightning.training.data.batches import scans_in
-from dbt_lightning.training.data.cache import digest
 from dbt_lightning.training.data.module import ScanData
 from dbt_lightning.training.data.source import Source
 

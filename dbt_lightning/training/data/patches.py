@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -14,12 +14,12 @@ from dbt_lightning.correction.field.splitting import split
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Bands
+from dbt_lightning.io.digests import digest
 from dbt_lightning.models import Reconstructor
 from dbt_lightning.models.protocols import CutsPatches, RefinesSlices
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.training.data.batches import Batch
-from dbt_lightning.training.data.cache import source_digest
 from dbt_lightning.training.data.source import Draw, Source
 
 ProjectorClass = Callable[[Geometry], Projector]
@@ -40,12 +40,16 @@ class Patcher:
     size: int | None
     tissue_only: bool
 
+    @cached_property
+    def _code(self) -> str:
+        return digest([type(self.model), self.projector])
+
     def patch(self, draw: Draw, variant: int, pool_size: int, rng: np.random.Generator) -> Pair:
         """A large case is kept as a pool of patches, which take less room than its volumes.
 
         `variant` says how a loss that needs no label splits the scan.
         """
-        what = source_digest(type(self.model)), repr(self.projector), self.source.split_by, variant
+        what = self._code, self.source.split_by, variant
         if isinstance(self.model, CutsPatches):
             made_by, make = self.model.patches_key(), partial(self._own_pool, self.model, draw, pool_size)
         else:

@@ -3,7 +3,7 @@
 import inspect
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar, Literal, TypeVar
 
@@ -45,7 +45,7 @@ class _Preset(ScanData):
     """The classes whose arguments are its keys. It is offered those of a simulation even if they mean nothing to it."""
 
     def __init_subclass__(cls) -> None:
-        cls.built_from = RandomBreasts, Simulation, cls.scene_class, cls.source_class, Sampler
+        cls.built_from = RandomBreasts, Simulation, cls.scene_class, cls.source_class, Sampler, ScanData
         new = (name for name in vars(cls) if not any(hasattr(base, name) for base in (Scene, *cls.__bases__)))
         for name, part in itertools.product(new, (cls.scene_class, cls.source_class)):
             if inspect.isfunction(getattr(part, name, None)):
@@ -54,11 +54,10 @@ class _Preset(ScanData):
                     "and give that to ScanData."
                 )
 
-    def __init__(self, keys: Mapping[str, object], num_workers: int | None) -> None:
+    def __init__(self, keys: Mapping[str, object]) -> None:
         if unknown := set(keys).difference(*(inspect.signature(part).parameters for part in self.built_from)):
             raise InputError(f"{type(self).__name__} has no key {min(unknown)}. Remove it, or check its spelling.")
-        sampler = _made(Sampler, keys)
-        super().__init__(_made(self.source_class, keys), sampler, num_workers)
+        _made(super().__init__, {**keys, "sampler": _made(Sampler, keys), "source": _made(self.source_class, keys)})
 
     @property
     def files(self) -> list[list[Path]]:
@@ -70,17 +69,17 @@ class SimulatedScans(_Preset):
     """Streams scans of random phantoms with their labels. Override `phantom` and `vary` for your own objects and scans.
 
     Args:
-        keys: the arguments of `RandomBreasts`, `Simulation`, `Source` and `Sampler`.
+        keys: `num_workers`, and the arguments of `RandomBreasts`, `Simulation`, `Source` and `Sampler`.
     """
 
     defaults: ClassVar[Mapping[str, object]] = {}
     range_samples = 24
     """How many phantoms `ranges` measures."""
 
-    def __init__(self, geometry: Geometry, *, num_workers: int | None = None, **keys: object) -> None:
+    def __init__(self, geometry: Geometry, **keys: object) -> None:
         keys = {"range_samples": self.range_samples, **self.defaults, **keys}
         self._scene = _made(self.scene_class, keys)
-        super().__init__(keys | {"geometry": geometry, "scene": _SceneOf(data=self)}, num_workers)
+        super().__init__(keys | {"geometry": geometry, "scene": _SceneOf(self)})
 
     def phantom(self, seed: Seed) -> Phantom:
         """The object for a seed. It must depend on nothing else."""
@@ -96,11 +95,11 @@ class SimulatedScans(_Preset):
         return self._scene.vary(self.geometry, rng)
 
 
-@dataclass(frozen=True, kw_only=True)
 class _SceneOf(Scene):
-    """The scene that a DataModule's methods describe. Its cases are cached under that class and its attributes."""
+    """The scene that a DataModule's methods describe."""
 
-    data: SimulatedScans
+    def __init__(self, data: SimulatedScans) -> None:
+        self.data = data
 
     def check(self, geometry: Geometry) -> None:
         self.data._scene.check(geometry)
@@ -111,7 +110,8 @@ class _SceneOf(Scene):
     def phantom(self, geometry: Geometry, draw: Draw) -> Phantom:
         return self.data.phantom_of(draw)
 
-    def contents(self) -> object:
+    def identity(self) -> object:
+        """The DataModule's class, and the attributes that a subclass has given it."""
         shared = {*vars(LightningDataModule()), "source", "sampler", "num_workers", "_projector", "_has_its_split"}
         return type(self.data), {name: value for name, value in vars(self.data).items() if name not in shared}
 
@@ -119,12 +119,12 @@ class _SceneOf(Scene):
 class DBTVolumes(SimulatedScans):
     """Compressed breasts and their tomosynthesis scans, in 3D."""
 
-    def __init__(self, geometry: Geometry, *, num_workers: int | None = None, **keys: object) -> None:
+    def __init__(self, geometry: Geometry, **keys: object) -> None:
         if geometry.is_2d or geometry.is_ct:
             raise InputError(
                 "data=dbt_volumes needs a 3D geometry with a limited arc. data=auto picks what suits this one."
             )
-        super().__init__(geometry, num_workers=num_workers, **keys)
+        super().__init__(geometry, **keys)
 
 
 class CoronalSlices(SimulatedScans):
@@ -132,12 +132,12 @@ class CoronalSlices(SimulatedScans):
 
     defaults: ClassVar = {"photons": [4000, 16000, 64000], "reuse": 4, "val_cases": 12, "test_cases": 24}
 
-    def __init__(self, geometry: Geometry, *, num_workers: int | None = None, **keys: object) -> None:
+    def __init__(self, geometry: Geometry, **keys: object) -> None:
         if not geometry.is_2d:
             raise InputError(
                 "data=coronal_slices needs a 2D geometry, such as dbtor_fan. data=auto picks what suits this one."
             )
-        super().__init__(geometry, num_workers=num_workers, **keys)
+        super().__init__(geometry, **keys)
 
 
 class ClinicalBreasts(SimulatedScans):
@@ -202,8 +202,8 @@ class PhantomFolder(SimulatedScans):
 
     scene_class = PhantomFiles
 
-    def __init__(self, geometry: Geometry, *, folder: Path, num_workers: int | None = None, **keys: object) -> None:
-        super().__init__(geometry, folder=SubjectFolder(folder), num_workers=num_workers, **keys)
+    def __init__(self, geometry: Geometry, *, folder: Path, **keys: object) -> None:
+        super().__init__(geometry, folder=SubjectFolder(folder), **keys)
 
 
 class LesionBands(_Preset):
@@ -215,8 +215,8 @@ class LesionBands(_Preset):
 
     source_class = CrowdedBands
 
-    def __init__(self, geometry: Geometry, *, num_workers: int | None = None, **keys: object) -> None:
-        super().__init__(keys | {"geometry": geometry}, num_workers)
+    def __init__(self, geometry: Geometry, **keys: object) -> None:
+        super().__init__(keys | {"geometry": geometry})
 
 
 class ScanFolder(_Preset):
@@ -228,7 +228,7 @@ class ScanFolder(_Preset):
     Args:
         simulated_share: the share of the steps that train on simulated pairs for these scans' scanner, detector and
             dose instead. They teach what no unlabelled DBT scan shows. "auto" is a half if there are no labels.
-        keys: the arguments of `ScanFiles`, `Source` and `Sampler`.
+        keys: `num_workers`, and the arguments of `ScanFiles`, `Source` and `Sampler`.
     """
 
     source_class = ScanFiles
@@ -241,14 +241,13 @@ class ScanFolder(_Preset):
         folder: Path,
         simulated_share: float | Literal["auto"] = 0.0,
         xray: XRay = XRay(),
-        num_workers: int | None = None,
         **keys: object,
     ) -> None:
         if not xray.is_ideal:
             raise InputError("data=scan_folder corrects each scan for the tube that its file records. Remove xray=.")
         if simulated_share != "auto" and not 0 <= simulated_share < 1:
             raise InputError(f"data.simulated_share must be from 0 to under 1, not {simulated_share}.")
-        super().__init__(keys | {"folder": SubjectFolder(folder)}, num_workers)
+        super().__init__(keys | {"folder": SubjectFolder(folder)})
         automatic = 0.5 * bool(self.source.unlabelled and self.source.is_dbt)
         self.simulated_share = automatic if simulated_share == "auto" else simulated_share
         if self.simulated_share and not self.source.is_dbt:

@@ -16,9 +16,8 @@ from dbt_lightning.training.data.source import Draw
 from dbt_lightning.training.data.splits import SubjectFolder
 
 
-@dataclass(frozen=True, kw_only=True)
 class Scene:
-    """A subclass is a dataclass that writes `phantom`. Each method is given the simulation's own geometry."""
+    """A subclass writes `phantom`. Each method is given the simulation's own geometry."""
 
     def check(self, geometry: Geometry) -> None:
         """Raise `InputError` if this scene cannot be scanned."""
@@ -30,6 +29,10 @@ class Scene:
     def phantom(self, geometry: Geometry, draw: Draw) -> Phantom:
         """The object for the seed `draw.subject`. The draw also holds the geometry that `vary` gave."""
         raise NotImplementedError
+
+    def identity(self) -> object:
+        """What its cases are cached under: its code and its attributes."""
+        return self
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ from dbt_lightning.correction.beam.simulated import Noiseless, exposed, whole_fi
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.bands import Band
+from dbt_lightning.io.digests import digest
 from dbt_lightning.models.ranges import Ranges, acquisition, anatomy, spanning
 from dbt_lightning.scan import Detector, Scan, whole_binning
 from dbt_lightning.simulation import DEFAULT_PHOTONS, HeldOutLesionGenerator, LesionGenerator, Phantom
@@ -47,7 +48,7 @@ class Simulation(Source):
         range_samples: how many phantoms `ranges` measures.
     """
 
-    scene: Scene = field(default_factory=RandomBreasts)
+    scene: Scene = field(default_factory=RandomBreasts, compare=False)
     photons: float | list[float] | None = DEFAULT_PHOTONS
     detector: Detector = field(default_factory=Detector)
     xray: XRay = field(default_factory=XRay)
@@ -69,6 +70,10 @@ class Simulation(Source):
         for level in self.levels:
             check_photons(level)
         self.scene.check(self.geometry)
+
+    @cached_property
+    def key(self) -> str:
+        return digest([super().key, self.scene.identity()])
 
     @property
     def band_only(self) -> int | None:

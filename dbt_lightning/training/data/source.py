@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
 from pathlib import Path
 from typing import ClassVar, NamedTuple
@@ -16,10 +16,11 @@ from dbt_lightning.correction.field.splitting import SplitName
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Band, Bands
+from dbt_lightning.io.digests import digest, release_digest
 from dbt_lightning.models.ranges import Ranges
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation.breast import Split, case_seed
-from dbt_lightning.training.data.cache import DISK_LIMIT_GB, MemoryCache, digest, on_disk
+from dbt_lightning.training.data.cache import DISK_LIMIT_GB, MemoryCache, on_disk
 from dbt_lightning.training.data.splits import RecordedSplit, SubjectFolder, counted_subjects, split_subjects
 
 log = logging.getLogger(__name__)
@@ -184,11 +185,12 @@ class Source:
     @cached_property
     def key(self) -> str:
         """A digest of all that a case depends on, beside its draw."""
-        return digest(self)
+        settings = {each.name: getattr(self, each.name) for each in fields(self) if each.compare}
+        return digest([release_digest(), type(self), settings])
 
     def cases_key(self, cases: int) -> str:
         """Equal for two sources just when their first `cases` validation cases are."""
-        return digest(self.key, [self.case_draw("val", index) for index in range(cases)])[:8]
+        return digest([self.key, *(self.case_draw("val", index) for index in range(cases))])[:8]
 
     def stored(self, draw: Draw, what: Hashable, make: Callable[[], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         """Tensors that are costly to make, from the disk cache if that is on."""

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Sequence
+from dataclasses import InitVar, dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -21,25 +22,26 @@ RecordedSplit = dict[str, list[list[str]]]
 _SPLITS: tuple[Split, ...] = ("train", "val", "test")
 
 
+@dataclass(eq=False)
 class SubjectFolder:
     """A user's files. Each subfolder or file at the top is a subject, which is named only by its number."""
 
-    def __init__(self, path: Path) -> None:
+    path: InitVar[Path]
+    digests: list[list[str]] = field(init=False)
+
+    def __post_init__(self, path: Path) -> None:
         self.files = list(find_subjects(path).values())
         self.order = order_by_name([paths[0].relative_to(path).parts[0] for paths in self.files])
-        self._digests = [[contents_digest(path) for path in paths] for paths in self.files]
-
-    def contents(self) -> object:
-        return self._digests
+        self.digests = [[contents_digest(path) for path in paths] for paths in self.files]
 
     def recorded(self, subjects: Subjects) -> RecordedSplit:
-        return {part: [self._digests[number] for number in numbers] for part, numbers in subjects.items()}
+        return {part: [self.digests[number] for number in numbers] for part, numbers in subjects.items()}
 
     def restored(self, recorded: RecordedSplit, admits_new: bool) -> Subjects:
         """A run's split. New subjects join training, unless the user has counted the subjects."""
         known = {file for subjects in recorded.values() for files in subjects for file in files}
-        split = restored_split(recorded, self._digests)
-        new = [number for number in split["train"] if known.isdisjoint(self._digests[number])]
+        split = restored_split(recorded, self.digests)
+        new = [number for number in split["train"] if known.isdisjoint(self.digests[number])]
         if not admits_new:
             split["train"] = [number for number in split["train"] if number not in new] or new
         elif new:
