@@ -11,8 +11,9 @@ from unittest.mock import patch
 import numpy as np
 
 import dbt_lightning as dbt
+from dbt_lightning.analysis.comparison import Case
 from dbt_lightning.analysis.measures.metrics import psnr_db
-from dbt_lightning.commands.training.baselines import baseline
+from dbt_lightning.commands.training.baselines import compared
 from dbt_lightning.models import FBP, MLTR, TV, Method
 from dbt_lightning.models.classical import tv
 
@@ -53,8 +54,8 @@ def baselines(validation, test):
         seconds = []
         for _ in range(2):
             began = time.perf_counter()
-            for model in (FBP(), MLTR()):
-                baseline(Method("any", model), [validation], Path(folder)).timed(test)
+            methods = [Method("fbp", FBP()), Method("mltr", MLTR())]
+            compared(methods, [], lambda: [validation], [lambda: Case(test, "test")], cache=Path(folder))
             seconds.append(time.perf_counter() - began)
     print(f"A second job's baselines take {seconds[1] / seconds[0]:.3f} of the first's time.")
 

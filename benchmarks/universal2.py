@@ -19,7 +19,7 @@ from scipy.stats import spearmanr
 
 import dbt_lightning as dbt
 from dbt_lightning.analysis.measures.metrics import Truth
-from dbt_lightning.commands.benchmark_cases import SYSTEMS
+from dbt_lightning.commands.benchmark_cases import SYSTEMS, geometry_for
 from dbt_lightning.geometry import Grid
 from dbt_lightning.io import read_volume
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
@@ -48,12 +48,12 @@ def breast_on(system, which, data, voxel_mm=VOXEL_MM):
     if which == "victre":
         found = read_volume(data / "victre/pc_1_crop.mhd")
         corner = Grid.from_corner((1, 1, 2), (1, 1, 1), np.add(system.origin_mm, (0, 0, -1)))
-        breast = found.placed(system.geometry(corner, 1).with_grid(corner))
-        return breast, system.geometry(breast.grid, voxel_mm)
+        breast = found.placed(geometry_for(system, corner, 1).with_grid(corner))
+        return breast, geometry_for(system, breast.grid, voxel_mm)
     rng = np.random.default_rng((SYSTEMS.index(system), which))
     radii = patients_radii_mm(data / "breast_shapes", which, rng)
     breast = PowerLawBreast(radii, float(which), system.origin_mm, rng.uniform(0.1, 0.5), rng)
-    return breast, system.geometry(breast.box, voxel_mm)
+    return breast, geometry_for(system, breast.box, voxel_mm)
 
 
 def outline(data, thickness_mm, gland_share, origin_mm, rng):
@@ -63,7 +63,7 @@ def outline(data, thickness_mm, gland_share, origin_mm, rng):
 
 def victre(data, origin_mm, rng):
     corner = Grid.from_corner((1, 1, 2), (1, 1, 1), np.add(origin_mm, (0, 0, -1)))
-    return read_volume(data / "victre/pc_1_crop.mhd").placed(HOLOGIC.geometry(corner, 1).with_grid(corner))
+    return read_volume(data / "victre/pc_1_crop.mhd").placed(geometry_for(HOLOGIC, corner, 1).with_grid(corner))
 
 
 def trial(options):
@@ -98,7 +98,7 @@ def trial(options):
 
 def recorded(phantom, geometry, system, ideal=False, seed=0):
     photons = PHOTONS_PER_MM2 * np.prod(geometry.pixel_mm) / geometry.binning**2 / geometry.views  # per unbinned pixel
-    beam = {} if ideal else {"xray": system.tube, "detector": system.name.split("_")[0]}
+    beam = {} if ideal else {"xray": system.xray, "detector": system.name.split("_")[0]}
     return dbt.simulate(geometry, phantom=phantom, photons=float(photons), seed=seed, **beam)
 
 
@@ -155,7 +155,7 @@ def masses(options):
 def picture(options):
     rng, make = np.random.default_rng(3), HeldOutLesionGenerator(3)
     breast = PowerLawBreast(rounded_radii_mm((45, 80, 140), rng), 45, HOLOGIC.origin_mm, 0.15, rng).with_variation()
-    z, coarse = HOLOGIC.origin_mm[0] + 22.5, HOLOGIC.geometry(breast.box, 1).grid
+    z, coarse = HOLOGIC.origin_mm[0] + 22.5, geometry_for(HOLOGIC, breast.box, 1).grid
     plane = breast.attenuation(coarse)[round(float(coarse.index_of((z, 0, 0))[0]))]
     room = distance_transform_edt(np.pad(np.abs(plane - FAT) < 0.15 * FAT, 1))[1:-1, 1:-1]  # the mass lies in fat
     mass = (z, *coarse.point_at((0, *np.unravel_index(room.argmax(), room.shape)))[1:].tolist())
@@ -163,7 +163,7 @@ def picture(options):
     specks = [
         replace(s, center_mm=(z, *s.center_mm[1:])) for s in make.cluster(cluster, 14, (0.18, 0.45), 4.0, apart_mm=1.0)
     ]
-    geometry = HOLOGIC.geometry(breast.box, None)
+    geometry = geometry_for(HOLOGIC, breast.box)
     scan = recorded(breast.with_lesions([make.mass(mass, 11, "spiculated"), *specks]), geometry, HOLOGIC)
     grid = geometry.grid
     index = round(float(grid.index_of(mass)[0]))

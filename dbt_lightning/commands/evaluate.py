@@ -1,196 +1,120 @@
 """Comparing baselines and trained models on the same cases."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Sequence
 from functools import partial
 from os import PathLike, fspath
-from pathlib import Path
-from typing import Any
 
-from tqdm import tqdm
-
-from dbt_lightning import __version__, _devices, config
-from dbt_lightning._files import check_output, remove_outdated, together, write_json, write_text
+from dbt_lightning import __version__, config
+from dbt_lightning._files import write_text
 from dbt_lightning.analysis import report
-from dbt_lightning.analysis.comparison import compare, stored
-from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.comparison.summaries import statistics_rows
-from dbt_lightning.analysis.comparison.tuning import tuned
-from dbt_lightning.analysis.measures.catalog import GROUPS
-from dbt_lightning.analysis.report import viewer
-from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.evaluate_cases import Scans, Simulated, Source
-from dbt_lightning.commands.evaluate_keys import Evaluation
-from dbt_lightning.commands.methods import inputs_of, named_methods, placed
+from dbt_lightning.commands.evaluate_keys import Breasts, Measuring, Simulation, refuse_idle
 from dbt_lightning.commands.naming import without_outputs
-from dbt_lightning.commands.read_scan import READING_KEYS, Reader, sources
-from dbt_lightning.commands.settings import check_resume, choice, recorded
+from dbt_lightning.commands.read_scan import READING_KEYS, Reader, read_scan, sources
+from dbt_lightning.commands.settings import ScanLike, choice
+from dbt_lightning.commands.study import COMMON_OUTPUTS, Methods, StudySettings, print_results, settings_of
 from dbt_lightning.errors import InputError
-from dbt_lightning.models import Method
-from dbt_lightning.studies.case_files import Arrays, CaseFiles
-from dbt_lightning.studies.launching import Launcher
-from dbt_lightning.studies.records import Records
-from dbt_lightning.studies.tables import check_names, comparison_rows, write_csv, write_for_papers
+from dbt_lightning.studies.case_files import Arrays, files_in
+from dbt_lightning.studies.comparing import gathered, measured
+from dbt_lightning.studies.results import Results
+from dbt_lightning.studies.study import Arms, Condition, Study
+from dbt_lightning.studies.tables import check_names, comparison_rows
 
 log = logging.getLogger(__name__)
 
 _COARSE_MM = 0.45
-_TABLES = ("cases.csv", "statistics.csv", "lesions.csv")
-_OUTPUTS = (*_TABLES, "metrics.json", "table.md", "table.tex", "settings.yaml", "report.html")
-_FREE = ("names", "device", "config_dir", "projector")
+_SHEETS = ("cases.csv", "statistics.csv", "lesions.csv")
+_OUTPUTS = (*_SHEETS, "settings.yaml")
 
 
-class Results(dict[str, dict[str, float | None]]):
-    """Each method's means, as in metrics.json. `comparison` has every case and lesion, and the statistics."""
-
-    def __init__(self, comparison: Comparison, notes: list[str]) -> None:
-        super().__init__(comparison.means())
-        self.comparison, self.notes = comparison, notes
-
-    @property
-    def metrics(self) -> dict[str, dict[str, float | None]]:
-        return dict(self)
-
-    def _repr_html_(self) -> str:
-        comparison, example = self.comparison, self.comparison.examples[0]
-        parts = []
-        for group in GROUPS.values():
-            shown = {key: measure for key, measure in group.items() if key in comparison.measures}
-            rows = [
-                {"Method": name} | {each.heading: each.text(comparison.mean(key, name)) for key, each in shown.items()}
-                for name in comparison.ranking()[1]
-            ]
-            parts += [report.html_table(rows)] if shown else []
-        volumes = viewer.shown(example, comparison.methods).volumes
-        return "".join([*parts, report.html_figure(slices_figure(volumes, example.grid), " ".join(self.notes))])
-
-
-@command()
-def evaluate(
-    methods: Any,
-    scans: Any = None,
-    *,
-    model: Mapping[str, Any] | None = None,
-    out: Path | None = None,
-    overwrite: bool = False,
-    resume: str | None = None,
-    launcher: Any = None,
-    **settings: Any,
-) -> Results:
+@command(
+    StudySettings,
+    Breasts,
+    Simulation,
+    Measuring,
+    read_scan,
+    out="evaluation",
+    show=print_results,
+    spelled={"methods": "models", "scans": "scan"},
+)
+def evaluate(methods: Methods, scans: ScanLike | Sequence[ScanLike] | None = None, **settings: object) -> Results:
     """Run methods on the same cases, with the baselines tuned on other ones: `evaluate(["fbp", run], [scan])`.
 
+    It writes report.html, metrics.json, cases.csv, lesions.csv, statistics.csv and settings.yaml.
+
     Args:
-        methods: A list of what `reconstruct` takes as its `model`. A mapping sets one method's keys, as in
-            `{"name": "tv", "weight": 0.01}`. A second method of one name is numbered.
-        scans: `Scan`s, files or patterns. Left out, the cases are simulated.
-        model: Keys for every method that has them, as in `{"iterations": 20}`, or for one: `{"tv": {"weight": 0.01}}`.
-            What is set is not tuned, and a method whose `iterations` are set is not tuned at all.
-        out: A folder for the report and the tables. One that holds files needs `overwrite`.
-        resume: "auto" keeps each case's result as a file in `out`, and skips those that are there.
-        launcher: "joblib" or "slurm" spreads the cases, as in `trial`.
-        settings: The other keys of `dbt evaluate`, such as `geometry`, `xray`, `device`, `projector` and `phantom`,
-            those of `read_scan`, and `config_dir`.
+        methods: A list of classical methods' names, or of whatever `reconstruct` takes as its `model`. In Python, a
+            mapping sets one method's keys, as in `{"name": "tv", "weight": 0.01}`. A second of one name is numbered.
+        scans: Scans, files or patterns, with or without labels. Left out, the cases are simulated.
+        settings: The other keys of `dbt evaluate`, such as `out`, `resume`, `launcher`, `geometry` and `phantom`, and
+            `config_dir`. `model={"iterations": 20}` sets every method's keys, and `model={"tv": {...}}` one's.
+
+    Examples:
+        ```sh
+        dbt evaluate models=[fbp,mltr] checkpoints=[runs/first] out=results
+        dbt evaluate models=[sart,tv] model.tv.weight=0.003 xray=w_al out=results
+        dbt evaluate models=[mltr] phantom=breast.mhd density=true dose=true out=results
+        dbt evaluate models=[fbp,sart] scan=[a.h5,b.h5] lesions=marks.csv out=results
+        dbt evaluate models=[sart,mltr] geometry=ge_gen2 band_mm=[20,30] calcifications=15 cases=4 out=results
+        ```
     """
-    own = {field.name for field in fields(Evaluation)} | (set(settings) - READING_KEYS)
-    job = config.build(Evaluation, {key: value for key, value in settings.items() if key in own})
-    job.check(settings, scans is not None)
-    if out:
-        check_output(out, overwrite or bool(resume), folder=True)
-        if job.lesions and job.lesions.resolve() in {(out / name).resolve() for name in _TABLES}:
-            raise InputError(f"The results would replace {job.lesions}. Choose another out=, or rename that file.")
-    given = list(methods) if isinstance(methods, list | tuple) else [methods]
-    chosen, fixed = named_methods(given, dict(model or {}), job.config_dir)
-    check_names(job.names or {}, [method.name for method in chosen])
+    shared, breasts = settings_of(StudySettings, settings, evaluate), settings_of(Breasts, settings, evaluate)
+    measuring, simulation = settings_of(Measuring, settings, evaluate), settings_of(Simulation, settings, evaluate)
+    refuse_idle(settings, measuring, scans is not None, bool(simulation.phantom))
+    out, marks = shared.out, measuring.lesions
+    if marks and breasts.calcifications is not None:
+        raise InputError("lesions= and calcifications= both say where the lesions are. Give one of them.")
+    if out and marks and marks.resolve() in {(out / name).resolve() for name in _SHEETS}:
+        raise InputError(f"The results would replace {marks}. Choose another out=, or rename that file.")
+    lineup = shared.lineup(given := shared.listed(methods))
+    check_names(shared.names or {}, [method.name for method in lineup.methods])
+    reading = {key: value for key, value in settings.items() if key in READING_KEYS}
     source: Source
     if scans is not None:
-        reading = {key: value for key, value in settings.items() if key in READING_KEYS}
-        source = Scans(job, without_outputs(sources(scans), _written(out)), Reader(job.config_dir, **reading))
+        found = without_outputs(sources(scans), files_in(out, [*COMMON_OUTPUTS, *_OUTPUTS]) if out else set())
+        source = Scans(measuring, breasts, found, Reader(shared.config_dir, **reading))
     else:
-        trained = (
-            (fspath(base) if isinstance(base := choice(each).base, str | PathLike) else method.name, method.trained_on)
-            for each, method in zip(given, chosen, strict=True)
+        trained = {
+            fspath(base) if isinstance(base := choice(each).base, str | PathLike) else method.name: method.trained_on
+            for each, method in zip(given, lineup.methods, strict=True)
             if method.trained_on is not None
-        )
-        source = Simulated(job, *job.simulated_geometry(*next(trained, (None, None))))
-    chosen = [placed(method, job.native, job.device, job.projector) for method in chosen]
-    for device in dict.fromkeys(str(method.device) for method in chosen):
-        _devices.announce(device)
-    for geometry in source.geometries:
-        for method in chosen:
-            method.model.check(geometry)
+        }
+        source = Simulated(measuring, breasts, simulation, trained, shared.config_dir)
     for note in source.notes:
         log.info(note)
-    used = {"methods": given, "model": model, "scan": scans and source.names, **settings, **vars(job)}
-    # Cases are kept as files only where something will read them.
-    kept = out if resume or launcher else None
-    check_resume(resume, out, overwrite)
-    spread = Launcher(*choice(launcher), kept and kept / "cases")
-    files = CaseFiles(kept, partial(_inputs, source, chosen, fixed), resume, overwrite, spread)
-    ready = _tuned(chosen, fixed, source)
-    files.begin(_OUTPUTS)
-    comparison = Comparison({method.name: method.note for method in ready}, detailed=True)
-    work = {f"case_{n + 1}": partial(_one_case, source, n, ready) for n in range(len(source.names))}
-    for arrays in files.run(work).values():
-        stored.extend(comparison, arrays)
-    source.notes += [f"Warning, {warning}" for warning in comparison.warnings]
+
+    study = Study(
+        conditions={"tuning": Condition(source.validation if source.can_tune else None, breasts.tune_for)},
+        cases={f"case_{n + 1}": partial(_read, source, n) for n in range(len(source.names))},
+        geometries=source.geometries,
+    )
+    readings = shared.run(study, lineup, source.inputs, _OUTPUTS)
+    comparison = gathered(readings.cases.values(), readings.arms["tuning"])
+    remarks = [source.tuning_note()] if readings.is_tuned else []
     width = max(geometry.voxel_mm[2] for geometry in source.geometries)
     if "calcification_cnr" in comparison.measures and width > _COARSE_MM:
-        source.say(
+        remarks.append(
             f"Voxels {width:.2g} mm wide do not resolve calcifications, so their measures say little. For those, name "
             "a geometry with geometry.binning=1 or, in 3D, with band_mm=[20,30]."
         )
+    for remark in remarks:
+        log.info(remark)
+    notes = [*source.notes, *remarks, *readings.resampling_notes, *(f"Warning, {w}" for w in comparison.warnings)]
+    intervals = {m: {key: comparison.interval(key, m) for key in comparison.measures} for m in comparison.methods}
+    results = Results(intervals, comparison_rows(comparison), notes, comparison=comparison)
     if out:
-        with together(overwrite or bool(resume)):
-            _write(out, comparison, used, source.notes)
-    return Results(comparison, source.notes)
+        sheets = comparison.case_rows(), statistics_rows(comparison), comparison.lesion_rows()
+        with shared.writing(out, results, dict(zip(_SHEETS, sheets, strict=True)), shared.names):
+            about = {"format_version": 2, "dbt_lightning": __version__, "notes": notes, "methods": given}
+            used = shared.record(simulation, measuring, breasts, **about, scan=scans and source.names, **reading)
+            write_text(out / "settings.yaml", config.to_yaml(used))
+            title = f"Evaluation of {', '.join(comparison.methods)}"
+            report.write_report(out / "report.html", comparison, title=title, notes=notes)
+    return results
 
 
-def _written(out: Path | None) -> set[Path]:
-    """The files of an earlier evaluation, which a pattern of scans may match."""
-    if out is None:
-        return set()
-    cases = [*Records(out / "cases", ".records").outputs(), out / "cases/about.json", out / "cases/summary.csv"]
-    return {path.resolve() for path in (*cases, *(out / name for name in _OUTPUTS))}
-
-
-def _inputs(source: Source, methods: list[Method], fixed: dict[str, set[str]]) -> dict[str, object]:
-    """All that a case depends on."""
-    keys = {key: value for key, value in vars(source.config).items() if key not in _FREE}
-    return keys | source.inputs() | {"methods": [list(map(inputs_of, methods)), fixed], "names": source.names}
-
-
-def _one_case(source: Source, index: int, methods: list[Method]) -> Arrays:
-    return stored.to_arrays(compare([source.case(index)], methods, detailed=True), with_example=index < 2)
-
-
-def _tuned(methods: list[Method], fixed: dict[str, set[str]], source: Source) -> list[Method]:
-    def fit(method: Method) -> Method:
-        return tuned(method, scans, source.config.tune_for, fixed[method.name])
-
-    scans = source.validation() if fixed else []
-    if not scans:
-        return methods
-    progress = tqdm(methods, desc="Tuning", unit="method", leave=False, disable=None)
-    fitted = [fit(method) if method.name in fixed else method for method in progress]
-    if fitted != methods:
-        cases = f"{len(scans)} simulated validation case{'s' * (len(scans) > 1)}"
-        where = ", in the first labelled scan's geometry" * (len(source.geometries) > 1)
-        source.say(f"Baselines are tuned on {cases}{where}, and never on the cases that are scored.")
-    return fitted
-
-
-def _write(out: Path, comparison: Comparison, used: dict[str, Any], notes: list[str]) -> None:
-    write_json(out / "metrics.json", comparison.means())
-    write_csv(out / "cases.csv", comparison.case_rows())
-    write_for_papers(out / "table", comparison_rows(comparison), used["names"])
-    write_csv(out / "statistics.csv", statistics_rows(comparison))
-    if lesions := comparison.lesion_rows():
-        write_csv(out / "lesions.csv", lesions)
-    else:
-        remove_outdated(out / "lesions.csv")
-    settings = {"format_version": 2, "dbt_lightning": __version__, "notes": notes, **used}
-    write_text(out / "settings.yaml", config.to_yaml(recorded(settings)))
-    title = f"Evaluation of {', '.join(comparison.methods)}"
-    report.write_report(out / "report.html", comparison, title=title, notes=notes)
+def _read(source: Source, index: int, arms: Arms) -> Arrays:
+    return measured(source.case(index), arms["tuning"], with_volumes=index < 2)

@@ -3,16 +3,17 @@
 import inspect
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TypeGuard
 
 from dbt_lightning import _devices, config
-from dbt_lightning.commands.settings import choice
+from dbt_lightning.commands.settings import MethodLike, ProjectorLike, choice
 from dbt_lightning.config import Folder, methods, targets
+from dbt_lightning.config.schema import Keys
 from dbt_lightning.correction.exposure.shadow import shows_a_breast
 from dbt_lightning.correction.field.truncation import lies_on_support
 from dbt_lightning.errors import InputError, suggest
@@ -20,13 +21,14 @@ from dbt_lightning.models import FBP, Method, Reconstructor
 from dbt_lightning.models.base import Iterative
 from dbt_lightning.models.names import name_of
 from dbt_lightning.scan import Scan
+from dbt_lightning.studies.study import Lineup
 
 log = logging.getLogger(__name__)
 
 _FEWEST_VIEWS, _ARCS_DEG = 7, (10, 66)  # a little beyond what the universal models were trained on
 
 
-def is_name(given: Any, config_dir: Folder) -> bool:
+def is_name(given: object, config_dir: Folder) -> TypeGuard[str]:
     """Whether this names a model's config, even if wrongly, and not a checkpoint."""
     if not isinstance(given, str):
         return False
@@ -56,7 +58,7 @@ def default_method(scan: Scan) -> str:
     return name
 
 
-def method_of(given: Any, changes: Mapping[str, Any], config_dir: Folder) -> Method:
+def method_of(given: MethodLike, changes: Keys, config_dir: Folder) -> Method:
     """From a model's name, a checkpoint, a run, a reconstructor, a LightningModule that holds one, or a `Method`."""
     if idle := {"name", "training"} & set(changes):
         raise InputError(f"model.{min(idle)} has no effect on a reconstruction. Remove it.")
@@ -83,13 +85,21 @@ def method_of(given: Any, changes: Mapping[str, Any], config_dir: Folder) -> Met
 
 
 def placed(
-    method: Method, native: bool, device: _devices.Device | None, projector: Any = None, **changes: Any
+    method: Method,
+    native: bool,
+    device: _devices.Device | None,
+    projector: ProjectorLike | None = None,
+    show_progress: bool = False,
 ) -> Method:
     """The method and its start on a device and with a projector. Each keeps its own where those are None."""
-    start = method.start and placed(method.start, native, device, projector, **changes)
-    changes |= {"projector": targets.projector_class(projector)} if projector else {}
-    method = replace(method, device=_devices.usable(device) if device else method.device, start=start, **changes)
-    return replace(method, trained_on=None) if native else method
+    return replace(
+        method,
+        trained_on=None if native else method.trained_on,
+        start=method.start and placed(method.start, native, device, projector, show_progress),
+        device=_devices.usable(device) if device else method.device,
+        projector=targets.projector_class(projector) if projector else method.projector,
+        show_progress=show_progress or method.show_progress,
+    )
 
 
 def inputs_of(method: Method | None) -> list[object]:
@@ -97,41 +107,45 @@ def inputs_of(method: Method | None) -> list[object]:
     if method is None:
         return []
     own = method.name, method.model, method.trained_on, method.gain, method.offset, method.projector
-    files = [Path(each) for each in method.model.settings.values() if isinstance(each, str) and os.path.isfile(each)]  # noqa: PTH113
+    values = (item for each in method.model.settings.values() for item in (each if isinstance(each, list) else [each]))
+    files = [Path(each) for each in values if isinstance(each, str | Path) and os.path.isfile(each)]  # noqa: PTH113
     return [*own, files, inputs_of(method.start)]
 
 
 def _keys_of(method: Method) -> set[str]:
-    return set(method.model.settings) | set(inspect.signature(type(method.model).__init__).parameters) - {"self"}
+    model = method.model
+    keys = set(model.settings) | set(inspect.signature(type(model).__init__).parameters) - {"self"}
+    if isinstance(model, Iterative):
+        return keys | {"iterations"}
+    return keys - {"iterations"} if model.is_learned else keys  # a network's are part of its architecture
 
 
-def named_methods(
-    given: list[Any], keys: dict[str, Any], config_dir: Folder
-) -> tuple[list[Method], dict[str, set[str]]]:
-    """Methods with different names, and for each that is to be tuned, the keys that were set and so stay."""
+def numbered(names: Sequence[str]) -> list[str]:
+    """The names, with _2, _3 and so on after those that come again."""
+    counts = (names[: index + 1].count(name) for index, name in enumerate(names))
+    return [name if count == 1 else f"{name}_{count}" for name, count in zip(names, counts, strict=True)]
+
+
+def named_methods(given: Sequence[MethodLike], keys: Keys, config_dir: Folder) -> Lineup:
+    """`keys` change every method that has them, or under a method's name, that one alone."""
     if not given:
         raise InputError("There is nothing to compare. Give models=[fbp,mltr], checkpoints=[RUN], or both.")
-    methods, fixed, names, known = [], {}, [], set()
-    for base, changes in map(choice, given):
-        method = method_of(base, changes, config_dir)
-        names.append(method.name)
-        name = method.name + (f"_{count}" if (count := names.count(method.name)) > 1 else "")
-        is_iterative = isinstance(method.model, Iterative)
-        # A network's number of iterations is part of its architecture.
-        has = _keys_of(method) | {"iterations"} if is_iterative else _keys_of(method)
-        has -= {"iterations"} if method.model.is_learned and not is_iterative else set()
-        own = keys.get(name, {})
+    choices = list(map(choice, given))
+    made = [method_of(base, changes, config_dir) for base, changes in choices]
+    names = numbered([method.name for method in made])
+    methods, to_tune, known = [], {}, set(names)
+    for (base, changes), method, name in zip(choices, made, names, strict=True):
+        has, own = _keys_of(method), keys.get(name, {})
         if not isinstance(own, Mapping):
             raise InputError(f"model.{name} takes that method's keys. Write model.{name}.KEY=VALUE.")
         asked = {key: value for key, value in keys.items() if key in has} | changes | dict(own)
         method = method if asked == changes else method_of(base, asked, config_dir)
-        if asked:
-            said = ", ".join(f"{v} iterations" if k == "iterations" else f"{k}={v}" for k, v in asked.items())
-            method = replace(method, note=f"{method.note} {said}, as asked.".lstrip())
-        known |= has | {name}
+        said = ", ".join(f"{v} iterations" if k == "iterations" else f"{k}={v}" for k, v in asked.items())
+        note = f"{method.note} {said}, as asked.".lstrip() if asked else method.note
+        methods.append(replace(method, name=name, note=note))
+        known |= has
         if not method.model.is_learned and "iterations" not in asked:
-            fixed[name] = set(asked)
-        methods.append(replace(method, name=name))
+            to_tune[name] = set(asked)
     if idle := set(keys) - known:
         raise InputError(f"model.{min(idle)} is no key of {' or '.join(names)}. {suggest(min(idle), known)}")
-    return methods, fixed
+    return Lineup(methods, to_tune)

@@ -1,4 +1,4 @@
-"""The cases of a trial or an evaluation, each kept as a file of arrays, so that the study resumes."""
+"""The cases of a study, each kept as a file of arrays, so that the study resumes."""
 
 import json
 import shutil
@@ -22,56 +22,47 @@ Arrays = dict[str, np.ndarray]
 
 
 class CaseFiles:
-    """The folder `out`/cases, or with no `out` a study that keeps nothing. Making one checks `out`, and writes nothing.
+    """Runs a study's cases. They stay in memory, unless `keep` gives them a folder."""
 
-    Args:
-        inputs: gives all that the results depend on, as `digest` takes it. A study resumes only with the same.
-    """
+    def __init__(self, launcher: Launcher) -> None:
+        self.launcher, self.inputs, self._latest = launcher, dict[str, str](), dict[str, Record]()
+        self.records: Records | None = None
 
-    def __init__(
-        self,
-        out: Path | None,
-        inputs: Callable[[], Mapping[str, object]],
-        resume: str | None,
-        overwrite: bool,
-        launcher: Launcher,
+    def keep(
+        self, out: Path, inputs: Mapping[str, object], outputs: Sequence[str], resume: bool, overwrite: bool
     ) -> None:
-        self.launcher = launcher
-        self.records = Records(out.absolute() / "cases", ".records") if out else None
-        self.inputs = {key: digest(value) for key, value in inputs().items()} if out else {}
-        self.goes_on = self.is_outdated = False
-        self._latest = dict[str, Record]()
-        if out and resume and (marker := out / "cases/about.json").is_file():
+        """Take up the study in `out`/cases, or else clear it away with the `outputs` that were made of it.
+
+        `inputs` is all that the results depend on, as `digest` takes it. A study resumes only with the same.
+        """
+        self.records, marker = _records(out.absolute()), out / "cases/about.json"
+        self.inputs = {key: digest(value) for key, value in inputs.items()}
+        if resume and marker.is_file():
             stored = {}
             with suppress(ValueError):
                 stored = json.loads(marker.read_bytes())
-            self.is_outdated = stored.get("release") != release_digest()
-            self.goes_on, old = not self.is_outdated, stored.get("settings", {})
-            changed = [key for key in self.inputs | old if old.get(key) != self.inputs.get(key)]
-            if changed and self.goes_on:
-                raise InputError(
-                    f"{out} holds cases with other settings ({', '.join(changed)}). Choose another out=, or start "
-                    "again with overwrite=true in place of resume=auto."
-                )
-        elif out:
+            if stored.get("release") == release_digest():
+                old = stored.get("settings", {})
+                if changed := [key for key in self.inputs | old if old.get(key) != self.inputs.get(key)]:
+                    raise InputError(
+                        f"{out} holds cases with other settings ({', '.join(changed)}). Choose another out=, or start "
+                        "again with overwrite=true in place of resume=auto."
+                    )
+                return
+            set_aside(out.absolute(), [*outputs, "cases"], out.absolute())
+        else:
             check_output(out, overwrite, folder=True)
-
-    def begin(self, outputs: Sequence[str]) -> None:
-        """Clear an earlier study's cases, with the `outputs` that were made of them."""
-        if self.records and not self.goes_on:
-            folder, out = self.records.folder, self.records.folder.parent
-            if self.is_outdated:
-                set_aside(out, [*outputs, "cases"], out)
-            for name in outputs:
-                (out / name).unlink(missing_ok=True)
-            if (folder / "about.json").is_file():
-                shutil.rmtree(folder)
-            with together(overwrite=False):
-                about = {"format_version": FORMAT_VERSION, "release": release_digest(), "settings": self.inputs}
-                write_json(folder / "about.json", about)
+        for name in outputs:
+            (out / name).unlink(missing_ok=True)
+        if marker.is_file():
+            shutil.rmtree(marker.parent)
+        with together(overwrite=False):
+            write_json(marker, {"format_version": FORMAT_VERSION, "release": release_digest(), "settings": self.inputs})
 
     def run(self, work: Mapping[str, Callable[[], Arrays]], unit: str = "case") -> dict[str, Arrays]:
         """Each case's arrays, from its file if that is whole and current."""
+        if not work:
+            return {}
         paths = [self.records.folder / f"{name}.npz" if self.records else None for name in work]
         cases = [
             Case(name, partial(at_once, partial(_stored, make, path)), path, self.inputs)
@@ -91,6 +82,16 @@ class CaseFiles:
         if self.records:
             rows = [{"case": each.name, "status": each.status, "error": each.error} for each in self._latest.values()]
             write_csv(self.records.folder / "summary.csv", rows)
+
+
+def files_in(out: Path, outputs: Sequence[str]) -> set[Path]:
+    """The files of an earlier study, resolved, which a pattern of scans may match."""
+    others = ("cases/about.json", "cases/summary.csv", *outputs)
+    return _records(out).outputs() | {(out / name).resolve() for name in others}
+
+
+def _records(out: Path) -> Records:
+    return Records(out / "cases", ".records")
 
 
 def _stored(make: Callable[[], Arrays], path: Path | None, overwrite: bool) -> Findings[Arrays | None]:

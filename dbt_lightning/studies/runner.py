@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from contextvars import Context
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -172,7 +173,7 @@ class _Attempt(Generic[T]):
                     overwrite |= (records.folder / record.output).exists()
                 if self.resumes:
                     records.remove_partial(record)
-            with together(overwrite):
+            with together(overwrite) if self.case.output else nullcontext():
                 found = yield from self.case.work(overwrite)
                 record = replace(record, warnings=list(found.warnings), figures=dict(found.figures))
                 if records:

@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dbt_lightning._files import atomic_write, write_text
-from dbt_lightning.analysis.measures.catalog import GROUPS, MEASURES
+from dbt_lightning.analysis.measures.catalog import GROUPS, MEASURES, why_undefined
 from dbt_lightning.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -77,28 +78,35 @@ def print_table(rows: Rows, title: str) -> None:
         console.print(table)
 
 
+def mean_tables(comparison: "Comparison") -> dict[str, Rows]:
+    """Each group of measures, with the best method first. A star marks a mean that leaves some cases out."""
+
+    def cell(key: str, method: str) -> str:
+        mean = comparison.mean(key, method)
+        return MEASURES[key].text(mean) + "*" * (math.isfinite(mean) and bool(comparison.reasons(key, method)))
+
+    methods = comparison.ranking()[1]
+    return {
+        title: [{"Method": method} | {group[key].heading: cell(key, method) for key in keys} for method in methods]
+        for title, group in GROUPS.items()
+        if (keys := [key for key in comparison.measures if key in group])
+    }
+
+
 def print_comparison(comparison: "Comparison") -> None:
-    """The means, best method first, then how each method was set up and why any mean is undefined."""
-    ranked_by, methods = comparison.ranking()
+    """The means, then how each method was set up and why any mean is undefined."""
+    (ranked_by, methods), tables = comparison.ranking(), mean_tables(comparison)
     order = f", ranked by {MEASURES[ranked_by].title}" if ranked_by else ""
-    remarks = [f"{method}: {comparison.notes[method]}" for method in methods if comparison.notes[method]]
+    for number, (title, rows) in enumerate(tables.items()):
+        print_table(rows, title if number else f"Means over {comparison.size()}{order}")
     undefined: dict[tuple[str, str], list[str]] = {}
-    starred = False
-    for number, (title, group) in enumerate(GROUPS.items()):
-        keys = [key for key in comparison.measures if key in group]
-        rows = [{"Method": method} for method in methods]
-        for key in keys:
-            for row, method in zip(rows, methods, strict=True):
-                mean = comparison.mean(key, method)
-                partial = math.isfinite(mean) and bool(comparison.reasons(key, method))
-                starred |= partial
-                row[group[key].heading] = group[key].text(mean) + "*" * partial
-                if reason := getattr(mean, "reason", None):
-                    undefined.setdefault((method, reason), []).append(group[key].title)
-        if keys:
-            print_table(rows, title if number else f"Means over {comparison.size()}{order}")
+    for key, method in product(comparison.measures, methods):
+        if reason := why_undefined(comparison.mean(key, method)):
+            undefined.setdefault((method, reason), []).append(MEASURES[key].title)
+    remarks = [f"{method}: {comparison.notes[method]}" for method in methods if comparison.notes[method]]
     remarks += [f"{method}: {', '.join(titles)} undefined, as {why}." for (method, why), titles in undefined.items()]
-    remarks += ["* Leaves out cases or lesions where it is undefined. The report says why."] * starred
+    if any(str(text).endswith("*") for rows in tables.values() for row in rows for text in row.values()):
+        remarks.append("* Leaves out cases or lesions where it is undefined. The report says why.")
     print("", *map(_text, remarks), sep="\n")
 
 

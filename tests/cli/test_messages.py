@@ -38,8 +38,6 @@ def keys_of(command):
     if command == "train":
         return set(config.resolved(command))
     known = set(declaration_of(getattr(api, command)).keys)
-    if (config.CONF / f"{command}.yaml").exists():
-        known |= {*config.resolved(command), "geometry", "xray", "detector"}
     return known | {
         f"{group}.{f.name}"
         for group, kind in (("geometry", Scanner), ("xray", api.XRay))

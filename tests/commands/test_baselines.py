@@ -3,7 +3,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from dbt_lightning.commands.training.baselines import baseline
+from dbt_lightning.analysis.comparison import Case
+from dbt_lightning.commands.training.baselines import compared
 from dbt_lightning.models import FBP, MLTR, SART, Method
 from dbt_lightning.simulation import random_breast, simulate
 from tests import tiny
@@ -24,32 +25,34 @@ def calls(monkeypatch):
     return made
 
 
+def job(model, validation, test, folder):
+    return compared([Method("any", model)], [], lambda: [validation], [lambda: Case(test, "case")], cache=folder)
+
+
 @pytest.mark.parametrize("make", [lambda: MLTR(5), lambda: SART(2, subsets=1), FBP], ids=["mltr", "sart", "fbp"])
 def test_a_second_job_gets_the_first_ones_results_without_any_work(tmp_path, scans, calls, make):
-    def job(folder):
-        method = baseline(Method("any", make()), scans[:1], folder)
-        return method.note, *method.timed(scans[1])
-
-    uncached, first = job(None), job(tmp_path)
+    uncached, first = (job(make(), *scans, folder) for folder in (None, tmp_path))
     assert calls
     calls.clear()
-    second = job(tmp_path)
-    assert not calls and second[0] == uncached[0] and torch.equal(second[1], uncached[1]) and second[2] == first[2]
+    second = job(make(), *scans, tmp_path)
+    assert not calls and second.notes == uncached.notes
+    assert torch.equal(second.examples[0].volumes["any"], uncached.examples[0].volumes["any"])
+    assert second.mean("time_s", "any") == first.mean("time_s", "any")
 
 
 def test_other_cases_or_settings_are_not_taken_from_the_cache(tmp_path, scans, calls):
-    method = baseline(Method("sart", SART(2)), scans[:1], tmp_path)
-    method.timed(scans[1])
-    for work in (
-        lambda: method.timed(replace(scans[1], thickness_mm=scans[1].thickness_mm - 4)),
-        lambda: method.timed(replace(scans[1], projections=scans[1].projections * 1.001)),
-        lambda: baseline(Method("sart", SART(2, relaxation=0.5)), scans[:1], tmp_path),
-        lambda: baseline(Method("sart", SART(2)), scans[1:], tmp_path),
+    validation, test = scans
+    job(SART(2), validation, test, tmp_path)
+    for changed in (
+        (SART(2), validation, replace(test, thickness_mm=test.thickness_mm - 4)),
+        (SART(2), validation, replace(test, projections=test.projections * 1.001)),
+        (SART(2, relaxation=0.5), validation, test),
+        (SART(2), test, test),
     ):
         calls.clear()
-        work()
+        job(*changed, tmp_path)
         assert calls
 
 
 def test_mltr_as_a_baseline_has_momentum(scans):
-    assert "with momentum" in baseline(Method("mltr", MLTR(5)), scans, None).note
+    assert "with momentum" in job(MLTR(5), *scans, None).notes["any"]

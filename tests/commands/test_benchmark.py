@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import dbt_lightning as api
 from dbt_lightning.commands import benchmark_cases
 from dbt_lightning.commands.benchmark_cases import SUITES, SYSTEMS, VERSION, Suite
 from dbt_lightning.geometry import Grid
@@ -34,10 +35,14 @@ def test_the_suite_is_that_of_its_version():
     assert found == (1, (35, 77, 168), 29, pytest.approx(0.033333, rel=1e-3), pytest.approx(0.9108, rel=1e-3))
 
 
-def test_a_small_suite_scores_a_tuned_baseline_and_a_checkpoint(dbt, monkeypatch):
+@pytest.fixture
+def small_suite(monkeypatch):
     monkeypatch.setitem(SUITES, "quick", Suite(2.5, (35, 40, 45), 1, SYSTEMS[:1], systems=SYSTEMS[:1]))
     monkeypatch.setattr(benchmark_cases, "_BAND_MM", (3, 7))
     monkeypatch.setattr(benchmark_cases, "_SPECKS", 4)
+
+
+def test_a_small_suite_scores_a_tuned_baseline_and_a_checkpoint(dbt, small_suite):
     done = dbt("benchmark", "models=[fbp]", "checkpoints=[pretrained:universal2]", "out=scores")
     scores, about = (json.loads(Path("scores", name).read_text()) for name in ("metrics.json", "benchmark.json"))
     assert scores["universal2"]["psnr_db"] > scores["fbp"]["psnr_db"] + 3
@@ -51,6 +56,15 @@ def test_a_small_suite_scores_a_tuned_baseline_and_a_checkpoint(dbt, monkeypatch
     )
     assert about["suite"] == VERSION and any("Tuned for Calc. d′" in note for note in about["notes"])
     assert len(list(csv.DictReader(Path("scores/cases.csv").read_text().splitlines()))) == 8 and "universal" in done.out
+
+
+@pytest.mark.slow
+def test_a_launcher_gives_the_same_scores_and_resuming_keeps_them(tmp_path, small_suite, monkeypatch):
+    wanted, spread = api.benchmark(["fbp"]), api.benchmark(["fbp"], launcher="joblib", out=tmp_path)
+    for key in ("psnr_db", "gland_error_points", "mass_auc"):  # the workers' bands are of the usual size
+        assert spread["fbp"][key] == pytest.approx(wanted["fbp"][key], rel=1e-4)
+    monkeypatch.setattr(benchmark_cases, "held_out_breast", None)
+    assert api.benchmark(["fbp"], resume="auto", out=tmp_path) == spread
 
 
 @pytest.mark.parametrize(

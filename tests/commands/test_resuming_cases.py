@@ -1,10 +1,11 @@
-"""Resumed cohorts, trials and evaluations never keep a result whose inputs have changed."""
+"""Resumed cohorts, studies and runs never keep a result whose inputs have changed."""
 
 import argparse
 import csv
 import json
 import logging
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -13,6 +14,7 @@ import threading
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pydicom
@@ -22,6 +24,11 @@ from matplotlib.figure import Figure
 
 import dbt_lightning as api
 from dbt_lightning._files import write_text
+from dbt_lightning.cli.main import COMMANDS
+from dbt_lightning.commands import benchmark_cases
+from dbt_lightning.commands.benchmark_cases import SUITES, SYSTEMS, Suite
+from dbt_lightning.commands.breasts import BreastReader
+from dbt_lightning.commands.declaration import declaration_of
 from dbt_lightning.commands.methods import inputs_of, method_of
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
@@ -146,14 +153,47 @@ def a_trial(values, scans):
     api.trial([method], breasts=2, photons_per_mm2=1e7 * values["photons"], **keys)
 
 
+def a_simulated_evaluation(values, scans):
+    keys = {"geometry": ARC | {"gap_mm": 20 * values["geometry"]}, "photons": 1e4 * values["photons"], "cases": 2}
+    keys |= {"xray": tube_file(values), "detector": {"name": "indirect", "readout_photons": 3 * values["detector"]}}
+    keys |= {"seed": int(values["seed"] > 1), "validation_cases": 1 + (values["validation"] > 1), "correct": False}
+    api.evaluate([{"name": "fbp", "cutoff": 0.5 * values["cutoff"]}], resume="auto", out="out", **keys)
+
+
+def a_benchmark(values, scans):
+    method, keys = method_keys(values)
+    suite = Suite(4 * values["suite"], (35,), 1, SYSTEMS[:1], systems=SYSTEMS[:1])
+    with patch.dict(SUITES, quick=suite), patch.multiple(benchmark_cases, _BAND_MM=(3, 7), _SPECKS=2):
+        api.benchmark([method], **keys)
+
+
+def a_training(values, scans):
+    Path("unit.yaml").write_text(json.dumps(ARC | {"gap_mm": 20 * values["geometry"]}))
+    keys = {"xray": tube_file(values), "optimizer": {"lr": 1e-3 * values["rate"]}, "seed": int(values["seed"] > 1)}
+    keys |= {"photons": 1e4 * values["photons"], "data": {"val_cases": 1, "test_cases": 1, "cache": False}}
+    api.train("unet", "unit.yaml", max_steps=1, baselines=[], logger="none", resume="auto", out="out", **keys)
+
+
+RESUMABLE = [
+    ("reconstruct", a_cohort, [*model_changes(), "scan", "angles", "thickness", "tube"]),
+    ("reconstruct", a_raw_cohort, ["view", "flat", "dark", "geometry"]),
+    ("evaluate", an_evaluation, [*model_changes(), "scan", "angles", "thickness", "tube", "lesions"]),
+    ("evaluate", a_simulated_evaluation, ["geometry", "photons", "tube", "detector", "seed", "validation", "cutoff"]),
+    ("trial", a_trial, [*model_changes(), "phantom", "tube", "dose", "photons"]),
+    ("benchmark", a_benchmark, [*model_changes(), "suite"]),
+    ("train", a_training, ["geometry", "tube", "rate", "seed", "photons"]),
+]
+
+
+def test_every_command_that_resumes_has_its_inputs_changed():
+    commands = set(COMMANDS) - {"train"}
+    resumable = {name for name in commands if "resume" in declaration_of(getattr(api, name)).keys}
+    assert resumable | {"train"} == {name for name, _, _ in RESUMABLE}
+
+
 @pytest.mark.parametrize(
     ("command", "inputs"),
-    [
-        (a_cohort, [*model_changes(), "scan", "angles", "thickness", "tube"]),
-        (a_raw_cohort, ["view", "flat", "dark", "geometry"]),
-        (an_evaluation, [*model_changes(), "scan", "angles", "thickness", "tube", "lesions"]),
-        pytest.param(a_trial, [*model_changes(), "phantom", "tube", "dose", "photons"], marks=pytest.mark.slow),
-    ],
+    [pytest.param(*each[1:], marks=[pytest.mark.slow] * (number > 2)) for number, each in enumerate(RESUMABLE)],
 )
 def test_a_change_of_any_one_input_never_gives_the_old_result(command, inputs, scans, caplog):
     values, rng = dict.fromkeys(inputs, 1.0), np.random.default_rng(7)
@@ -165,7 +205,21 @@ def test_a_change_of_any_one_input_never_gives_the_old_result(command, inputs, s
         assert contents("out") == before
     with caplog.at_level(logging.INFO):
         command(values, scans)
-    assert any(message.startswith(("2 of 2", "1 of 1")) and "already done" in message for message in caplog.messages)
+    if command is a_training:
+        assert contents("out/checkpoints").items() <= before.items()
+    else:
+        assert any(re.fullmatch(r"(\d+) of \1 (scan|case)s are already done\.", said) for said in caplog.messages)
+
+
+def test_a_resumed_study_does_not_tune_again(monkeypatch):
+    run = partial(api.evaluate, ["sart"], geometry=ARC, cases=2, validation_cases=1, resume="auto", out="out")
+    monkeypatch.setattr("dbt_lightning.analysis.report.write_report", lambda *arguments, **named: None)
+    first = run()
+    Path("out/cases/case_2.npz").unlink()
+    monkeypatch.setattr("dbt_lightning.studies.study.tuning", None)
+    second = run()
+    assert "Tuned for" in second.comparison.notes["sart"] and second.comparison.notes == first.comparison.notes
+    assert second["sart"]["psnr_db"] == first["sart"]["psnr_db"]
 
 
 def test_a_users_code_has_the_same_digest_in_another_process():
@@ -245,6 +299,32 @@ def test_density_does_not_measure_its_own_labels():
         write_volume(f"v/{name}.mha", labels, Grid(labels.shape, (2, 2, 2), (12, 12, 0)))
     for _ in range(2):
         assert len(api.density("v/*.mha", out="v", format="mha", overwrite=True)) == 2
+
+
+@pytest.mark.parametrize(("command", "keys"), [(api.density, {}), (api.dose, {"photons": 20_000, "energy_kev": 20})])
+def test_the_summary_of_many_volumes_is_true_after_a_failure_and_after_an_interrupt(command, keys, monkeypatch):
+    pytest.importorskip("xraylib")
+    labels = np.pad(np.random.default_rng(0).integers(1, 3, (8, 8, 8), np.uint8), 2)
+    for name in "abc":
+        write_volume(f"volumes/{name}.mha", labels, Grid(labels.shape, (2, 2, 2), (32, 12, 0)))
+    run = partial(command, "volumes/*.mha", out="v", overwrite=True, **keys)
+    Path("volumes/a.mha").write_bytes(b"cut off")
+    with pytest.raises(InputError, match="1 of 3 volumes failed"):
+        run()
+    assert [(row["status"], bool(row["error"])) for row in rows().values()] == [
+        ("failed", True),
+        *[("done", False)] * 2,
+    ]
+
+    def read(self, volume, *arguments, real=BreastReader.read, **named):
+        if Path(volume).stem == "c":
+            raise KeyboardInterrupt
+        return real(self, volume, *arguments, **named)
+
+    monkeypatch.setattr(BreastReader, "read", read)
+    with pytest.raises(KeyboardInterrupt):
+        run()
+    assert [row["status"] for row in rows().values()] == ["failed", "done", "unfinished"]
 
 
 def test_the_summary_shows_a_failure_over_an_earlier_volume(scans):

@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 
 import dbt_lightning as api
-from dbt_lightning.commands import trial_cases
 from dbt_lightning.errors import InputError
+from dbt_lightning.models import FBP, Method
+from dbt_lightning.studies.trial.cases import Trial
 
 SMALL = {"views": 5, "detector_shape": [80, 150], "pixel_mm": [0.5, 0.5]}
 KEYS = {"mass_mm": [4], "cluster_speck_mm": [0.27], "speck_mm": [0.3, 0.5], "specks": 8, "xray": "ideal", "breasts": 3}
@@ -45,7 +46,7 @@ def test_a_broken_trial_resumes_and_a_launcher_gives_the_same_figures(tmp_path, 
     def run(**more):
         return api.trial(["fbp"], geometry={"name": "hologic_dimensions", **SMALL}, **KEYS | more)
 
-    wanted, case, made = run(launcher="joblib"), trial_cases.Trial.case, []
+    wanted, case, made = run(launcher="joblib"), Trial.read, []
 
     def counted(self, scanner, index, methods):
         made.append(index)
@@ -53,7 +54,7 @@ def test_a_broken_trial_resumes_and_a_launcher_gives_the_same_figures(tmp_path, 
             raise KeyboardInterrupt
         return case(self, scanner, index, methods)
 
-    monkeypatch.setattr(trial_cases.Trial, "case", counted)
+    monkeypatch.setattr(Trial, "read", counted)
     with pytest.raises(KeyboardInterrupt):
         run(out=tmp_path)
     damaged = tmp_path / "cases/scanner_1_breast_1.npz"
@@ -63,12 +64,32 @@ def test_a_broken_trial_resumes_and_a_launcher_gives_the_same_figures(tmp_path, 
         run(out=tmp_path, resume="auto", seed=1)
 
 
-def test_baselines_can_be_tuned_for_the_search(tmp_path):
-    (tmp_path / "model").mkdir()
-    (tmp_path / "model/blurry.yaml").write_text("_target_: dbt_lightning.models.FBP\ncutoff: 0.1\n")
-    keys = KEYS | {"geometry": {"name": "hologic_dimensions", **SMALL}, "breasts": 2, "config_dir": tmp_path}
-    given, tuned = (api.trial(["blurry"], tune_for=goal, **keys)["blurry"] for goal in (None, "specks"))
-    assert tuned["speck_sensitivity"] > given["speck_sensitivity"] + 0.2
+def test_baselines_can_be_tuned_for_the_search():
+    """A blurred FBP misses specks. Tuning for PSNR leaves it so, and only the search's own score sharpens it."""
+    keys = KEYS | {"geometry": {"name": "hologic_dimensions", **SMALL}, "breasts": 2}
+    given, for_psnr, tuned = (
+        api.trial([{"name": "fbp", "cutoff": 0.1}, FBP(cutoff=0.1)], tune_for=goal, **keys)
+        for goal in (None, "psnr_db", "specks")
+    )
+    untuned = given["fbp_2"]["speck_sensitivity"]
+    assert tuned["fbp_2"]["speck_sensitivity"] > untuned + 0.2
+    assert for_psnr["fbp_2"]["speck_sensitivity"] == tuned["fbp"]["speck_sensitivity"] == untuned
+
+
+def test_a_model_that_runs_on_other_voxels_is_said_to_and_native_turns_that_off(dbt, tmp_path):
+    coarse = Method("coarse", FBP(), trained_on=api.scanner("hologic_dimensions", binning=16))
+    keys = KEYS | {"geometry": {"name": "hologic_dimensions", **SMALL}, "breasts": 2}
+    api.trial([coarse], out=tmp_path / "t", **keys)
+    for name in ("report.html", "trial.json"):
+        assert "coarse was trained on voxels 2.24 mm wide" in (tmp_path / "t" / name).read_text()
+    native = api.trial([coarse, "fbp"], native=True, **keys)
+    assert native["coarse"] == native["fbp"] | {"method": "coarse"} and "resampled" not in " ".join(native.notes)
+    assert "native: true" in dbt("trial", "native=true", "--cfg", "job").out
+
+
+def test_a_geometrys_keys_change_the_experiments_scanner(dbt):
+    dbt("trial", "experiment=victre", "geometry.binning=24", "breasts=2", "models=[mammogram]", "out=t")
+    assert json.loads(Path("t/metrics.json").read_text())["mammogram"]["geometry"] == "victre"
 
 
 @pytest.mark.parametrize(

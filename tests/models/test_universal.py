@@ -11,7 +11,7 @@ import dbt_lightning as api
 from dbt_lightning import Projector, Scan
 from dbt_lightning.analysis.comparison.scoring import compare
 from dbt_lightning.analysis.measures.metrics import Truth
-from dbt_lightning.commands.benchmark_cases import SYSTEMS, speck_band
+from dbt_lightning.commands.benchmark_cases import SYSTEMS, geometry_for, speck_band
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import SART, TV, Method, Universal2, load_model
 from dbt_lightning.models.universal.weighted_fit import WeightedFit
@@ -36,7 +36,7 @@ def breast_on(system, size_mm, seed=0):
 @pytest.fixture(scope="module")
 def scan():
     breast = breast_on(HOLOGIC, (36, 50, 100))
-    return simulate(breast, HOLOGIC.geometry(breast.box, 0.85))
+    return simulate(breast, geometry_for(HOLOGIC, breast.box, 0.85))
 
 
 def test_the_weighted_fit_reaches_the_least_change_that_explains_the_data():
@@ -94,7 +94,7 @@ def test_air_stays_air(method):
 
 def test_calcifications_stand_out_more_than_in_sart(method):
     breast = breast_on(HOLOGIC, (30, 30, 50))
-    case = speck_band(breast, HOLOGIC.geometry(breast.box, None), HOLOGIC, XRay(), (0,), (3, 11), 6)
+    case = speck_band(breast, geometry_for(HOLOGIC, breast.box), replace(HOLOGIC, xray=XRay()), (0,), (3, 11), 6)
     means = compare([case], [method, Method("sart", SART(2))], detailed=True).means()
     for key in ("calcification_cnr", "calcification_d_prime"):
         assert means["universal2"][key] > 2 * means["sart"][key]

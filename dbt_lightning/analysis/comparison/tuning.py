@@ -2,11 +2,12 @@
 
 import copy
 import itertools
+import json
 import math
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Literal, Self, get_args
 
 import numpy as np
 import torch
@@ -35,10 +36,17 @@ _MOST_CASES = 4, 2  # for the length alone, and with other settings
 class Tuning:
     """What tuning found for one method."""
 
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, float] = field(default_factory=dict)
     gain: float = 1.0
     offset: float = 0.0
     note: str = ""
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        return cls(**json.loads(text))
 
     def applied(self, method: Method) -> Method:
         if self == Tuning():
@@ -82,19 +90,19 @@ def tuning(
     return Tuning(best.settings, gain, offset, _note(best.settings, edges, goal, len(search.scans), gain, offset))
 
 
-def _with(model: Reconstructor, settings: dict[str, Any]) -> Reconstructor:
+def _with(model: Reconstructor, settings: dict[str, float]) -> Reconstructor:
     changed = {key: value for key, value in settings.items() if value != model.settings[key]}
     if set(changed) - ({"iterations"} if isinstance(model, Iterative) else set()):
         return type(model)(**model.settings | changed)
     model = copy.deepcopy(model)
     if isinstance(model, Iterative) and changed:
-        model.iterations = model.settings["iterations"] = changed["iterations"]
+        model.iterations = model.settings["iterations"] = int(changed["iterations"])
     return model
 
 
 @dataclass(frozen=True)
 class _Trial:
-    settings: dict[str, Any]
+    settings: dict[str, float]
     score: float
     is_cut_short: bool = False
     last_score: float = -math.inf
@@ -135,7 +143,7 @@ class _Search:
                 break
         return best
 
-    def trial(self, settings: dict[str, Any]) -> _Trial:
+    def trial(self, settings: dict[str, float]) -> _Trial:
         settings = {key: value for key, value in settings.items() if key != "iterations" or not self.lengths}
         model = _with(self.method.model, settings)
         if isinstance(model, Iterative) and self.lengths:
@@ -146,7 +154,7 @@ class _Search:
             volumes = [v * gain + offset * s.thickness_mask() for v, s in zip(volumes, self.scans, strict=True)]
         return _Trial(settings, self.score(volumes))
 
-    def _at_best_length(self, model: Iterative, settings: dict[str, Any], most: int) -> _Trial:
+    def _at_best_length(self, model: Iterative, settings: dict[str, float], most: int) -> _Trial:
         """All cases advance together, and stop once their mean score has passed its peak or levelled off."""
         geometry, own = self.scans[0].geometry, model.iterations
         affordable = int(_VOXEL_VIEWS / (geometry.grid.voxels * geometry.views))
@@ -232,7 +240,7 @@ def _scale(scans: list[Scan], volumes: Iterable[Tensor]) -> tuple[float, float]:
 
 
 def _note(
-    settings: dict[str, Any], edges: list[str], goal: Goal | SplitName, cases: int, gain: float, offset: float
+    settings: dict[str, float], edges: list[str], goal: Goal | SplitName, cases: int, gain: float, offset: float
 ) -> str:
     said = ", ".join(
         f"{v} iterations" if k == "iterations" else f"with {k}" if v is True else f"{k}={v:g}"

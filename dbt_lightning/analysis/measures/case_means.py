@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +19,7 @@ class CaseMean(Metric):
     total: Tensor
     cases: Tensor
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: object) -> None:
         super().__init__(**options)
         self.add_state("total", torch.tensor(0.0), dist_reduce_fx="sum")
         self.add_state("cases", torch.tensor(0), dist_reduce_fx="sum")
@@ -40,7 +39,7 @@ class _AgainstLabel(CaseMean):
     measure: str
     higher_is_better = True
 
-    def __init__(self, within_breast: bool = False, **options: Any) -> None:
+    def __init__(self, within_breast: bool = False, **options: object) -> None:
         super().__init__(**options)
         self.within_breast = within_breast
 

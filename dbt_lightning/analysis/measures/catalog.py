@@ -89,6 +89,7 @@ CALCIFICATIONS = {
 PATIENT = {
     "glandularity_percent": Measure("Glandularity", "%", ".1f"),
     "glandularity_error_points": Measure("Glandularity error", "points", "+.1f"),
+    "gland_error_points": Measure("Gland error", "points", ".1f"),
     "mean_glandular_dose_mgy": Measure("Mean glandular dose", "mGy", ".3f"),
     "dose_error_percent": Measure("Dose error", "%", "+.1f"),
 }

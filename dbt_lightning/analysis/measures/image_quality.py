@@ -5,9 +5,10 @@ Each takes a volume (z, y, x), its grid and a place in mm, so it serves measured
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from dbt_lightning.analysis.measures.catalog import Undefined
 from dbt_lightning.analysis.measures.lesions import asf_fwhm_mm
@@ -38,7 +39,7 @@ class ASF(NamedTuple):
 
 
 def _region(
-    volume: Any, grid: Grid, center_mm: Sequence[float], half_mm: Sequence[float]
+    volume: Tensor | np.ndarray, grid: Grid, center_mm: Sequence[float], half_mm: Sequence[float]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The voxels around a place, and their offsets from it along each axis. It must lie within the volume in plane."""
     if tuple(np.shape(volume)) != grid.shape:
@@ -58,7 +59,7 @@ def _region(
 
 
 def mtf(
-    volume: Any,
+    volume: Tensor | np.ndarray,
     grid: Grid,
     wire_mm: Sequence[float],
     along: Literal["x", "y"] = "x",
@@ -92,7 +93,11 @@ def mtf(
 
 
 def noise_power_spectrum(
-    volume: Any, grid: Grid, center_mm: Sequence[float], size_mm: Sequence[float] = (5, 20, 20), patch: int = 32
+    volume: Tensor | np.ndarray,
+    grid: Grid,
+    center_mm: Sequence[float],
+    size_mm: Sequence[float] = (5, 20, 20),
+    patch: int = 32,
 ) -> NoisePowerSpectrum:
     """The in-plane spectrum of a uniform region, from half-overlapping patches that are `patch` voxels wide."""
     region = _region(volume, grid, center_mm, np.divide(size_mm, 2).tolist())[0]
@@ -107,7 +112,7 @@ def noise_power_spectrum(
     return NoisePowerSpectrum(along_y, along_x, np.fft.fftshift(power))
 
 
-def asf(volume: Any, grid: Grid, bead_mm: Sequence[float], diameter_mm: float = 1.0) -> ASF:
+def asf(volume: Tensor | np.ndarray, grid: Grid, bead_mm: Sequence[float], diameter_mm: float = 1.0) -> ASF:
     """The artifact spread function: each slice's brightest value near a bead, less its background, over the peak."""
     half = 4 * diameter_mm + 2  # so that a ghost that leans with the rays stays within it
     region, (z, _, _) = _region(volume, grid, bead_mm, (math.inf, half, half))

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 import torch
@@ -176,7 +175,7 @@ def ssim(volume: Tensor, label: Tensor) -> float:
     return mean_of_defined(each_case(Truth.ssim, volume, label, None))
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type:
     """The torchmetrics metrics are loaded on demand, since that library takes seconds to import."""
     if name in ("CaseMean", "PSNR", "InteriorPSNR", "SSIM", "NMSE", "MSE", "Bias"):
         return getattr(import_module(f"{__package__}.case_means"), name)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbt_lightning.analysis.measures.shares import Share, owners, resamples
 from dbt_lightning.models.universal.evidence import gaussian_blurred
 
 _SPOT_MM, _SURROUND_MM = 0.07, 0.3  # the standard deviations of its two Gaussians
@@ -42,11 +43,29 @@ def marks(response: Tensor, searched: Tensor, voxel_mm: Sequence[float], count: 
     return values.numpy()[kept].astype(float), indices[kept]
 
 
-def sensitivity(
-    scores: np.ndarray, weights: np.ndarray, false_scores: np.ndarray, false_rates: np.ndarray, allowed: float
-) -> float:
-    """The weighted share of the specks that outscore the mark at which the false rates add up to over `allowed`."""
-    order = np.argsort(-false_scores)
-    passed = int(np.searchsorted(np.cumsum(false_rates[order]), allowed * (1 + 1e-9), side="right"))
-    threshold = false_scores[order[passed]] if passed < len(order) else false_scores.min(initial=np.inf)
-    return float(weights[scores > threshold].sum() / weights.sum()) if weights.sum() else np.nan
+class Search:
+    """The search of all breasts, from each one's speck scores with lesions and its false marks without.
+
+    `searched_shares` is how much of each breast's interior was searched. False marks are scaled up to whole breasts.
+    """
+
+    def __init__(self, found: Sequence[np.ndarray], false: Sequence[np.ndarray], searched_shares: np.ndarray) -> None:
+        self.scores, self.breasts = np.concatenate(found), owners(found)
+        order = np.argsort(-np.concatenate(false))
+        self._false_scores, self._false_breasts = np.concatenate(false)[order], owners(false)[order]
+        self._searched_shares = searched_shares
+
+    def threshold(self, false_per_breast: float, weights: np.ndarray | None = None) -> float:
+        """The score of the first false mark beyond this rate. `weights` says how often each breast counts."""
+        weights = np.ones(len(self._searched_shares)) if weights is None else weights
+        allowed = false_per_breast * weights @ self._searched_shares * (1 + 1e-9)
+        passed = int(np.searchsorted(np.cumsum(weights[self._false_breasts]), allowed, side="right"))
+        return float(self._false_scores[: passed + 1].min(initial=np.inf))
+
+    def sensitivity(self, false_per_breast: float, chosen: np.ndarray | bool = True) -> Share:
+        """The share of the `chosen` specks that outscore the threshold."""
+        weights, kept = resamples(len(self._searched_shares)), np.broadcast_to(chosen, self.scores.shape)
+        scores, breasts = self.scores[kept], self.breasts[kept]
+        found = [row[breasts] @ (scores > self.threshold(false_per_breast, row)) for row in weights]
+        with np.errstate(invalid="ignore"):
+            return Share(np.array(found) / (weights @ np.bincount(breasts, minlength=weights.shape[1])), breasts)

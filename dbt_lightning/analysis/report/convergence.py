@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -25,7 +24,7 @@ class Convergence:
 
     def __init__(self, scan: Scan, projector: Projector | None = None) -> None:
         self.scan, self.projector = scan, projector or Projector(scan.geometry)
-        self.rows: list[dict[str, Any]] = []
+        self.rows: list[dict[str, float]] = []
 
     @cached_property
     def _explained(self) -> Scan:

@@ -5,7 +5,7 @@ import json
 import math
 import zlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -79,7 +79,7 @@ def viewer(examples: Sequence[Shown]) -> Html:
     return tag("div", controls, tag("script", Html(data), type="application/json", id="scenes"), id="viewer", hidden="")
 
 
-def _scenes(example: Shown, budget: float) -> list[dict[str, Any]]:
+def _scenes(example: Shown, budget: float) -> list[dict[str, object]]:
     """The whole breast and, if that had to be averaged, a close-up in the volume's own voxels."""
     grid, each = example.grid, budget / len(example.volumes)
     whole = _around_breast(example) if example.labelled else grid
@@ -115,7 +115,7 @@ def _around_breast(example: Shown) -> Grid:
     return grid
 
 
-def _scene(example: Shown, grid: Grid, title: str, about: str) -> dict[str, Any]:
+def _scene(example: Shown, grid: Grid, title: str, about: str) -> dict[str, object]:
     black, white = display_window(next(iter(example.volumes.values())))
     # Most of a byte's values go to soft tissue. The rest reach down to air and up to calcifications.
     width = white - black

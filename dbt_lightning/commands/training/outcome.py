@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,11 @@ from pytorch_lightning import Trainer
 from dbt_lightning._files import write_json, write_text
 from dbt_lightning._resources import cache_folder
 from dbt_lightning.analysis.comparison.results import Comparison
-from dbt_lightning.analysis.comparison.scoring import Case, compare
-from dbt_lightning.analysis.comparison.tuning import tuned
+from dbt_lightning.analysis.comparison.scoring import Case
 from dbt_lightning.analysis.comparison.unlabelled import unlabelled_case
 from dbt_lightning.analysis.report import html_page, write_report
-from dbt_lightning.commands.training.baselines import baseline
+from dbt_lightning.commands.training.baselines import compared
 from dbt_lightning.models import Method
-from dbt_lightning.projector import Projector
 from dbt_lightning.studies.tables import comparison_rows, write_for_papers
 
 log = logging.getLogger(__name__)
@@ -44,18 +43,20 @@ def test(
         return None
     log.info(f"Tuning the baselines on validation cases, and testing on {tested} unseen cases.")
     device = trainer.strategy.root_device
-    scans = (
-        [data.case("val", index) for index in range(max(validated, data.case_count("val") > 0))] if baselines else []
-    )
-    folder = cache_folder() / "baselines" if cache and projector is Projector else None
     split_by = getattr(data, "split_by", None) if getattr(data, "unlabelled", None) else None
-    methods = [replace(method, device=device, warns=False, projector=projector) for method in baselines]
-    methods = [tuned(method, scans, split_by) if split_by else baseline(method, scans, folder) for method in methods]
-    methods += [replace(method, device=device, trained_on=None, warns=False, projector=projector) for method in trained]
-    cases = (Case(data.case("test", n), f"case {n + 1}", data.subject_of("test", n)) for n in range(tested))
-    if split_by:
-        cases = (unlabelled_case(c.scan, c.name, c.subject or "", split_by, n) for n, c in enumerate(cases))
-    return compare(cases, methods, count=tested, detailed=bool(split_by))
+
+    def case(index: int) -> Case:
+        scan, name, subject = data.case("test", index), f"case {index + 1}", data.subject_of("test", index)
+        return unlabelled_case(scan, name, subject or "", split_by, index) if split_by else Case(scan, name, subject)
+
+    return compared(
+        [replace(method, device=device, warns=False, projector=projector) for method in baselines],
+        [replace(method, device=device, trained_on=None, warns=False, projector=projector) for method in trained],
+        lambda: [data.case("val", index) for index in range(max(validated, data.case_count("val") > 0))],
+        [partial(case, index) for index in range(tested)],
+        split_by,
+        cache_folder() / "baselines" if cache and not split_by else None,
+    )
 
 
 def _against_the_strongest(means: dict[str, dict[str, float | None]], name: str) -> str | None:

@@ -9,7 +9,6 @@ import scipy
 import torch
 from torch import Tensor
 
-from dbt_lightning.analysis.trial.breasts import TrialBreast
 from dbt_lightning.correction.beam.simulated import Noiseless
 from dbt_lightning.detector import Detector
 from dbt_lightning.geometry import Geometry
@@ -20,12 +19,12 @@ from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan, whole_binning
 from dbt_lightning.simulation import insert_lesions
 from dbt_lightning.simulation.acquisition import project_phantom
-from dbt_lightning.simulation.detection import pixels_per_bin
+from dbt_lightning.studies.systems import CORRECTION_ERRORS, System, photons_per_pixel
+from dbt_lightning.studies.trial.breasts import TrialBreast
 from dbt_lightning.xray import XRay
 
 _TISSUE_VOXEL_MM = 0.27  # soft tissue is projected from voxels half as wide as this, and specks from far finer ones
 _MARGIN_MM, _LEAST_MARGIN_VOXELS = 1.0, 8  # beyond the band, which keep its own edge effects out of what is read
-_CORRECTION_ERRORS = 0.5  # up to 0.5 kVp, 10% of the scatter, 1 mm and 2.5% of attenuation
 _MAMMOGRAM_DOSE = 2 / 3  # of a tomosynthesis scan's, as in VICTRE
 _GRID_PRIMARY, _GRID_SCATTER = 0.7, 0.15  # the shares that a mammogram's anti-scatter grid is assumed to pass
 
@@ -49,24 +48,20 @@ class BandScans:
     seed: tuple[int, ...]
 
     @classmethod
-    def of(
-        cls, breast: TrialBreast, whole: Geometry, xray: XRay, detector: Detector, dose: float, seed: tuple[int, ...]
-    ) -> "BandScans":
-        grid, box = whole.grid, breast.box
-        first, last = (np.floor(grid.index_of(at)).astype(int).tolist() for at in (box.low_mm - 2, box.high_mm + 2))
-        for axis in (1, 2):
-            grid = grid.crop(axis, max(first[axis], 0), min(last[axis] + 1, grid.shape[axis]))
-        rows, cols = whole.with_grid(grid).shadow(8)
+    def of(cls, breast: TrialBreast, system: System, photons_per_mm2: float, seed: tuple[int, ...]) -> "BandScans":
+        whole = system.holding(breast.box, breast.phantom.thickness_mm or breast.box.size_mm[0], margin_mm=2)
+        grid, (rows, cols) = whole.grid, whole.shadow(8)
         while not _is_fast(cols.stop - cols.start) and cols.stop < whole.detector_shape[1]:
             cols = slice(cols.start, cols.stop + 1)
-        field = whole.with_grid(grid).select_rows(rows.start, rows.stop).select_cols(cols.start, cols.stop)
+        field = whole.select_rows(rows.start, rows.stop).select_cols(cols.start, cols.stop)
         start, stop = (round((y - grid.low_mm[1]) / grid.voxel_mm[1]) for y in breast.band_mm)
         margin = max(math.ceil(_MARGIN_MM / grid.voxel_mm[1]), _LEAST_MARGIN_VOXELS)
         while not _is_fast(Bands(field).around(start, stop, margin).geometry.detector_shape[0]):
             margin += 1
             if margin > grid.shape[1] // 8:
                 break
-        return cls(breast, field, Bands(field).around(start, stop, margin).geometry, xray, detector, dose, seed)
+        band = Bands(field).around(start, stop, margin).geometry
+        return cls(breast, field, band, system.xray, system.detector, photons_per_mm2, seed)
 
     @cached_property
     def mammogram(self) -> "BandScans":
@@ -91,7 +86,7 @@ class BandScans:
         specks = [*breast.specks, *(speck for cluster in breast.clusters for speck in cluster)]
         before_detection = replace(detector, blur_sigma_pixels=0.0, mtf=None)
         shadows = insert_lesions(Scan(present.projections, geometry, detector=before_detection), specks).projections
-        clean = Noiseless.of(breast.phantom, absent, self.xray, self.seed, field=self.field, errors=_CORRECTION_ERRORS)
+        clean = Noiseless.of(breast.phantom, absent, self.xray, self.seed, field=self.field, errors=CORRECTION_ERRORS)
         return clean, clean.with_projections_of(replace(present, projections=shadows))
 
     @cached_property
@@ -104,7 +99,7 @@ class BandScans:
         """The corrected scan, without its label. Each dose has noise of its own, whichever others the trial has."""
         geometry = self.geometry
         rng = np.random.default_rng((*self.seed, int(has_lesions), round(dose * 1e6), geometry.views))
-        photons = dose * self.photons_per_mm2 * math.prod(geometry.pixel_mm) / geometry.views / pixels_per_bin(geometry)
+        photons = photons_per_pixel(dose * self.photons_per_mm2, geometry)
         scan = self._noiseless[has_lesions].measured(photons, self.detector, rng, on_device=True)
         whole = self._wholes[has_lesions].measured(photons, self.detector, rng) if with_whole else None
         return replace(scan, geometry=geometry, label=None, lesions=(), whole=whole and replace(whole, label=None))

@@ -5,15 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from dbt_lightning.analysis.measures import speck_search
-from dbt_lightning.analysis.trial.breasts import MASS_WINDOW, TrialBreast
+from dbt_lightning.analysis.measures.hotelling import channel_responses
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.lesion import Lesion
+from dbt_lightning.studies.trial.breasts import MASS_WINDOW, TrialBreast
 
 _MASS_CHANNELS, _SPECK_CHANNELS = 4, 3
 _SPECK_CHANNEL_MM = 0.55  # the width of a speck's channels
@@ -68,20 +68,13 @@ def _searched(breast: TrialBreast, *axes_mm: np.ndarray) -> Tensor:
 
 
 def channels(image: Tensor, layout: Layout, at: np.ndarray, width_mm: float, count: int, step_mm: float) -> np.ndarray:
-    """The responses of Laguerre–Gauss channels (Gallas and Barrett 2003) around a point, and the local mean.
+    """The channel responses around a point.
 
     In a volume they are taken thrice: in the slices at the point, and in those one and two steps above and below it.
     """
     sizes = layout.voxel_mm
     y, x = ((np.arange(image.shape[axis]) - at[axis]) * sizes[axis] for axis in (1, 2))
-    rows, cols = (np.flatnonzero(np.abs(offsets) <= width_mm) for offsets in (y, x))
-    squared = 2 * math.pi * (y[rows, None] ** 2 + x[cols] ** 2) / width_mm**2
-    disc = (squared <= 2 * math.pi) / (squared <= 2 * math.pi).sum()
-    shapes = scipy.special.eval_laguerre(np.arange(count)[:, None, None], squared) * np.exp(-squared / 2) * disc
-    # Each channel's sum depends on how the voxels fall, so the level of the region is taken apart from its shape.
-    shapes = np.concatenate([shapes - shapes.sum((1, 2), keepdims=True) * disc, disc[None]])
-    region = image[:, rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1].numpy().astype(float)
-    by_slice = np.einsum("zyx,cyx->zc", region, shapes)
+    by_slice = channel_responses(image.numpy(), y, x, width_mm, count)
     if len(image) == 1:
         return np.asarray(by_slice[0])
     steps = np.abs(np.arange(len(image)) - at[0]) / max(step_mm / sizes[0], 1)

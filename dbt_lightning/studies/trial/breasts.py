@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +11,8 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
 from dbt_lightning.lesion import Lesion
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
-from dbt_lightning.simulation import HeldOutLesionGenerator, Phantom
-from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
+from dbt_lightning.simulation import HeldOutLesionGenerator, Phantom, VoxelPhantom
+from dbt_lightning.studies.systems import held_out_breast
 
 DENSITIES = {"fatty": 0.11, "scattered": 0.25, "heterogeneous": 0.44, "dense": 1.01}
 """Each class, with the share of gland at which it ends."""
@@ -62,13 +61,20 @@ def random_phantom(
     """Breasts take VICTRE's four densities in turn. `largest_mm` is the length and width that all scanners hold."""
     thickness, gland_share = _CLASSES[index % len(_CLASSES)]
     width = min((65 + thickness) * rng.uniform(0.9, 1.1), 0.85 * largest_mm[1])
-    radii = rounded_radii_mm((thickness, min(width * rng.uniform(0.48, 0.6), 0.85 * largest_mm[0]), width), rng)
-    return PowerLawBreast(radii, thickness, origin_mm, gland_share, rng).with_variation(2, int(rng.integers(2**31)))
+    size_mm = thickness, min(width * rng.uniform(0.48, 0.6), 0.85 * largest_mm[0]), width
+    return held_out_breast(size_mm, origin_mm, rng, gland_share).with_variation(2, int(rng.integers(2**31)))
 
 
-def with_findings(phantom: Any, findings: Findings, rng: np.random.Generator) -> TrialBreast:
+def box_of(phantom: Phantom) -> Grid:
+    box = phantom.grid if isinstance(phantom, VoxelPhantom) else getattr(phantom, "box", None)
+    if box is None:
+        raise InputError(f"A trial's phantom needs a `box` that holds it, and a {type(phantom).__name__} has none.")
+    return box
+
+
+def with_findings(phantom: Phantom, findings: Findings, rng: np.random.Generator) -> TrialBreast:
     """Masses and clusters take turns along a band near the chest wall, and single specks lie between them."""
-    bounds = getattr(phantom, "box", None) or phantom.grid
+    bounds = box_of(phantom)
     box = Grid(shape := np.ceil(bounds.size_mm), bounds.size_mm / shape, bounds.center_mm)
     background = phantom.background(box)
     interior, make = interior_mask(torch.from_numpy(background), box).numpy(), HeldOutLesionGenerator(rng)
@@ -126,7 +132,7 @@ def _apart(
     """Up to `count` of the points, which in plane stay clear of each other and of what the observers read."""
     points, free = points + rng.uniform(-0.5, 0.5, points.shape), np.ones(len(points), bool)
 
-    def keep_clear(center_mm: Any, distance_mm: float) -> None:
+    def keep_clear(center_mm: Sequence[float] | np.ndarray, distance_mm: float) -> None:
         free[np.linalg.norm(points[:, 1:] - center_mm[1:], axis=1) < distance_mm] = False
 
     for lesion in [*masses, *(speck for cluster in clusters for speck in cluster)]:
