@@ -10,6 +10,7 @@ from dbt_lightning.models.classical.tv import FIRST, TV
 from dbt_lightning.models.discs.arc_net import ArcNet
 from dbt_lightning.models.discs.disc_net import DiscNet
 from dbt_lightning.models.method import Method
+from dbt_lightning.models.needs import Needs
 from dbt_lightning.models.papers.dbtor import LPD, DBToR, DBToRX
 from dbt_lightning.models.papers.dir_dbtnet import DIRDBTnet
 from dbt_lightning.models.papers.dngan import DNGAN
@@ -20,6 +21,6 @@ from dbt_lightning.models.universal.universal2 import Universal2
 
 __all__ = [
     "DBCN", "DBCNDNGAN", "DNGAN", "FBP", "FIRST", "LPD", "MLTR", "MSRDN", "REDCNN", "SART", "TV",
-    "ArcNet", "DBToR", "DBToRX", "DIRDBTnet", "DiscNet", "Method", "Reconstructor", "UNet", "Universal2",
-    "load_model",
+    "ArcNet", "DBToR", "DBToRX", "DIRDBTnet", "DiscNet", "Method", "Needs", "Reconstructor", "UNet",
+    "Universal2", "load_model",
 ]  # fmt: skip

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,7 +53,10 @@ def plan(
 
 
 def join(
-    rows: int, bands: Iterable[tuple[slice, Band]], make: Callable[[Band], dict[str, Tensor]], into: Any = None
+    rows: int,
+    bands: Iterable[tuple[slice, Band]],
+    make: Callable[[Band], dict[str, Tensor]],
+    into: dict[str, Tensor] | None = None,
 ) -> dict[str, Tensor]:
     """The maps, of so many rows, whose bands `make` reconstructs one at a time. `into` may hold them already."""
     maps = dict(into or {})

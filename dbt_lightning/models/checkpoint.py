@@ -1,6 +1,7 @@
 """Finding and opening checkpoints. Opening one runs none of its code, and follows no import path in it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,9 @@ from dbt_lightning.io.migrations import migrate_checkpoint
 from dbt_lightning.models.base import Reconstructor
 from dbt_lightning.models.names import built_in, built_in_class
 from dbt_lightning.models.ranges import Ranges, spanning
+
+Contents = dict[str, Any]
+"""What a checkpoint file holds, or a part of that, as PyTorch loads it."""
 
 FORMAT_VERSION = 1
 KEY = "dbt_lightning"
@@ -53,14 +57,17 @@ def checkpoint_files(reference: str | Path) -> list[Path]:
     raise InputError(f"{path} holds no checkpoint yet. Finish that run with `dbt train resume=` and its folder.")
 
 
-def read_contents(path: Path) -> dict[str, Any]:
+def read_contents(path: Path) -> Contents:
     """All of a checkpoint file."""
     try:
         contents = torch.load(path, map_location="cpu", weights_only=True)
     except PermissionError:
         raise
-    except Exception as error:  # a damaged archive can fail in any way
-        cause = "holds Python objects, which are never loaded" if "global" in str(error).lower() else "is damaged"
+    except Exception:  # a damaged archive can fail in any way
+        cause = "is damaged"
+        with suppress(Exception):
+            if torch.serialization.get_unsafe_globals_in_checkpoint(path):  # which only lists their names
+                cause = "holds Python objects, which are never loaded"
         raise InputError(f"{path} {cause}, or is not a checkpoint. Use one that `dbt train` wrote.") from None
     if not isinstance(contents, dict) or not isinstance(contents.get(KEY), dict) or "state_dict" not in contents:
         raise InputError(f"{path} is not a dbt-lightning checkpoint: it does not name its model.")
@@ -74,13 +81,13 @@ def read_contents(path: Path) -> dict[str, Any]:
     return contents
 
 
-def migrate(contents: dict[str, Any]) -> None:
+def migrate(contents: Contents) -> None:
     """Bring what an earlier release wrote into today's form, in place."""
     shipped = PRETRAINED / "universal2.ckpt"
     migrate_checkpoint(contents, contents.get(KEY, {}), lambda: read_contents(shipped)["state_dict"])
 
 
-def trained_on(ours: dict[str, Any]) -> tuple[Geometry | None, Ranges]:
+def trained_on(ours: Contents) -> tuple[Geometry | None, Ranges]:
     """From our part of a checkpoint."""
     geometry = Geometry.from_vectors(**ours["geometry"]) if ours.get("geometry") else None
     return geometry, spanning([ours.get("ranges") or {}])
@@ -90,7 +97,7 @@ def trained_on(ours: dict[str, Any]) -> tuple[Geometry | None, Ranges]:
 class Checkpoint:
     path: Path
     name: str
-    settings: dict[str, Any]
+    settings: Contents
     weights: dict[str, Tensor]
     geometry: Geometry | None
     """What it was trained on."""
@@ -119,7 +126,9 @@ class Checkpoint:
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise InputError(f"{path} is damaged: its description of the model is incomplete ({error}).") from None
 
-    def build(self, find_class: Callable[[str], Any] = built_in_class, **changes: Any) -> Reconstructor:
+    def build(
+        self, find_class: Callable[[str], type[Reconstructor]] = built_in_class, **changes: object
+    ) -> Reconstructor:
         kind = find_class(self.name)
         try:
             if self.name in built_in():
@@ -135,7 +144,7 @@ class Checkpoint:
         return model.eval()
 
 
-def _check_size(kind: Any, settings: dict[str, Any], weights: dict[str, Tensor]) -> None:
+def _check_size(kind: type[Reconstructor], settings: Contents, weights: dict[str, Tensor]) -> None:
     """Settings may not ask for far more than the file holds."""
     held = sum(value.numel() for value in weights.values())
     keys = "iterations", "rounds", "hidden_layers", "layers", "units", "blocks", "depth"

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,8 @@ from torch.utils.checkpoint import checkpoint
 
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models.base import Reconstructor
+
+T = TypeVar("T")
 
 TILE_VALUES = 2**25
 """The most values in one layer's output, over a tile."""
@@ -90,7 +92,7 @@ class Learned(Reconstructor):
         return _tiled(lambda *pieces: maybe_recomputed(recompute, apply, *pieces), inputs, items, sizes, halo or 0)
 
 
-def maybe_recomputed(recompute: bool, function: Callable[..., Any], *arguments: Any) -> Any:
+def maybe_recomputed(recompute: bool, function: Callable[..., T], *arguments: object) -> T:
     return checkpoint(function, *arguments, use_reentrant=False) if recompute else function(*arguments)
 
 
@@ -120,7 +122,7 @@ def _tiled(
     out = None
     ranges = (range(0, n, size) for n, size in zip(space, sizes, strict=True))
     for item, *corner in itertools.product(range(0, batch, items), *ranges):
-        lead: Any = (slice(item, item + items), slice(None))
+        lead = [slice(item, item + items), slice(None)]
         core = [slice(at, min(at + size, n)) for at, size, n in zip(corner, sizes, space, strict=True)]
         wide = [slice(max(part.start - halo, 0), part.stop + halo) for part in core]
         tile = apply(*(x[(*lead, *wide)] for x in inputs))

@@ -4,10 +4,11 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dbt_lightning import _devices
 from dbt_lightning._resources import free_memory_bytes
@@ -19,7 +20,7 @@ from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.grid import Interpolation
 from dbt_lightning.models import banding
 from dbt_lightning.models.base import Iterative, Reconstructor
-from dbt_lightning.models.pipeline import Maps, Pipeline
+from dbt_lightning.models.pipeline import Maps, Pipeline, as_maps
 from dbt_lightning.models.progress import progress_bar
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
@@ -27,7 +28,7 @@ from dbt_lightning.scan import Scan
 log = logging.getLogger(__name__)
 
 Watcher = Callable[[int, Tensor], object]
-_THE_MODELS: Any = ...
+_THE_MODELS = cast(Geometry, ...)
 _FAR = 2.0  # times the misfit of a good result, and of a quick reconstruction
 
 
@@ -118,15 +119,18 @@ class Method:
     def maps(self, pipeline: Pipeline, watch: Watcher | None = None, finer: Interpolation = "linear") -> Maps:
         """The volume and any other maps, for a scan that `prepare` was given."""
         start = None if self.start is None else replace(self.start, warns=False).run(pipeline.resampled, finer="area")
-        was_training, parts = self.model.training, sum(len(bands) or 1 for bands in pipeline.bands)
-        self.model.to(self.device).eval()
+        model, was_training = self.model, self.model.training
+        model.to(self.device).eval()
         try:
-            with progress_bar(self.name, parts, self.show_progress) as band_done:
-                maps = {} if watch else pipeline.run(start, finer, band_done)
-                for iteration, maps["volume"] in enumerate(pipeline.iterates(start) if watch else (), 1):
-                    watch(iteration, maps["volume"])  # type: ignore[misc]
+            with progress_bar(self.name, sum(len(bands) or 1 for bands in pipeline.bands), self.show_progress) as done:
+                if watch and isinstance(model, Iterative):
+                    for iteration, volume in enumerate(pipeline.iterates(model.forward_steps, start), 1):
+                        watch(iteration, volume)
+                    maps = {"volume": volume}
+                else:
+                    maps = as_maps(pipeline.run(partial(nn.Module.__call__, model), start, finer, done))
         finally:
-            self.model.train(was_training)
+            model.train(was_training)
         if (self.gain, self.offset) != (1, 0):
             maps["volume"] = maps["volume"] * self.gain + self.offset * pipeline.scan.thickness_mask().cpu()
         return maps

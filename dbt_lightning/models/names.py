@@ -2,11 +2,14 @@
 
 import re
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dbt_lightning import models
 from dbt_lightning._resources import CONF
 from dbt_lightning.errors import InputError
+
+if TYPE_CHECKING:
+    from dbt_lightning.models.base import Reconstructor
 
 
 @cache
@@ -17,7 +20,7 @@ def built_in() -> dict[str, str]:
     return {path.stem: target[1] for path, target in zip(paths, found, strict=True) if target}
 
 
-def built_in_class(name: str) -> Any:
+def built_in_class(name: str) -> "type[Reconstructor]":
     if name not in built_in():
         raise InputError(
             f"The checkpoint holds a model called '{name}', which is not built in. Add --config-dir with the folder "

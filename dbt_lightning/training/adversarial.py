@@ -1,10 +1,10 @@
 """The Wasserstein critic with a gradient penalty (Gulrajani et al. 2017)."""
 
 import itertools
-from typing import Any
 
 import torch
 from torch import Tensor, distributed, nn
+from torch.optim.optimizer import StateDict
 
 _PENALTY = 10.0
 
@@ -25,7 +25,7 @@ class Adversary(nn.Module):
         )
         self.optimizer = torch.optim.Adam(self.critic.parameters(), lr=2e-4, betas=(0.0, 0.9))
         self.critic.requires_grad_(False)
-        self._saved: dict[str, Any] | None = None
+        self._saved: StateDict | None = None
 
     def score(self, images: Tensor) -> Tensor:
         return self.critic(images).mean(dim=(1, 2, 3))
@@ -59,8 +59,8 @@ class Adversary(nn.Module):
         self.critic.requires_grad_(False)
         return loss.detach()
 
-    def optimizer_state(self) -> dict[str, Any]:
+    def optimizer_state(self) -> StateDict:
         return self._saved or self.optimizer.state_dict()
 
-    def restore_optimizer(self, state: dict[str, Any]) -> None:
+    def restore_optimizer(self, state: StateDict) -> None:
         self._saved = state

@@ -3,13 +3,15 @@
 They are a convenience: `ReconstructionModule` trains and loads any model, so a new one needs none.
 """
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import ClassVar
 
 from dbt_lightning import models
+from dbt_lightning.geometry import Geometry
 from dbt_lightning.projector import Projector
 from dbt_lightning.training.losses import Loss
 from dbt_lightning.training.module import ReconstructionModule
+from dbt_lightning.training.optimization import Optimizer
 
 
 class _Family(ReconstructionModule):
@@ -17,7 +19,11 @@ class _Family(ReconstructionModule):
     paper_loss: ClassVar[Mapping[str, float]] = {"mse": 1.0}
 
     def __init__(
-        self, loss: Loss | None = None, optimizer: Any = None, projector: Any = Projector, **settings: Any
+        self,
+        loss: Loss | None = None,
+        optimizer: Optimizer | None = None,
+        projector: Callable[[Geometry], Projector] = Projector,
+        **settings: object,
     ) -> None:
         super().__init__(self.model_class(**settings), loss or self.paper_loss, optimizer, projector=projector)
 

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import NoReturn, TypedDict, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from torch.nn import functional
 
 from dbt_lightning.analysis.measures.metrics import ssim_map
 from dbt_lightning.errors import InputError, suggest
+from dbt_lightning.models import Reconstructor
 from dbt_lightning.models.universal.fine_training import compressed
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
@@ -24,10 +25,25 @@ from dbt_lightning.training.self_supervision import SPLITS, held_out_loss
 TERMS = ("mse", "l1", "ssim", "perceptual", "adversarial", *SPLITS)
 PERCEPTUAL_NETWORK = "microsoft/resnet-50"
 
-Loss = Callable[..., Tensor] | Mapping[str, Any]
+Function = Callable[..., Tensor]
+Term = float | Function | tuple[float, Function | str]
+Loss = Function | Mapping[str, Term]
 """One function, or a mapping from each term's name to a built-in term's weight, a function, or (weight, function)."""
 
-_ARGUMENTS = ("result", "label", "scan", "projector", "model", "maps", "mask", "step")
+
+class Offered(TypedDict, total=False):
+    """What a user's loss may ask for by the names of its parameters, beside the `step`."""
+
+    result: Tensor
+    label: Tensor
+    scan: Scan
+    projector: Projector
+    model: Reconstructor
+    maps: Mapping[str, Tensor]
+    mask: Tensor | None
+
+
+_ARGUMENTS = (*Offered.__annotations__, "step")
 _DATA_RANGE, _FAT_PER_MM = 2.0, 0.05
 _MOST_SLICES = 8  # that the perceptual network sees in a step
 
@@ -59,7 +75,7 @@ def _perceptual_layers() -> nn.Module:
     logging.disable_progress_bar()
     try:
         with torch.random.fork_rng(devices=[]):
-            network: Any = ResNetModel.from_pretrained(PERCEPTUAL_NETWORK)
+            network = ResNetModel.from_pretrained(PERCEPTUAL_NETWORK)
     except OSError:
         raise InputError(
             f"The perceptual loss needs {PERCEPTUAL_NETWORK} from huggingface.co, which cannot be reached. "
@@ -118,11 +134,12 @@ class CustomLoss(nn.Module):
         self.needs_label = any(self.roles.get(name) == "label" for name in required)
         self.needs_scan = not {"scan", "projector"}.isdisjoint(self.roles.values())
 
-    def forward(self, offered: Mapping[str, Any]) -> Tensor:
+    def forward(self, offered: Offered, step: int) -> Tensor:
+        values = {**offered, "step": step}
         if set(self.roles.values()) <= {"result", "label", "step"}:  # it cannot apply a band's mask itself
-            offered = {**offered, "result": masked(offered["result"], offered["label"], offered["mask"])}
+            values["result"] = masked(offered["result"], offered["label"], offered["mask"])
         bound = self.signature.bind_partial()
-        bound.arguments.update({name: offered[role] for name, role in self.roles.items()})
+        bound.arguments.update({name: values[role] for name, role in self.roles.items()})
         value = self.function(*bound.args, **bound.kwargs)
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = f"one of shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
@@ -135,19 +152,25 @@ def masked(result: Tensor, label: Tensor | None, mask: Tensor | None) -> Tensor:
     return result if mask is None or label is None else torch.where(mask, result, label)
 
 
-def name_of_callable(function: Any) -> str:
+def name_of_callable(function: object) -> str:
     function = getattr(function, "func", function)  # of a `partial`
     return getattr(function, "__name__", type(function).__name__).strip("<>")
 
 
-def not_stored(argument: str, name: str) -> Callable[..., Any]:
+def not_stored(argument: str, name: str) -> Callable[..., NoReturn]:
     """Stands in for a user's code in a module that was loaded from a checkpoint, and fails when it is used."""
 
-    def refuse(result: Any = None) -> Any:
+    def refuse(result: object = None) -> NoReturn:
         raise InputError(f"A checkpoint keeps only the name of {name}. Give {argument}= again to load_from_checkpoint.")
 
     refuse.__name__ = name
     return refuse
+
+
+def _weight_and_function(term: Term) -> tuple[object, Function | str | None]:
+    if isinstance(term, tuple | list) and len(term) == 2:
+        return term
+    return (1.0, term) if callable(term) else (term, None)
 
 
 class WeightedLoss(nn.Module):
@@ -159,11 +182,10 @@ class WeightedLoss(nn.Module):
             raise InputError(f"loss must be a function, or a mapping such as {{'l1': 1}}, and not {loss!r}.")
         self.weights: dict[str, float] = {}
         self.custom: dict[str, CustomLoss] = {}
-        terms: Mapping[str, Any] = loss if isinstance(loss, Mapping) else {name_of_callable(loss): loss}
+        terms = loss if isinstance(loss, Mapping) else {name_of_callable(loss): loss}
         for name, term in terms.items():
-            is_pair = isinstance(term, tuple | list) and len(term) == 2
-            weight, function = term if is_pair else (1.0, term) if callable(term) else (term, None)
-            if not (callable(function) or isinstance(function, str)) and (is_pair or name not in TERMS):
+            weight, function = _weight_and_function(term)
+            if not (callable(function) or isinstance(function, str)) and (weight is not term or name not in TERMS):
                 raise InputError(f"There is no loss '{name}'. {suggest(str(name), TERMS)}")
             if isinstance(weight, bool) or not isinstance(weight, int | float) or not weight >= 0:
                 raise InputError(f"loss.{name} is that term's weight, a number of 0 or more, not {weight!r}.")
@@ -185,14 +207,14 @@ class WeightedLoss(nn.Module):
         if "perceptual" in self.built_in:
             _perceptual_layers()
 
-    def description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, object]:
         """The terms as plain values for a checkpoint, with only the name of each function."""
         names = {name: name_of_callable(term.function) for name, term in self.custom.items()}
         return {name: [weight, names[name]] if name in names else weight for name, weight in self.weights.items()}
 
-    def forward(self, images: Tensor, targets: Tensor, step: int = 0, **offered: Any) -> dict[str, Tensor]:
+    def forward(self, images: Tensor, targets: Tensor, step: int = 0, **offered: Unpack[Offered]) -> dict[str, Tensor]:
         """Each term, and their weighted sum as `loss`. Built-in terms take the slices, and a user's take `offered`."""
-        terms = {name: term(offered | {"step": step}) for name, term in self.custom.items()}
+        terms = {name: term(offered, step) for name, term in self.custom.items()}
         for split in self.splits:
             terms[split] = held_out_loss(split, offered["scan"], offered["projector"], offered["model"], step)
         for name, function in (("mse", functional.mse_loss), ("l1", functional.l1_loss), ("ssim", ssim_loss)):

@@ -5,10 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from os import PathLike
-from typing import Any, Self
+from pathlib import Path
+from typing import IO, Any, Self, cast
 
 import torch
 from pytorch_lightning import LightningDataModule, LightningModule
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
@@ -19,13 +21,15 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import Reconstructor, checkpoint, ranges
 from dbt_lightning.models.names import name_of
+from dbt_lightning.models.pipeline import Result, as_maps
+from dbt_lightning.models.protocols import FitsConstants, HasOwnLoss, KeepsState, RefinesSlices
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.training.data.batches import Batch, scans_in, stack_scans
 from dbt_lightning.training.data.module import ScanData
 from dbt_lightning.training.data.precision import suit_scans
 from dbt_lightning.training.losses import Loss, WeightedLoss, log_mse, masked, name_of_callable, not_stored
-from dbt_lightning.training.optimization import Optimization, last_step
+from dbt_lightning.training.optimization import Optimization, Optimizer, last_step
 from dbt_lightning.training.self_supervision import check_model, log_mean_square
 
 _FIRST_BATCHES = 8  # that a model may fit its constants to
@@ -47,7 +51,7 @@ class ReconstructionModule(LightningModule):
         self,
         model: Reconstructor,
         loss: Loss | None = None,
-        optimizer: Mapping[str, Any] | Callable[..., Any] | None = None,
+        optimizer: Optimizer | None = None,
         name: str | None = None,
         projector: Callable[[Geometry], Projector] = Projector,
     ) -> None:
@@ -61,11 +65,11 @@ class ReconstructionModule(LightningModule):
         self.example: tuple[Scan, Tensor] | None = None
         """The first case of the latest validation, with its reconstruction."""
         self.seen_ranges: ranges.Ranges = {}
-        self._training_state: Any = None
+        self._training_state: object = None
         self._loss_sums: Counter[str] = Counter()  # over the cases of one validation
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **named: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: str | Path | IO[bytes], *arguments: Any, **named: Any) -> Self:  # type: ignore[override]
         """As Lightning's, and also from a run folder or `pretrained:NAME`. For a model of your own, give `model=`."""
         if isinstance(checkpoint_path, str | PathLike) and "://" not in str(checkpoint_path):
             found, takes = checkpoint.Checkpoint.open(str(checkpoint_path)), inspect.signature(cls).parameters
@@ -77,13 +81,12 @@ class ReconstructionModule(LightningModule):
                 named.setdefault("name", found.name)
         return super().load_from_checkpoint(checkpoint_path, *arguments, **named)
 
-    def forward(self, scan: Scan) -> Any:
+    def forward(self, scan: Scan) -> Result:
         return self.model(scan, self.projector(scan.geometry))
 
     def outputs(self, inputs: Scan | Tensor) -> Mapping[str, Tensor]:
         """The model's volume, under "volume", and any other maps that it returns."""
-        result = self(inputs) if isinstance(inputs, Scan) else self.model.on_patches(inputs)  # type: ignore[operator]
-        return result if isinstance(result, Mapping) else {"volume": result}
+        return as_maps(self(inputs) if isinstance(inputs, Scan) else cast(RefinesSlices, self.model).on_patches(inputs))
 
     def setup(self, stage: str) -> None:
         suit_scans(self.trainer)
@@ -101,9 +104,10 @@ class ReconstructionModule(LightningModule):
     def on_fit_start(self) -> None:
         self.seen_ranges = self.seen_ranges if self.trainer.ckpt_path else {}
         self.model.trained_on, self.model.trained_ranges = None, {}  # so validation runs on the new voxels
-        make = getattr(data_of(self), "batch", None)
-        steps = range(_FIRST_BATCHES if callable(make) else 0)
-        self.model.before_training(make(step, self.model).inputs for step in steps)  # type: ignore[misc]
+        data, model = data_of(self), self.model
+        if isinstance(model, FitsConstants):
+            batches = (data.batch(step, model) for step in range(_FIRST_BATCHES)) if isinstance(data, ScanData) else ()
+            model.before_training(batch.inputs for batch in batches)
 
     def on_fit_end(self) -> None:
         self.model.trained_on, self.model.trained_ranges = trained_on(self)
@@ -119,8 +123,8 @@ class ReconstructionModule(LightningModule):
         if scan is None and self.loss.needs_scan:
             raise InputError("The loss needs a scan, and this DataModule gives patches. Make it give scans.")
 
-        def slices(volume: Any) -> Tensor | None:
-            if not self.loss.built_in:
+        def slices(volume: Tensor | None) -> Tensor | None:
+            if volume is None or not self.loss.built_in:
                 return None
             stack = volume.movedim(-2, 1) if scan else volume  # a band is thin in y, so a scan's slices are coronal
             return stack.flatten(0, 1)[:, None] / getattr(self.model, "scale_per_mm", 0.05)
@@ -134,7 +138,7 @@ class ReconstructionModule(LightningModule):
         is_measured = self.global_step < _MEASURED_STEPS and not getattr(data_of(self), "ranges", None)
         if is_measured and isinstance(batch.inputs, Scan):
             self.seen_ranges = ranges.spanning([self.seen_ranges, *map(ranges.measure, batch.inputs.singles())])
-        own = self.model.own_loss(batch.inputs, batch.target)  # type: ignore[arg-type]
+        own = self.model.own_loss(batch.inputs, batch.target) if isinstance(self.model, HasOwnLoss) else None
         if own is not None and (self.loss.custom or self.loss.splits):
             raise InputError(f"{self.model_name} trains on its own_loss, so your loss would have no effect. Remove it.")
         if batch.is_rehearsal:
@@ -202,7 +206,7 @@ class ReconstructionModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_means("test")
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         trained = nn.ModuleList([self.model, self.loss])  # the critic is frozen here, and has its own optimiser
         parameters = [parameter for parameter in trained.parameters() if parameter.requires_grad]
         if not parameters:
@@ -212,7 +216,7 @@ class ReconstructionModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def on_train_start(self) -> None:
-        if self._training_state is not None:  # only now is the model on its device
+        if self._training_state is not None and isinstance(self.model, KeepsState):  # only now is it on its device
             self.model.load_training_state(self._training_state)
             self._training_state = None
         # A checkpoint holds the rate for the length that its run had then, which is 0 at the end of a cosine.
@@ -221,16 +225,16 @@ class ReconstructionModule(LightningModule):
             for group, base, factor in zip(groups, scheduler.base_lrs, scheduler.lr_lambdas, strict=True):
                 group["lr"] = base * factor(scheduler.last_epoch)
 
-    def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, contents: checkpoint.Contents) -> None:
         critic = self.loss.adversary.optimizer_state() if self.loss.adversary else None
         ours = contents[checkpoint.KEY] = description(self, self.model_name) | {"critic_optimizer": critic}
-        ours["training_state"] = self.model.training_state()
+        ours["training_state"] = self.model.training_state() if isinstance(self.model, KeepsState) else None
         arguments = {"loss": self.loss.description(), "optimizer": as_builtin_types(asdict(self.optimization))}
         if self.projector is not Projector:
             arguments["projector"] = ours["projector"] = name_of_callable(self.projector)
         contents["hyper_parameters"] = arguments | ours["settings"]
 
-    def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, contents: checkpoint.Contents) -> None:
         checkpoint.migrate(contents)  # Lightning may have read the file itself
         ours, weights = contents.get(checkpoint.KEY, {}), contents["state_dict"]
         if self.loss.adversary and (state := ours.get("critic_optimizer")):
@@ -255,7 +259,7 @@ def trained_on(module: LightningModule) -> tuple[Geometry | None, ranges.Ranges]
     return getattr(data, "geometry", None), getattr(data, "ranges", None) or getattr(module, "seen_ranges", {})
 
 
-def description(module: LightningModule, name: str) -> dict[str, Any]:
+def description(module: LightningModule, name: str) -> checkpoint.Contents:
     """Our entry in a checkpoint, for any module that keeps its reconstructor in `model`."""
     geometry, spans = trained_on(module)
     return {
@@ -268,7 +272,7 @@ def description(module: LightningModule, name: str) -> dict[str, Any]:
     }
 
 
-def as_builtin_types(value: Any) -> Any:
+def as_builtin_types(value: object) -> object:
     """Settings as the types that `torch.load(weights_only=True)` takes."""
     if isinstance(value, Mapping):
         return {key: as_builtin_types(item) for key, item in value.items()}

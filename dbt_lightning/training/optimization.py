@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from pytorch_lightning import Trainer
@@ -11,6 +11,10 @@ from torch import nn
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.training.soap import SOAP
+
+Algorithm = Callable[..., torch.optim.Optimizer]
+Optimizer = Mapping[str, object] | Algorithm
+"""The fields of `Optimization`, or its `algorithm` alone."""
 
 
 def last_step(trainer: Trainer) -> int:
@@ -28,7 +32,7 @@ def last_step(trainer: Trainer) -> int:
 class Optimization:
     """SOAP or Adam, with decoupled weight decay if there is any."""
 
-    algorithm: Literal["soap", "adam"] | Callable[..., torch.optim.Optimizer] = "soap"
+    algorithm: Literal["soap", "adam"] | Algorithm = "soap"
     """A class or a function is called as `(parameters, lr=lr)`."""
     lr: float = 1e-3
     betas: tuple[float, float] = (0.9, 0.99)
@@ -43,11 +47,12 @@ class Optimization:
     """A warm-up that a short run does not shorten. A new optimiser's first steps would undo trained weights."""
 
     @classmethod
-    def of(cls, given: Mapping[str, Any] | Callable[..., Any] | None) -> "Optimization":
+    def of(cls, given: Optimizer | None) -> "Optimization":
         """From its fields, or from an algorithm alone, which keeps any `lr` that a `partial` gives it."""
         if callable(given):
             return cls(given, getattr(given, "keywords", {}).get("lr", cls.lr))
-        return cls(**given or {})
+        make: Callable[..., Optimization] = cls  # which checks its fields itself
+        return make(**given or {})
 
     def __post_init__(self) -> None:
         # These go into the optimiser's state, where OmegaConf's and NumPy's types would make a checkpoint unsafe.

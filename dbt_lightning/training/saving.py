@@ -6,9 +6,10 @@ import math
 import os
 import signal
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from types import FrameType
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -16,7 +17,7 @@ from pytorch_lightning.plugins.io import CheckpointIO
 
 from dbt_lightning._files import atomic_write
 from dbt_lightning.errors import InputError, suggest
-from dbt_lightning.models.checkpoint import KEY, read_contents
+from dbt_lightning.models.checkpoint import KEY, Contents, read_contents
 from dbt_lightning.training.data.workers import STOP_SIGNALS
 from dbt_lightning.training.module import as_builtin_types, description
 from dbt_lightning.training.optimization import last_step
@@ -35,7 +36,7 @@ class Stopped(SystemExit):
 class AtomicCheckpointIO(CheckpointIO):
     """A new file replaces the old one only when it is whole. The `last.ckpt` before it stays as `previous.ckpt`."""
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(self, checkpoint: Contents, path: str | Path, storage_options: object = None) -> None:
         path, buffer = Path(path), io.BytesIO()
         torch.save(checkpoint, buffer)
         try:
@@ -50,10 +51,12 @@ class AtomicCheckpointIO(CheckpointIO):
                 f"Cannot write {path}: {error.strerror}. Earlier checkpoints are intact. Make room, and resume the run."
             ) from None
 
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+    def load_checkpoint(
+        self, path: str | Path, map_location: object = None, weights_only: bool | None = None
+    ) -> Contents:
         return read_contents(Path(path))
 
-    def remove_checkpoint(self, path: Any) -> None:
+    def remove_checkpoint(self, path: str | Path) -> None:
         Path(path).unlink(missing_ok=True)
 
 
@@ -112,21 +115,21 @@ class Saver(Callback):
         self.floors: dict[str, float] = {}
         self._signal = self._step = 0
         self._is_due = self._has_stepped = False
-        self._handlers: dict[int, Any] = {}
+        self._handlers: dict[int, Callable[[int, FrameType | None], object] | int | None] = {}
 
     @property
     def mode(self) -> str | None:
         name = self.monitor or _PSNR
         return self._mode or ("min" if "/loss" in name else "max" if name in (_PSNR, *_ALLOWED_DROP) else None)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> Contents:
         return {name: getattr(self, name) for name in ("best", "best_psnr_db", "monitor", "curves", "floors")}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: Contents) -> None:
         self.best, self.best_psnr_db = state["best"], state["best_psnr_db"]
         self.curves, self.floors, self.monitor = state["curves"], state["floors"], self.monitor or state["monitor"]
 
-    def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, contents: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, contents: Contents) -> None:
         if KEY not in contents:  # a user's own module
             contents[KEY] = description(module, self.model_name)
         for prefix in ("", "datamodule_"):  # `save_hyperparameters` keeps any object, and we could not open that
@@ -147,7 +150,7 @@ class Saver(Callback):
         if trainer.received_sigterm:  # Lightning's own handler heard it first, and would exit with 0
             self._signal = signal.SIGTERM
 
-    def _note_signal(self, number: int, _: Any) -> None:
+    def _note_signal(self, number: int, _: FrameType | None) -> None:
         # Ranks hear one Ctrl-C twice, from the terminal and from their parent.
         if number == self._signal == signal.SIGINT and "LOCAL_RANK" not in os.environ:
             raise Stopped(128 + number)
@@ -158,7 +161,7 @@ class Saver(Callback):
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
         self._handlers = {}
 
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: object) -> None:
         step, losses = trainer.global_step, self.curves["loss"]
         before, self._step = self._step, step
         self._has_stepped = step > before

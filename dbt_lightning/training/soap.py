@@ -3,11 +3,12 @@
 The networks here are small and their steps costly, so the rotations take little time and save many steps.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.optimizer import StateDict
 
 _REFRESH_STEPS = 10  # between new eigenbases. Until the first, it is plain Adam.
 _LONGEST_AXIS = 128  # a longer one would cost more to rotate than it saves
@@ -32,7 +33,7 @@ class SOAP(torch.optim.Optimizer):
         super().__init__(parameters, {"lr": lr, "betas": betas, "weight_decay": weight_decay})
 
     @torch.no_grad()
-    def step(self, closure: Any = None) -> Any:
+    def step(self, closure: Callable[[], float] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for group in self.param_groups:
@@ -45,7 +46,7 @@ class SOAP(torch.optim.Optimizer):
         return loss
 
     @staticmethod
-    def _direction(gradient: Tensor, state: dict[str, Any], beta1: float, beta2: float) -> Tensor:
+    def _direction(gradient: Tensor, state: StateDict, beta1: float, beta2: float) -> Tensor:
         is_weight = gradient.ndim > 1
         gradient = gradient.reshape(*gradient.shape[:2], -1) if is_weight else gradient
         if not state:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
@@ -16,32 +16,39 @@ from pytorch_lightning.utilities import rank_zero_only
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.training import wandb_client
 from dbt_lightning.training.data.batches import Batch
+from dbt_lightning.training.module import ReconstructionModule
 from dbt_lightning.training.wandb_client import has_login as _logged_in
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from wandb import Run, Settings
+
 log = logging.getLogger(__name__)
+
+Mode = Literal["online", "offline", "disabled", "shared"]
 
 _OPT_OUTS = ("offline", "disabled")
 
 
-def _chosen_mode() -> str:
-    return {"dryrun": "offline", "run": "online"}.get(mode := wandb_client.settings().mode, mode)
+def _mode_of(settings: "Settings") -> Mode:
+    return "offline" if settings.mode == "dryrun" else "online" if settings.mode == "run" else settings.mode
 
 
 class Tracker(Logger):
     """One W&B run. With the same `run_id`, a resumed job goes on in the same run."""
 
     def __init__(
-        self, folder: Path, run_id: str, run_name: str, group: str | None, config: Mapping[str, Any], *,
+        self, folder: Path, run_id: str, run_name: str, group: str | None, config: Mapping[str, object], *,
         project: str | None = None, entity: str | None = None, offline: bool = False, tags: list[str] | None = None,
     ) -> None:  # fmt: skip
         super().__init__()
         self.folder, self.run_id, self._is_borrowed = folder, run_id, False
-        self.run: Any = None
-        self._options: dict[str, Any] = {"name": run_name, "group": group, "config": dict(config), "tags": tags}
-        self._options |= {"project": project, "entity": entity}
-        self.mode: Any = "disabled"
+        self.run: Run | None = None
+        self._run_name, self._group, self._config = run_name, group, dict(config)
+        self._project, self._entity, self._tags = project, entity, tags
+        self.mode: Mode = "disabled"
         try:
-            chosen = _chosen_mode()
+            chosen = _mode_of(wandb_client.settings())
             self.mode = chosen if chosen in _OPT_OUTS or (not offline and _logged_in()) else "offline"
         except Exception as error:
             log.warning(f"W&B cannot read its settings ({' '.join(str(error).split())}). Training goes on without it.")
@@ -56,7 +63,8 @@ class Tracker(Logger):
 
     @rank_zero_only
     def start(self) -> None:
-        for mode in dict.fromkeys([self.mode, "offline"]) if self.mode != "disabled" else ():
+        modes: list[Mode] = [self.mode, "offline"]
+        for mode in dict.fromkeys(modes) if self.mode != "disabled" else ():
             self.mode = mode
             try:
                 self.run = self._open()
@@ -64,21 +72,25 @@ class Tracker(Logger):
             except Exception as error:
                 log.warning(f"W&B could not start {mode} ({type(error).__name__}: {error}). Training goes on.")
 
-    def _open(self) -> Any:
+    def _open(self) -> "Run":
         import wandb
 
         own = wandb_client.settings()
         if self.mode == "online" and "WANDB_MODE" not in os.environ:
-            self.mode = wandb.setup().settings.mode  # a script may have opted out in its own `wandb.setup`
-        options = self._options | {"name": own.run_name or self._options["name"]}
-        options["project"] = options["project"] or own.project or "dbt-lightning"
+            self.mode = _mode_of(wandb.setup().settings)  # a script may have opted out in its own `wandb.setup`
         if wandb.run and wandb.run.id == self.run_id:  # a function under `wandb.agent` opens it for its config
             run, self._is_borrowed = wandb.run, True
-            run.config.setdefaults(options["config"])
+            run.config.setdefaults(self._config)
         else:
             run = wandb.init(
                 dir=self.folder.absolute(),
                 id=self.run_id,
+                name=own.run_name or self._run_name,
+                project=self._project or own.project or "dbt-lightning",
+                entity=self._entity,
+                group=self._group,
+                tags=self._tags,
+                config=self._config,
                 mode=self.mode,
                 resume="allow" if self.mode == "online" else None,
                 reinit="create_new",
@@ -86,7 +98,6 @@ class Tracker(Logger):
                 settings=wandb.Settings(
                     silent=True, console="off", x_disable_meta=True, disable_git=True, init_timeout=30
                 ),
-                **options,
             )
         # W&B drops rows whose own step goes back, as it would after a resume. So ours is logged as a value.
         run.define_metric("*", step_metric="step")
@@ -104,18 +115,18 @@ class Tracker(Logger):
             log.warning(f"W&B failed ({type(error).__name__}: {error}). Training goes on without it.")
             run, self.run = self.run, None
             with suppress(Exception):
-                if not self._is_borrowed:
+                if run and not self._is_borrowed:
                     run.finish(exit_code=1)
 
-    def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
+    def log_hyperparams(self, params: object, *_: object, **__: object) -> None:
         """The resolved config went in at the start."""
 
-    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         if self.run is not None:
             with self._guarded():
                 self.run.log({**{key: value for key, value in metrics.items() if key != "epoch"}, "step": step})
 
-    def log_figure(self, key: str, figure: Any, step: int) -> None:
+    def log_figure(self, key: str, figure: "Figure", step: int) -> None:
         if self.run is not None:
             with self._guarded():
                 import wandb
@@ -162,14 +173,14 @@ class Monitor(Callback):
         self._ended = self._began = self._waited = self._worked = 0.0
         self._samples = 0
 
-    def on_train_start(self, *_: Any) -> None:
+    def on_train_start(self, *_: object) -> None:
         self._ended = time.perf_counter()
 
-    def on_train_batch_start(self, *_: Any) -> None:
+    def on_train_batch_start(self, *_: object) -> None:
         self._began = time.perf_counter()
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
+        self, trainer: Trainer, module: LightningModule, outputs: object, batch: object, index: int
     ) -> None:
         now = time.perf_counter()
         self._waited, self._worked = self._waited + self._began - self._ended, self._worked + now - self._began
@@ -180,10 +191,10 @@ class Monitor(Callback):
         module.log("speed/data_wait_share", self._waited / (self._waited + self._worked), batch_size=1)
         module.log("train/lr", trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
 
-    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         logger = trainer.logger
         shows = isinstance(logger, TensorBoardLogger) or (isinstance(logger, Tracker) and logger.run is not None)
-        if self.images and shows and getattr(module, "example", None):
+        if self.images and shows and isinstance(module, ReconstructionModule) and module.example:
             scan, volume = module.example
             label = {} if scan.label is None else {"label": scan.label}
             figure = slices_figure(label | {module.model_name: volume}, scan.geometry.grid)

@@ -7,6 +7,7 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import Reconstructor
 from dbt_lightning.models.checkpoint import Checkpoint
+from dbt_lightning.models.protocols import AdaptsWeights
 
 
 def carry_weights(parent: Checkpoint, model: Reconstructor, name: str, geometry: Geometry) -> list[str]:
@@ -16,7 +17,8 @@ def carry_weights(parent: Checkpoint, model: Reconstructor, name: str, geometry:
             f"{parent.path} holds a {parent.name}, whose weights do not fit the architecture of {name}. "
             "Leave model= out: the checkpoint supplies it."
         )
-    own, weights = model.state_dict(), model.adapted(parent.weights, parent.settings)
+    own = model.state_dict()
+    weights = model.adapted(parent.weights, parent.settings) if isinstance(model, AdaptsWeights) else parent.weights
     if {key: value.shape for key, value in weights.items()} != {key: value.shape for key, value in own.items()}:
         changed = [
             f"model.{key}={value} against its {parent.settings[key]}"

@@ -3,13 +3,16 @@
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dbt_lightning._resources import cache_folder
 from dbt_lightning.errors import InputError
 
+if TYPE_CHECKING:
+    from wandb import Settings
 
-def settings() -> Any:
+
+def settings() -> "Settings":
     """From its settings files and the environment as they are now. `wandb.setup()` would start its service."""
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # which would reach the network from an offline run too
     import wandb

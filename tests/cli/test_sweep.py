@@ -185,7 +185,7 @@ def test_a_logged_in_user_resumes_the_same_run(dbt, monkeypatch):
         wandb, "init", lambda **options: asked.append(options) or real(**options | {"mode": "offline", "resume": None})
     )
     monkeypatch.setattr(tracking, "_logged_in", lambda: True)
-    monkeypatch.setattr(tracking, "_chosen_mode", lambda: "online")
+    monkeypatch.setattr(tracking, "_mode_of", lambda settings: "online")
     dbt("train", *JOB, "logger=wandb", "out=run")
     dbt("train", "resume=run", "trainer.max_steps=5")
     assert [(options["mode"], options["resume"], options["id"]) for options in asked] == [

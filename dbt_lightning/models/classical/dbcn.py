@@ -4,7 +4,8 @@ import itertools
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from types import EllipsisType
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -15,7 +16,8 @@ from dbt_lightning.models import weights
 from dbt_lightning.models.base import Iterative, Reconstructor, require_positive
 from dbt_lightning.models.classical.sart import Sweep, even_start
 from dbt_lightning.models.noise import noise_level, view_variances
-from dbt_lightning.models.progress import progress
+from dbt_lightning.models.progress import reported_to
+from dbt_lightning.models.protocols import RefinesSlices
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 from dbt_lightning.simulation.detection import filter_views, transfer_function
@@ -24,10 +26,11 @@ log = logging.getLogger(__name__)
 
 # Half of the 8 neighbours, so that each pair counts once: steps in y and x, and the pair's weight.
 _NEIGHBOURS = ((0, 1, 1.0), (1, 0, 1.0), (1, 1, 0.5), (1, -1, 0.5))
+_Index = tuple[EllipsisType, slice, slice]
 _PENALTY = {"beta": (0.01, 100.0), "delta": (0.1, 100.0)}
 
 
-def _pairs(volume: Tensor) -> Iterator[tuple[Any, Any, float]]:
+def _pairs(volume: Tensor) -> Iterator[tuple[_Index, _Index, float]]:
     ny, nx = volume.shape[-2:]
     for down, across, weight in _NEIGHBOURS:
         left, right = max(-across, 0), max(across, 0)
@@ -174,7 +177,7 @@ class DBCNDNGAN(DBCN):
         super().__init__(iterations, subsets, beta, delta)
         require_positive(beta_red=beta_red)
         self.warm_up, self.beta_red = min(warm_up, iterations - 1), beta_red
-        suite: dict[str, Any] = {}
+        suite: dict[str, Reconstructor] = {}
         for given in [denoisers] if isinstance(denoisers, str) else denoisers:
             if isinstance(given, Reconstructor):
                 suite[f"{type(given).__name__} {len(suite) + 1}"] = given
@@ -182,10 +185,10 @@ class DBCNDNGAN(DBCN):
                 files = checkpoint_files(given)
                 labels = (path.parents[1].name if path.stem in ("best", "last") else path.stem for path in files)
                 suite |= {f"{given} ({label})": load_model(path) for label, path in zip(labels, files, strict=True)}
-        if not suite or not all(hasattr(model, "refine") for model in suite.values()):
+        if not suite or not all(isinstance(model, RefinesSlices) for model in suite.values()):
             raise InputError("model.denoisers needs image denoisers, such as dngan, red_cnn, ms_rdn or unet.")
         self.names, self.suite = list(suite), torch.nn.ModuleList(suite.values()).requires_grad_(False)
-        self._denoisers: list[Any] = list(suite.values())
+        self._denoisers = [model for model in suite.values() if isinstance(model, RefinesSlices)]
         self._chosen = 0
 
     def check(self, geometry: Geometry) -> None:
@@ -197,12 +200,8 @@ class DBCNDNGAN(DBCN):
             return None
         if iteration == self.warm_up:
             self._choose(noise_level(volume))
-        silenced = progress.set(None)
-        try:
-            with torch.no_grad():
-                return self._denoisers[self._chosen].refine(volume), self.beta_red
-        finally:
-            progress.reset(silenced)
+        with reported_to(None), torch.no_grad():
+            return self._denoisers[self._chosen].refine(volume), self.beta_red
 
     def _choose(self, noise: float) -> None:
         levels = [float(getattr(denoiser, "trained_noise", 0)) for denoiser in self.suite]

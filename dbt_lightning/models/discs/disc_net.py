@@ -1,6 +1,6 @@
 """DiscNet, our own network for a disc of one material with holes in it, scanned over a limited arc."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -57,6 +57,9 @@ class _Network(nn.Module):
             kept.append(x.detach() * (x.detach().square().mean(1, keepdim=True) + 1e-6).rsqrt())
             x = self.up[level + 1](functional.interpolate(narrow(x), scale_factor=2.0) + skips.pop())
         return 4 * functional.pixel_shuffle(self.last(x), 2)[:, 0], kept[::-1]
+
+
+_Unfinished = dict[float, tuple[Tensor, list[Tensor]]]
 
 
 class _Guess(NamedTuple):
@@ -165,10 +168,10 @@ class DiscNet(Learned):
             self._prepared.pop(oldest, None)
         return functional.binary_cross_entropy_with_logits(guess.logits, holes.clamp(0, 1), rays.interior).to(device)
 
-    def training_state(self) -> Any:
-        return {key: tuple(guess) for key, guess in self._unfinished.items()}
+    def training_state(self) -> _Unfinished:
+        return {key: (guess.logits, guess.memory) for key, guess in self._unfinished.items()}
 
-    def load_training_state(self, state: Any) -> None:
+    def load_training_state(self, state: _Unfinished) -> None:
         weight = next(self.network.parameters())
         self._unfinished = {
             key: _Guess(logits, [x.to(weight) for x in memory]) for key, (logits, memory) in state.items()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import torch
@@ -43,7 +42,7 @@ class SliceWise(Learned):
         self.moments: Tensor | None
         self.register_buffer("moments", torch.zeros(2) if normalise else None)
 
-    def before_training(self, inputs: Iterable[Any]) -> None:
+    def before_training(self, inputs: Iterable[Tensor]) -> None:
         """With `normalise`, the first batches give the mean and the standard deviation that inputs are scaled by."""
         if self.moments is not None and not self.moments.any() and (batches := [x.flatten() for x in inputs]):
             deviation, mean = torch.std_mean(torch.cat(batches))
@@ -100,7 +99,7 @@ class SliceWise(Learned):
             result.movedim(self.axis, 0).index_add_(0, index[real], cleaned[real], alpha=1 / self.slices)
         return result
 
-    def adapted(self, weights: dict[str, Tensor], settings: Mapping[str, Any]) -> dict[str, Tensor]:
+    def adapted(self, weights: dict[str, Tensor], settings: Mapping[str, object]) -> dict[str, Tensor]:
         return self.widened(weights) if settings.get("slices") == 1 else weights
 
     def widened(self, single: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -1,7 +1,5 @@
 """The patches and the loss with which the universal model's fine stage is trained."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -51,7 +49,7 @@ def patch_loss(network: DetailNetwork, inputs: Tensor, target: Tensor, scale_per
     fine_error = error - functional.avg_pool2d(error, 5, 1, 2)
     excess = error.detach().abs() - _COVERING_DEVIATIONS * deviation
     pinball = torch.maximum(_COVERAGE * excess, (_COVERAGE - 1) * excess)
-    inner: Any = ..., slice(_PATCH_BORDER, -_PATCH_BORDER), slice(_PATCH_BORDER, -_PATCH_BORDER)
+    inner = ..., slice(_PATCH_BORDER, -_PATCH_BORDER), slice(_PATCH_BORDER, -_PATCH_BORDER)
     # Fine detail counts more, and the root keeps a large calcification from outweighing many faint ones.
     false_specks = (fine_error - _UNSEEN_ERROR).relu().square() * free
     squared = (error.square() + 5 * fine_error.square() + _FALSE_SPECK_WEIGHT * false_specks)[inner].mean((1, 2, 3))

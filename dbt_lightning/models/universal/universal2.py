@@ -20,6 +20,7 @@ from dbt_lightning.geometry.grid import resample
 from dbt_lightning.models import banding
 from dbt_lightning.models.base import require_positive
 from dbt_lightning.models.execution import Learned
+from dbt_lightning.models.needs import completed_for
 from dbt_lightning.models.progress import counted
 from dbt_lightning.models.universal import detail_network, evidence, two_stage
 from dbt_lightning.models.universal.coarse_stage import CoarseStage
@@ -128,7 +129,7 @@ class Universal2(Learned):
 
     def coarse_scan(self, scan: Scan, projector: Projector) -> Scan:
         """The whole breast in coarse pixels and voxels, cropped to the columns that may hold tissue."""
-        whole = self.pad_and_inpaint(scan.whole).scan if scan.whole else scan
+        whole = completed_for(self, scan.whole).scan if scan.whole else scan
         field = two_stage.coarse_field(replace(whole, blank_counts=None))
         fit = self.data_fit(replace(field, projections=field.projections.detach()), projector)
         # The hull alone would count the air at the detector's edges, which too few views see to rule out.

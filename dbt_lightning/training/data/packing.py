@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +24,7 @@ def _runs(values: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(np.packbits(starts)), torch.from_numpy(flat[starts])
 
 
-def _expanded(starts: Tensor, values: Tensor, shape: list[int]) -> Tensor:
+def _expanded(starts: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     flat = torch.empty(shape, dtype=values.dtype)
     _fill(starts.numpy(), values.numpy(), flat.view(-1).numpy())
     return flat
@@ -53,17 +52,15 @@ def packed(*scans: Scan) -> tuple[Tensor, ...]:
 
 def unpacked(stored: tuple[Tensor, ...], *geometries: Geometry) -> list[Scan]:
     tensors, scans = iter(stored[1:]), []
-    for (fields, shapes), geometry in zip(json.loads(stored[0].numpy().tobytes()), geometries, strict=True):
-        fields |= {name: kind(**_tuples(fields[name])) for name, kind in _KINDS.items() if fields.get(name)}
-        fields["warnings"] = tuple(fields["warnings"])
+    headers = json.loads(stored[0].numpy().tobytes(), object_hook=lambda d: {key: _tuples(d[key]) for key in d})
+    for (fields, shapes), geometry in zip(headers, geometries, strict=True):
+        fields |= {name: kind(**fields[name]) for name, kind in _KINDS.items() if fields.get(name)}
         fields["exposure"] = tuple(Figure(**figure) for figure in fields.get("exposure", ()))
-        fields["lesions"] = tuple(Lesion(**_tuples(lesion)) for lesion in fields["lesions"])
+        fields["lesions"] = tuple(Lesion(**lesion) for lesion in fields["lesions"])
         fields |= {name: _expanded(next(tensors), next(tensors), shape) for name, shape in shapes.items()}
         scans.append(Scan(geometry=geometry, **fields))
     return scans
 
 
-def _tuples(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _tuples(item) for key, item in value.items()}
+def _tuples(value: object) -> object:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
