@@ -20,11 +20,12 @@ from dbt_lightning.correction.exposure.measurements import (
     fat_logarithm,
     from_heights,
     from_spill,
+    gland_deviation,
     uneven_exposure,
     with_settings,
 )
 from dbt_lightning.correction.exposure.readings import Guess, Readings
-from dbt_lightning.correction.exposure.shadow import FAT_PER_MM, GLAND_PER_MM
+from dbt_lightning.correction.exposure.shadow import FAT_PER_MM
 from dbt_lightning.correction.exposure.spot import spot_paddle
 from dbt_lightning.errors import InputError
 from dbt_lightning.exposure import Paddle
@@ -111,9 +112,7 @@ def estimate_exposure(scan: Scan, saturated: np.ndarray | None, priors: Priors) 
     if saturated is not None:
         readings.under(guess)  # for the rim under the last guess
     is_compressed = shadow.could_be_compressed(guess.thickness_mm)
-    # Where the fat level is a mm off, so much of the breast's attenuation is taken for gland, or is not.
-    mm_of_gland = posterior.spread(**rows[0].slopes) * FAT_PER_MM / (GLAND_PER_MM - FAT_PER_MM) if fats else None
-    in_gland = mm_of_gland and mm_of_gland / guess.thickness_mm
+    in_gland = gland_deviation(rows[0], posterior, guess.thickness_mm) if fats else None
     return Estimate(guess, posterior, is_breast, is_compressed, in_gland, readings.applied(scan, saturated, guess))
 
 

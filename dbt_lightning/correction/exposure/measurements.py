@@ -14,7 +14,7 @@ from dbt_lightning.correction.exposure.beliefs import (
 )
 from dbt_lightning.correction.exposure.fat_level import fat_level
 from dbt_lightning.correction.exposure.readings import Guess, Readings
-from dbt_lightning.correction.exposure.shadow import FAT_PER_MM, PIXEL_MM, SKIN_MM, SKIN_PER_MM, Shadow
+from dbt_lightning.correction.exposure.shadow import FAT_PER_MM, GLAND_PER_MM, PIXEL_MM, SKIN_MM, SKIN_PER_MM, Shadow
 from dbt_lightning.exposure import Paddle
 from dbt_lightning.physics.beam import Beam
 from dbt_lightning.xray import BEHIND_A_GRID, KVP_RANGES, XRay
@@ -123,6 +123,15 @@ class FatEquations:
             Measurement(slopes, measured(value - lean * rise, error, 0.02)),
             Measurement({"slope": -length}, measured(rise, math.sqrt(rise_variance + 0.5**2), 0.03)),
         ]
+
+
+def gland_deviation(level: Measurement, posterior: Posterior, thickness_mm: float) -> float:
+    """The standard deviation of a breast's share of gland, from the fat level's equation and all that is known.
+
+    Where that level is off by some share, so much of the breast's attenuation is wrongly taken for gland.
+    """
+    share = math.hypot(posterior.spread(**level.slopes) / thickness_mm, _MODEL_ERROR)
+    return share * FAT_PER_MM / (GLAND_PER_MM - FAT_PER_MM)
 
 
 def uneven_exposure(shadow: Shadow, guess: Guess, last: np.ndarray, has_air: np.ndarray) -> np.ndarray:
