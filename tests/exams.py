@@ -39,9 +39,12 @@ class Exam:
         under_spot = np.hypot(y - _SPOT_MM[0], x - _SPOT_MM[1]) - _SPOT_MM[2]
         return self.thickness_mm - self.fall_mm * y / LENGTH_MM - self.spot_mm * (0.5 - under_spot / 5).clip(0, 1)
 
+    def attenuation(self):
+        return _attenuation(self)
+
     def truth(self):
         """The glandularity in percent, and the volume in cm³."""
-        values = _attenuation(self)
+        values = self.attenuation()
         gland, fat = 1.04 * (values == np.float32(GLAND)).sum(), 0.93 * (values == np.float32(FAT)).sum()
         return 100 * gland / (gland + fat), np.count_nonzero(values) * VOXEL_MM**3 / 1000
 
