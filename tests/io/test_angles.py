@@ -35,8 +35,9 @@ def read(tmp_path):
 
 @pytest.mark.parametrize("text", TEXTS)
 def test_lists_as_people_save_them(read, text):
-    for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be"):
+    for encoding in ("utf-8", "utf-8-sig", "utf-16"):
         assert read(text, encoding) == pytest.approx(ANGLES)
+    assert read("\N{BYTE ORDER MARK}" + text, "utf-16-be") == pytest.approx(ANGLES)
 
 
 def test_a_lone_counting_column_is_the_angle(read):

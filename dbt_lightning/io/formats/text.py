@@ -1,6 +1,6 @@
 """Text files as editors and spreadsheets save them."""
 
-import codecs
+import json
 from pathlib import Path
 
 from dbt_lightning.errors import InputError
@@ -19,22 +19,13 @@ def read_text(path: Path, what: str, most_bytes: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"There is no file {path} for {what}. Check the path: it starts at {Path.cwd()}.")
     if path.stat().st_size > most_bytes:
         raise InputError(f"{path} is too large for {what}: the limit is {most_bytes / 1e6:g} MB. Is it the right file?")
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif data.count(0) > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8"
     try:
-        text = data.decode(encoding)
+        text = path.read_text(json.detect_encoding(path.read_bytes()))  # the Unicode form that a byte order mark names
     except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
-    if "\0" in text or data.startswith(b"PK\x03\x04"):
+        text = path.read_text("cp1252", errors="replace")
+    if "\0" in text:
         raise InputError(f"{path} is not a text file. Save {what} as plain text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    return text
 
 
 def plain_numbers(text: str) -> str:
