@@ -33,7 +33,7 @@ def step_seconds(model, batches, reference):
 
 
 if __name__ == "__main__":
-    job = Job(plan.make(["logger=none", "out=unused"]))
+    job = Job(plan.make({"logger": "none", "out": "unused"}))
     batches = [job.data.batch(step) for step in range(9)]
     plain = step_seconds(Plain(**job.module.model.settings), batches, reference=True)
     keep_freed_memory()

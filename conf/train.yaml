@@ -1,6 +1,6 @@
 # `dbt train`. Later entries win, and the command line wins over all.
 defaults:
-  - schema: geometry
+  - schema: train  # the keys of a geometry, and those that belong to no group: see `dbt train --help`
   - _self_
   - geometry: mammo890i
   - data: auto
@@ -40,19 +40,8 @@ data:  # data/auto.yaml has the other keys that all DataModules share
   reuse: ${hints.reuse}  # samples cut from each phantom
 loss: {mse: null, l1: null, ssim: null, perceptual: null, adversarial: null, view_split: null, dose_split: null}  # weights
 callbacks: {}
-projector: null  # {_target_: module.Class}, for physics of your own
-monitor: null  # the logged measure that chooses best.ckpt: val/psnr_db, or val/loss without labels
-monitor_mode: null  # min or max, for a measure of your own
-photons: ${hints.photons}  # per unbinned pixel, or a list to mix
+photons: ${hints.photons}
 baselines: ${hints.baselines}
-init: null
-like: null  # a scan whose scanner, tube, detector and dose are to be simulated
-freeze: []
-resume: null
-checkpoint_every_n_steps: 100
-seed: 0
-out: null  # a new folder in runs/
-overwrite: false
 
 hydra:
   output_subdir: null

@@ -8,10 +8,10 @@ from skimage.filters import threshold_otsu
 
 from dbt_lightning import models
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db, psnr_db
-from dbt_lightning.commands.training import plan
 from dbt_lightning.models.checkpoint import PRETRAINED, Checkpoint
 from dbt_lightning.simulation import random_breast, simulate
 from tests import tiny
+from tests.typed import training_config
 
 DBT = "geometry=hologic_dimensions", "geometry.binning=64", "geometry.volume_shape=[12,768,1536]"
 FAN = "geometry=dbtor_fan", "geometry.binning=20", "geometry.views=15"
@@ -29,7 +29,7 @@ def test_the_checkpoints_stay_small():
 @pytest.mark.parametrize("name", ["dir_dbtnet", "dbtor", "htc2022", "dngan", *OTHER_GEOMETRIES])
 def test_each_was_made_by_its_experiment(name):
     checkpoint = Checkpoint.open(f"pretrained:{name}")
-    job = plan.resolve(["experiment=dngan_suite" if name == "dngan" else f"experiment=pretrained_{name}"])
+    job = training_config(["experiment=dngan_suite" if name == "dngan" else f"experiment=pretrained_{name}"])
     assert job["model"] == {"name": checkpoint.name, **checkpoint.settings}
     assert checkpoint.geometry.binning == job["geometry"]["binning"]
     assert checkpoint.ranges

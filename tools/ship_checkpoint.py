@@ -10,6 +10,7 @@ import torch
 
 from dbt_lightning.commands.training import plan
 from dbt_lightning.commands.training.job import Job
+from dbt_lightning.commands.training.run import changes_in
 from dbt_lightning.models.checkpoint import KEY, PRETRAINED, Checkpoint, read_contents
 
 if __name__ == "__main__":
@@ -18,7 +19,7 @@ if __name__ == "__main__":
     kept = {key: contents[key] for key in ("global_step", "pytorch-lightning_version", "hyper_parameters")}
     kept[KEY] = contents[KEY] | {"critic_optimizer": None, "training_state": None}
     if overrides:
-        job = Job(plan.make([*overrides, "out=unused"]))
+        job = Job(plan.make(changes_in([*overrides, "out=unused"])))
         job.data.source.range_samples = 200
         kept[KEY]["ranges"] = {key: list(span) for key, span in job.data.ranges.items()}
     if not kept[KEY].get("ranges"):

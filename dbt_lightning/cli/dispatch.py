@@ -10,8 +10,7 @@ from dbt_lightning.cli.words import Words
 from dbt_lightning.commands.declaration import Declaration, Key, declaration_of
 from dbt_lightning.commands.settings import Choice, recorded
 from dbt_lightning.config import Folder, key_of
-from dbt_lightning.config.words import value_of_word
-from dbt_lightning.errors import InputError, suggest
+from dbt_lightning.errors import InputError
 
 
 def run(function: Callable[..., object], line: Sequence[str]) -> None:
@@ -38,7 +37,7 @@ def arguments(declared: Declaration, words: Words) -> dict[str, object]:
         words = replace(words, bare=words.bare + files, settings=[w for w in words.settings if w not in files])
     else:
         words.refuse_bare(name)
-    values = _values(name, keys, words)
+    values = _values(declared, words)
     if declared.bare and words.bare:
         named = values.get(declared.bare) or []
         values[declared.bare] = [*words.bare, *(named if isinstance(named, list) else [named])]
@@ -47,38 +46,21 @@ def arguments(declared: Declaration, words: Words) -> dict[str, object]:
         given[keys[top].argument] = _gathered(top, keys[top], values)
     if declared.out and not given.get("out"):
         given["out"] = declared.out if isinstance(declared.out, str) else declared.out(given)
-    return given | ({"config_dir": words.config_dir} if words.config_dir and "config_dir" in keys else {})
+    return given | ({"config_dir": words.config_dir} if words.config_dir and "config_dir" in declared.arguments else {})
 
 
-def _values(command: str, keys: Mapping[str, Key], words: Words) -> dict[str, object]:
-    """Each value by its dotted key. `+GROUP=NAME` adds a config of the user's, over which the other words win."""
-    added = [w for w in words.settings if w[0] == "+" and key_of(w) not in keys and _is_group(w, words.config_dir)]
-    groups = [name for name, key in keys.items() if key.kind.takes(Choice)]
-    values = config.set_by(added, groups, words.config_dir) if added else {}
-    for dotted in values:
-        _declared(command, keys, dotted)
-    for word in (word for word in words.settings if word not in added):
-        top, _, rest = (dotted := key_of(word)).partition(".")
-        kind = _declared(command, keys, dotted).kind
-        text = "null" if word.startswith("~") else word.partition("=")[2]
-        values[dotted] = value_of_word(dotted, text, kind.below(rest) if rest else kind)
-        if rest == "name" and top in groups and top != "geometry":
-            raise InputError(f"{top}.name is the name of the chosen config. Choose another with {top}=NAME.")
-    return config.interpolated(values, {name: key.default for name, key in keys.items()})
-
-
-def _is_group(word: str, config_dir: Folder) -> bool:
-    return bool(config.choices(key_of(word), config_dir))
-
-
-def _declared(command: str, keys: Mapping[str, Key], dotted: str) -> Key:
-    config.refuse_hydras(dotted)
-    top, _, rest = dotted.partition(".")
-    if top not in keys:
-        raise InputError(f"There is no key {top} in `dbt {command}`. {suggest(top, keys)}")
-    if rest and keys[top].kind.alternatives and not keys[top].kind.takes(Mapping):
-        raise InputError(f"There is no key {dotted}, since {top} has no keys of its own. Write {top}=VALUE.")
-    return keys[top]
+def _values(declared: Declaration, words: Words) -> dict[str, object]:
+    """Each value by its dotted key. What is typed wins over what an added config sets."""
+    values = declared.values_in(words.settings, words.config_dir)
+    groups = [name for name, key in declared.keys.items() if key.kind.takes(Choice)]
+    for group in set(groups) - {"geometry"}:
+        if f"{group}.name" in values:
+            raise InputError(f"{group}.name is the name of the chosen config. Choose another with {group}=NAME.")
+    if added := {key: values.pop(key) for key in list(values) if key.startswith("+")}:
+        values = config.set_by(added, groups, words.config_dir) | values
+        for key in values:
+            declared.kind_of(key)
+    return config.interpolated(values, {name: key.default for name, key in declared.keys.items()})
 
 
 def _gathered(name: str, key: Key, values: Mapping[str, object]) -> object:

@@ -90,7 +90,7 @@ def _entry(name: str, key: _Key) -> str:
         if isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Tuple) and _is_keys(node):
             own = keys_of(_Source(node, module).at(node.slice.elts[1]))
             listed = [f"{n}={'|'.join(_choices(list(_parts(k.annotation))))}".rstrip("=") for n, k in own.items()]
-            sentences.append(f"{name}.KEY sets {', '.join(each for each in listed if each != 'name')}.")
+            sentences.append(f"{name}.KEY sets keys such as {', '.join(each for each in listed if each != 'name')}.")
     head = f"  {name}={_written(key.default)}".rstrip("=")
     text = textwrap.fill(" ".join(sentences).strip(), _WIDTH - _COLUMN, break_on_hyphens=False, break_long_words=False)
     body = textwrap.indent(text, " " * _COLUMN)

@@ -2,17 +2,16 @@
 
 import gc
 import io
-import logging
 import os
 import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from types import ModuleType
 
 from dbt_lightning import __version__
 from dbt_lightning.cli.help import help_of
+from dbt_lightning.cli.messages import show_messages
 from dbt_lightning.errors import InputError, describe, is_expected, suggest
 
 COMMANDS = {
@@ -72,12 +71,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _run(name: str, line: list[str], is_program: bool) -> None:
-    wants_help, module = bool({"-h", "--help"} & set(line)), f"dbt_lightning.commands.{name}"
-    if find_spec(own := f"dbt_lightning.cli.{name}"):  # it has yet to be declared by `@command`
-        command = _imported(own, freeze=is_program)
-        print(command.__doc__) if wants_help else command.main(line)
-    elif wants_help:
+    module = f"dbt_lightning.commands.{'training.run' if name == 'train' else name}"
+    if {"-h", "--help"} & set(line):
         print(help_of(module, name))
+    elif name == "train":
+        _imported("dbt_lightning.cli.train", freeze=is_program).run(line)
     else:
         function = getattr(_imported(module, freeze=is_program), name)
         import_module("dbt_lightning.cli.dispatch").run(function, line)
@@ -104,28 +102,3 @@ def _imported(name: str, freeze: bool) -> ModuleType:
         gc.freeze()
         gc.set_threshold(20_000)
         gc.enable()
-
-
-class _Messages(logging.Handler):
-    """Prints what the library says: notes to standard output, warnings to standard error, and once among ranks."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        from tqdm import tqdm
-
-        if record.levelno >= logging.WARNING:
-            tqdm.write(f"warning: {record.getMessage()}", file=sys.stderr)
-        elif is_first_rank():
-            tqdm.write(record.getMessage(), file=sys.stdout)
-            sys.stdout.flush()
-
-
-def is_first_rank() -> bool:
-    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
-
-
-def show_messages() -> None:
-    log = logging.getLogger("dbt_lightning")
-    log.handlers[:] = [_Messages()]
-    log.setLevel(logging.INFO)
-    log.propagate = False
-    log.disabled = False

@@ -5,7 +5,7 @@ The signature has each key's type and default, and the docstring its meaning. Th
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, ParamSpec, TypeVar
@@ -13,6 +13,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 from dbt_lightning import config
 from dbt_lightning.commands.settings import without_arrays
 from dbt_lightning.config.schema import Keys, Kind, annotations_of
+from dbt_lightning.config.words import value_of_word
+from dbt_lightning.errors import InputError, suggest
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -38,14 +40,44 @@ class Declaration:
     bare: str | None
 
     @cached_property
-    def keys(self) -> dict[str, Key]:
-        """All that the command line takes, by its names for them."""
+    def arguments(self) -> dict[str, Key]:
+        """The function's own, and the optional ones of those that it shares."""
         found = _keys_of(self.function)
         for source in self.shared:
-            theirs = declaration_of(source).keys if hasattr(source, "declaration") else _keys_of(source)
+            theirs = declaration_of(source).arguments if hasattr(source, "declaration") else _keys_of(source)
             optional = {name: key for name, key in theirs.items() if key.default is not inspect.Parameter.empty}
             found |= {name: key for name, key in optional.items() if name not in found}
-        return {self.spelled.get(name, name): key for name, key in found.items()}
+        return found
+
+    @cached_property
+    def keys(self) -> dict[str, Key]:
+        """The arguments that are written key=value, by the command line's names for them."""
+        return {self.spelled.get(name, name): key for name, key in self.arguments.items() if name != "config_dir"}
+
+    def kind_of(self, dotted: str) -> Kind:
+        """The type of a key, or of one below it. A key that the command lacks is refused."""
+        top, _, rest = dotted.partition(".")
+        if top.partition("/")[0] == "hydra":
+            raise InputError(
+                f"{dotted} has no effect here. out= chooses where results go, and --config-dir adds your own configs."
+            )
+        if top not in self.keys:
+            raise InputError(f"There is no key {top} in `dbt {self.function.__name__}`. {suggest(top, self.keys)}")
+        kind = self.keys[top].kind
+        if rest and kind.alternatives and not kind.takes(Mapping):
+            raise InputError(f"There is no key {dotted}, since {top} has no keys of its own. Write {top}=VALUE.")
+        return kind.below(rest) if rest else kind
+
+    def values_in(self, words: Iterable[str], config_dir: config.Folder) -> dict[str, object]:
+        """What each `key=value` sets, by dotted key. Only a config that is added, as by `+site=ours`, keeps its +."""
+        values = {}
+        for word in words:
+            key, text = config.key_of(word), "null" if word.startswith("~") else word.partition("=")[2]
+            if word.startswith("+") and key not in self.keys and config.choices(key.partition("@")[0], config_dir):
+                values[f"+{key}"] = value_of_word(key, text, Kind.of(str, list[str]))
+            else:
+                values[key] = value_of_word(key, text, self.kind_of(key))
+        return values
 
 
 def command(

@@ -1,16 +1,15 @@
-"""Composing configs with Hydra: a command's primary config, or one config of a group."""
+"""Composing configs with Hydra: a primary config, or one config of a group."""
 
 import copy
 import re
 import sys
 import threading
 import typing
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import MISSING, fields
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import yaml
 from hydra import compose as hydra_compose
@@ -18,14 +17,14 @@ from hydra import initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import DictConfig, OmegaConf, open_dict
-from omegaconf.errors import InterpolationKeyError, OmegaConfBaseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import InterpolationKeyError, MissingMandatoryValue, OmegaConfBaseException
 
 from dbt_lightning._resources import CONF
 from dbt_lightning.config import files
-from dbt_lightning.config.overrides import key_of, quote, value_of
+from dbt_lightning.config.schema import Keys, Node
+from dbt_lightning.config.words import quote
 from dbt_lightning.errors import InputError, suggest
-from dbt_lightning.geometry import Scanner
 from dbt_lightning.xray import XRay
 
 Folder = str | Path | None
@@ -72,13 +71,6 @@ def search_path(config_dir: Folder) -> list[str]:
     return [f"hydra.searchpath=[{quote(files.search_path(folder))}]"] if folder else []
 
 
-def refuse_hydras(key: str) -> None:
-    if re.match(r"hydra\b", key):
-        raise InputError(
-            f"{key} has no effect here. out= chooses where results go, and --config-dir adds your own configs."
-        )
-
-
 def store_primary(groups: Sequence[str]) -> str:
     """The name of a primary config that sets nothing, and leaves the choice in each of these groups open."""
     name = "_".join(["empty", *groups])
@@ -86,45 +78,37 @@ def store_primary(groups: Sequence[str]) -> str:
     return name
 
 
-def compose(primary: str, overrides: Sequence[str] = (), config_dir: Folder = None) -> DictConfig:
-    """`conf/<primary>.yaml` with Hydra overrides. Each chosen group's node learns its `name`.
+def store_schema(name: str, defaults: Node) -> None:
+    """Offer a primary config the defaults of its keys, which it takes with `schema: NAME`."""
+    ConfigStore.instance().store(group="schema", name=name, node=defaults, package="_global_")
 
-    `geometry=` and `xray=` may name a file. Hydra's own `hydra.*` keys are refused, since nothing here would obey them.
+
+def compose(primary: str, chosen: Keys, config_dir: Folder = None) -> DictConfig:
+    """A primary config, with the config or the list of them that is `chosen` for each group. Each learns its `name`.
+
+    A geometry or a tube may be any file. A group that the primary config lacks has a + before it.
     """
-    folder = config_folder(config_dir)
-    for key in map(key_of, overrides):
-        refuse_hydras(key)
-    ConfigStore.instance().store(group="schema", name="geometry", node=_defaults(Scanner), package="geometry")
-    used, names = list(overrides), {}
-    for group in files.FILE_GROUPS:
-        if _is_own_file(group, value := value_of(group, overrides) or "", folder):
-            stored = files.store(group, Path(value), _defaults(XRay) if group == "xray" else {})
-            used = [f"{o.split('=')[0]}={stored}" if key_of(o) == group else o for o in used]
-            names[group] = _file_name(value)
-    with explained(primary, overrides, folder), _own_hydra():
-        config = hydra_compose(primary, used + search_path(folder), return_hydra_config=True)
-    chosen = dict(config.hydra.runtime.choices) | names
-    with open_dict(config):
-        del config["hydra"]
-        for group in _NAMED_GROUPS:
-            node = config.get(group)
-            if not chosen.get(group) or not isinstance(node, DictConfig) or (group == "logger" and "_target_" in node):
-                continue  # such a logger's `name` is its class's argument
-            if value_of(f"{group}.name", overrides) is None:
-                node.name = chosen[group]
-            elif group != "geometry":
-                raise InputError(f"{group}.name is the name of the chosen config. Choose another with {group}=NAME.")
+    folder, overrides, names = config_folder(config_dir), [], {}
+    for group, name in chosen.items():
+        if _is_own_file(group, str(name), folder):
+            names[group] = _file_name(str(name))
+            name = files.store(group, Path(str(name)), defaults_of(XRay) if group == "xray" else {})
+        listed = ",".join(quote(str(each)) for each in (name if isinstance(name, list) else [name]))
+        overrides.append(f"{group}=[{listed}]" if isinstance(name, list) else f"{group}={listed}")
+    with explained(folder), _own_hydra():
+        config = hydra_compose(primary, overrides + search_path(folder), return_hydra_config=True)
+    names = dict(config.hydra.runtime.choices) | names
+    OmegaConf.set_struct(config, False)
+    del config["hydra"]
+    for group in _NAMED_GROUPS:
+        node = config.get(group)
+        # A logger that names its class may have a `name` among that class's arguments.
+        if names.get(group) and isinstance(node, DictConfig) and not (group == "logger" and "_target_" in node):
+            node.name = names[group]
     return config
 
 
-def resolved(primary: str, overrides: Sequence[str] = (), config_dir: Folder = None) -> dict[str, Any]:
-    """`compose`, as plain values with every interpolation resolved."""
-    config = compose(primary, overrides, config_dir)
-    with explained(primary, overrides, config_dir):
-        return to_container(config)
-
-
-def named_config(group: str, name: str | Path, config_dir: Folder = None, /, **changes: Any) -> dict[str, Any]:
+def named_config(group: str, name: str | Path, config_dir: Folder = None, /, **changes: object) -> Node:
     """The keys of one config of a group, with its `name`. For `geometry` and `xray` that may be a file's path."""
     folder, name = config_folder(config_dir), str(name)
     if _is_own_file(group, name, folder):
@@ -138,14 +122,13 @@ def named_config(group: str, name: str | Path, config_dir: Folder = None, /, **c
 
 
 @cache
-def _built_in(group: str, name: str) -> dict[str, Any]:
+def _built_in(group: str, name: str) -> Node:
     return _group_config(group, name, None)
 
 
-def _group_config(group: str, name: str, folder: Path | None) -> dict[str, Any]:
-    with explained("", [], folder), _own_hydra():
-        node = hydra_compose(store_primary([]), [f"+{group}={quote(name)}", *search_path(folder)]).get(group)
-        node = OmegaConf.create() if node is None else node
+def _group_config(group: str, name: str, folder: Path | None) -> Node:
+    with explained(folder):
+        node = compose(store_primary([]), {f"+{group}": name}, folder).get(group) or OmegaConf.create()
         try:
             values = to_container(node, complete=False)
         except InterpolationKeyError:  # it refers to a key of a primary config
@@ -153,16 +136,16 @@ def _group_config(group: str, name: str, folder: Path | None) -> dict[str, Any]:
     return values | {"name": name}
 
 
-def to_container(config: DictConfig, complete: bool = True, resolve: bool = True) -> dict[str, Any]:
-    return typing.cast(dict[str, Any], OmegaConf.to_container(config, resolve=resolve, throw_on_missing=complete))
+def to_container(config: DictConfig, complete: bool = True, resolve: bool = True) -> Node:
+    return typing.cast(Node, OmegaConf.to_container(config, resolve=resolve, throw_on_missing=complete))
 
 
-def to_yaml(values: Mapping[str, Any]) -> str:
+def to_yaml(values: Keys) -> str:
     return yaml.safe_dump(dict(values), sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
 
 
-def _defaults(kind: Any) -> dict[str, Any]:
-    """All of a dataclass's keys, so that each can be overridden without a `+`."""
+def defaults_of(kind: type) -> Node:
+    """A dataclass's defaults, with None for those that it lacks."""
     return {f.name: None if f.default is MISSING else f.default for f in fields(kind)}
 
 
@@ -180,41 +163,18 @@ def _own_hydra() -> Iterator[None]:
 
 
 @contextmanager
-def explained(primary: str = "", overrides: Sequence[str] = (), config_dir: Folder = None) -> Iterator[None]:
+def explained(config_dir: Folder = None) -> Iterator[None]:
     """Turn Hydra's and OmegaConf's errors into messages that name the fix."""
     try:
         yield
-    except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError) as error:
-        raise InputError(_explain(error, primary, overrides, config_folder(config_dir))) from None
-
-
-def _explain(error: Exception, primary: str, overrides: Sequence[str], config_dir: Path | None) -> str:
-    text = str(error)
-    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
-        group, _, name = error.missing_cfg_file.rpartition("/")
-        options = error.options or choices(group, config_dir)
-        return f"There is no {group} called '{name}'. {suggest(name, options)}"
-    if isinstance(error, OverrideParseException):
-        return f"Cannot read '{error.override}'. Write key=value, and a list as key=[a,b]."
-    if found := re.match(r"Could not override '([^']+)'", text):
-        key = found[1]
-        others = [o for o in overrides if key_of(o) != key]
-        if len(others) == len(overrides):
-            return f"`dbt {primary}` takes no {key} config."
-        keys = _keys(compose(primary, others, config_dir))
-        siblings = [k for k in keys if k.rpartition(".")[0] == key.rpartition(".")[0]]
-        return f"There is no key {key}. {suggest(key, siblings or [k for k in keys if '.' not in k])}"
-    if found := re.match(r"Ambiguous value for argument '([^']+)'", text):
-        return f"'{found[1]}' has several values. Add -m to sweep over them, or write a list in [brackets]."
-    if isinstance(error, OmegaConfBaseException) and "Missing mandatory value" in text:
-        return f"{error.full_key} is missing. Give it as {error.full_key}=…: see `dbt {primary or 'COMMAND'} --help`."
-    if isinstance(error, yaml.YAMLError | UnicodeDecodeError):
-        return f"A config file is not valid UTF-8 YAML: {' '.join(text.split())}"
-    return text.strip().splitlines()[0]
-
-
-def _keys(config: DictConfig, prefix: str = "") -> list[str]:
-    keys = []
-    for key, value in config.items_ex(resolve=False):
-        keys += [f"{prefix}{key!s}", *(_keys(value, f"{prefix}{key!s}.") if isinstance(value, DictConfig) else [])]
-    return keys
+    except MissingConfigException as error:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        advice = suggest(name, error.options or choices(group, config_dir))
+        advice = "To sweep over several, add -m." if "," in name else advice
+        raise InputError(f"There is no {group} called '{name}'. {advice}") from None
+    except OverrideParseException as error:
+        raise InputError(f"Cannot read '{error.override}'. Write key=value, and a list as key=[a,b].") from None
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key} is missing. Give it as {error.full_key}=…") from None
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(str(error).strip().splitlines()[0]) from None

@@ -4,15 +4,20 @@ from collections.abc import Mapping, Sequence
 
 from omegaconf import OmegaConf
 
-from dbt_lightning.config.composition import Folder, explained, named_config, resolved, store_primary, to_container
+from dbt_lightning.config.composition import Folder, explained, named_config, store_primary, to_container
+from dbt_lightning.config.draft import Draft
 from dbt_lightning.config.schema import Keys
 from dbt_lightning.config.words import Interpolation
 
 
 def flat(node: Keys, prefix: str = "") -> dict[str, object]:
+    """An empty mapping sets nothing. One whose keys are numbers, such as a phantom's labels, is a single value."""
     found: dict[str, object] = {}
     for name, value in node.items():
-        found |= flat(value, f"{prefix}{name}.") if isinstance(value, Mapping) else {f"{prefix}{name}": value}
+        if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+            found |= flat(value, f"{prefix}{name}.")
+        else:
+            found[f"{prefix}{name}"] = value
     return found
 
 
@@ -24,9 +29,9 @@ def set_nested(node: dict[str, object], path: Sequence[str], value: object) -> N
     node[path[-1]] = value
 
 
-def set_by(added: Sequence[str], groups: Sequence[str], config_dir: Folder) -> dict[str, object]:
-    """What the configs of overrides such as `+site=ours` set. They may choose a config of each of the `groups`."""
-    values = resolved(store_primary(groups), added, config_dir)
+def set_by(added: Keys, groups: Sequence[str], config_dir: Folder) -> dict[str, object]:
+    """What added configs such as `{"+site": "ours"}` set. They may choose a config of each of the `groups`."""
+    values = Draft(store_primary(groups), added, {}, config_dir).resolved()
     for group in groups:
         node = values.get(group)
         if isinstance(node, dict) and "name" in node:

@@ -3,7 +3,6 @@
 import hashlib
 import re
 from pathlib import Path
-from typing import Any
 
 import yaml
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
@@ -11,7 +10,9 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
+from omegaconf._utils import get_yaml_loader
 
+from dbt_lightning.config.schema import Node
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.text import plain_numbers, read_text
 
@@ -23,10 +24,14 @@ FORMAT_VERSION = 1
 
 _SCHEME = "userfile"
 _MOST_BYTES = 2_000_000  # which holds the vectors of 5,000 views
+_UNCLEAR_COMMAS = re.compile(
+    r"^[^#\n]*?(\[(?=[^\[\]\n]*\d,\d)[^\[\]\n]*(\d[,;]? +[-+]?\d|;)[^\[\]\n]*\])", re.MULTILINE
+)
+"""A list such as [-7,5, 0, 7,5], of which YAML would make five numbers."""
 
 
 class _UserFiles(FileConfigSource):
-    """Hydra's own source of files takes only UTF-8."""
+    """Hydra's own source refuses UTF-16, and after UTF-8's byte order mark it misses a `# @package` line."""
 
     @staticmethod
     def scheme() -> str:
@@ -49,7 +54,7 @@ def read(group: str, path: Path) -> DictConfig:
     return _parse(path, read_text(path, FILE_GROUPS[group], _MOST_BYTES), numeric=True)
 
 
-def store(group: str, path: Path, defaults: dict[str, Any]) -> str:
+def store(group: str, path: Path, defaults: Node) -> str:
     """Offer a file to Hydra as a config of a group. Returns its name there, which no other config has."""
     node = OmegaConf.merge(defaults, read(group, path))
     name = f"file_{hashlib.sha256(repr(node).encode()).hexdigest()[:12]}"
@@ -58,20 +63,23 @@ def store(group: str, path: Path, defaults: dict[str, Any]) -> str:
 
 
 def _parse(path: Path, text: str, numeric: bool) -> DictConfig:
-    lines = text.split("\n")
-    if numeric:
-        lines = ["" if line.startswith("```") else line for line in lines]
-        lines = [_plain_line(path, number, line) for number, line in enumerate(lines, 1)]
-    text = "\n".join(re.sub(r"^\s*\t\s*|(?<=:)\t+|\s+$", lambda found: found[0].expandtabs(4), line) for line in lines)
+    """A geometry or a tube is `numeric`: it holds no free text, so its numbers can be taken as people write them."""
+    text = plain_numbers(text) if numeric else text
+    if numeric and (found := _UNCLEAR_COMMAS.search(text)):
+        line = text.count("\n", 0, found.start()) + 1
+        raise InputError(
+            f"Line {line} of {path} has {found[1]}, where a comma may be a decimal "
+            "mark or a separator. Write decimal points, and a space after each comma between numbers."
+        )
     try:
-        is_mapping = isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode | None)
-        config = OmegaConf.create(text) if is_mapping else None
+        values = yaml.load(text.expandtabs(4), _number_loader() if numeric else get_yaml_loader())
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "a stray character"
         where = f"Line {mark.line + 1} of {path}" if mark else path
         raise InputError(f"{where} is not valid YAML: {problem}. Write one 'key: value' on each line.") from None
-    if not isinstance(config, DictConfig) or (numeric and not config):
+    if not isinstance(values, dict | None) or (numeric and not values):
         raise InputError(f"{path} holds no keys. Write one 'key: value' on each line, with a space after the colon.")
+    config = OmegaConf.create(values or {})
     if numeric and (version := config.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise InputError(
             f"{path} has format_version {version}, and this release reads {FORMAT_VERSION}. Upgrade dbt-lightning."
@@ -79,17 +87,15 @@ def _parse(path: Path, text: str, numeric: bool) -> DictConfig:
     return config
 
 
-def _plain_line(path: Path, number: int, line: str) -> str:
-    """A geometry or a tube holds numbers and no free text, so they can be taken as people write them."""
-    code, mark, comment = plain_numbers(line).replace("\t", "    ").partition("#")
-    code = re.sub(r"[“”‘’]", '"', code)
-    listed = re.search(r"\[([^\[\]]*)\]", code)
-    if listed and re.search(r"\d,\d", listed[1]) and re.search(r"\d[,;]? +[-+]?\d|;", listed[1]):
-        raise InputError(
-            f"Line {number} of {path} has {listed[0]}, where a comma may be a decimal mark or a separator. "
-            "Write decimal points, and a space after each comma between numbers."
-        )
-    # A lone 45,5 has a decimal comma. 1,200 might not, so it is left to be refused as no number.
-    code = re.sub(r"^(\s*(?:\w+ *:|-) +[-+]?\d+),(\d{1,2}|\d{4,})(?=\s*$)", r"\1.\2", code)
-    code = re.sub(r"(?<![\w.,])0+(?=\d)|(?<=,)0+(?=\d+\s*[,\]])", "", code)  # to YAML, 045 is octal for 37
-    return code + (" " if code and mark else "") + mark + comment
+def _number_loader() -> type[yaml.SafeLoader]:
+    """OmegaConf's, for which 045 is 45 and not octal, and a lone 45,5 is 45.5. An unclear 1,200 stays text."""
+    loader = get_yaml_loader()
+    loader.add_implicit_resolver("!decimal", re.compile(r"[-+]?\d+,(\d{1,2}|\d{4,})$"), list("-+0123456789"))
+    loader.add_constructor("!decimal", lambda _, node: float(node.value.replace(",", ".")))
+    loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: _whole_number(node.value))
+    return loader
+
+
+def _whole_number(text: str) -> int | str:
+    """YAML's hexadecimal and sexagesimal forms stay text, which is refused as no number."""
+    return int(text) if text.lstrip("+-").isdecimal() else text

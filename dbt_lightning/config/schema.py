@@ -6,10 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from types import NoneType, UnionType
-from typing import Annotated, Literal, Union
+from typing import Annotated, Any, Literal, Union
 
 Keys = Mapping[str, object]
 """Settings by name. `Annotated[Keys, Scanner]` says that they are the arguments of that class."""
+Node = dict[str, Any]
+"""A config, or a part of one, as plain values. Their types are checked where they become arguments."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Kind:
                 found += map(type, arguments)
             elif origin is Annotated and arguments[0] != Keys:
                 found += cls.of(arguments[0]).alternatives
-            elif each not in (object, typing.Any, NoneType, ...):
+            elif each not in (object, Any, NoneType, ...):
                 found.append(each)
         return cls(tuple(found))
 

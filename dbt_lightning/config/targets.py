@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import hydra.utils
 
 from dbt_lightning.config.composition import CONF, Folder, config_folder
+from dbt_lightning.config.schema import Keys
 from dbt_lightning.errors import InputError, describe
 from dbt_lightning.io.formats.text import read_text
 from dbt_lightning.projector import Projector
@@ -70,15 +71,16 @@ def targets_in(values: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in _leaves(values, "") if key.endswith("._target_")}
 
 
-def check_stored(values: Mapping[str, Any], overrides: Sequence[str], config_dir: Folder) -> None:
-    """Refuse a stored config that names code which the user's own configs and overrides do not name too."""
-    texts = list(overrides)
+def check_stored(values: Mapping[str, Any], given: Keys, config_dir: Folder) -> None:
+    """Refuse a stored config that names code which the user's own configs and keys do not name too."""
+    texts = []
     for folder in filter(None, (CONF, config_folder(config_dir))):
         for path in [*folder.glob("*/*.yaml"), *folder.glob("*/*/*.yaml")]:
             if not (path.parent / "run.json").exists():  # a run folder among the configs cannot speak for itself
                 with suppress(InputError, OSError):
                     texts.append(re.sub("#.*", "", read_text(path, "a config")))
     named = {found for text in texts for found in re.findall(r"""_target_['"]?\s*[:=]\s*['"]?([\w.]+)""", text)}
+    named |= set(targets_in(given).values())
     for key, value in _leaves(values, ""):
         if "${" in str(value):  # Hydra would resolve it, and that can give another `_target_`
             raise InputError(f"The run's config has an interpolation in {key}. Give that key a plain value.")

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from dbt_lightning.config.schema import Kind
@@ -30,9 +31,23 @@ class Interpolation(NamedTuple):
     value: object
 
 
+def key_of(word: str) -> str:
+    return word.partition("=")[0].lstrip("+~")
+
+
+def quote(text: str) -> str:
+    """`text` as a Hydra string, which is no number, sweep or list."""
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def escaped(text: str) -> str:
+    """`text` as OmegaConf must hold it, so as not to find an interpolation in it."""
+    return re.sub(r"(\\*)\$\{", lambda match: match[1] * 2 + "\\${", text)
+
+
 def value_of_word(key: str, text: str, kind: Kind = _UNKNOWN) -> object:
     """The value of `key=text`."""
-    if text == "null":
+    if text == "null" or (text == "None" and not kind.is_text):
         return None
     if "${" in text and not (kind.is_text or kind.item.is_text) and (value := _parsed(text)) is not None:
         return Interpolation(value)

@@ -22,6 +22,8 @@ def migrate_run_config(values: Contents, named_config: Callable[[str, str], Cont
     values = {"xray": named_config("xray", "ideal"), "callbacks": {}} | values
     if values.get("logger") == {"name": "csv"}:
         values["logger"] = named_config("logger", "csv")
+    if isinstance(count := values.get("data", {}).get("phantoms"), str) and count.isdecimal():  # taken for a path
+        values["data"] = values["data"] | {"phantoms": int(count)}
     if values.get("model", {}).get("name") == "universal":
         values["model"] = values["model"] | _FINE_STAGE | {"name": "universal2"}
     return values

@@ -11,11 +11,11 @@ import pytest
 import yaml
 
 import dbt_lightning as api
+from dbt_lightning.cli.main import COMMANDS
 from dbt_lightning.commands.declaration import declaration_of
 from dbt_lightning.commands.settings import Choice
 from tests.typed import arguments
 
-DECLARED = ["align", "calibrate", "check", "density", "dose", "inspect", "reconstruct", "simulate"]
 TEXTS = ["Müller (2).csv", "列表", "a, b", "a,b.dcm", "2024", "1e3", "007", "true", "no", "it's ${x}", "max(1)"]
 TEXTS += ["a=b", "[L] exam [2]", "{name}.dcm", "a\\", "-1", "2024-01-02", "???"]
 
@@ -29,7 +29,7 @@ def test_the_printed_config_keeps_text(dbt, command, key, text):
     assert value == text
 
 
-@pytest.mark.parametrize("command", DECLARED)
+@pytest.mark.parametrize("command", sorted(set(COMMANDS) - {"train"}))
 def test_every_path_and_name_is_text_whatever_it_looks_like(command):
     keys = declaration_of(getattr(api, command)).keys
     texts = {name: key for name, key in keys.items() if key.kind.is_text and not key.kind.takes(int, float)}
@@ -97,7 +97,7 @@ def test_a_mistake_is_named(dbt, words, message):
     assert message in dbt(*words.split(), ok=False).err
 
 
-@pytest.mark.parametrize("command", DECLARED)
+@pytest.mark.parametrize("command", COMMANDS)
 def test_the_help_has_each_key_with_the_functions_default(dbt, command):
     declared = declaration_of(getattr(api, command))
     shown = dict(re.findall(r"^  (\w+)=?(\S*)", dbt(command, "--help").out.partition("\nkeys:\n")[2], re.MULTILINE))
@@ -110,7 +110,7 @@ def test_the_help_has_each_key_with_the_functions_default(dbt, command):
 
 def test_help_does_not_wait_for_pytorch():
     script = (
-        f"import sys; from dbt_lightning.cli.main import main\nfor name in {DECLARED}: main([name, '--help'])\n"
+        f"import sys; from dbt_lightning.cli.main import main\nfor name in {[*COMMANDS]}: main([name, '--help'])\n"
         "assert not {'torch', 'numpy', 'hydra'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)

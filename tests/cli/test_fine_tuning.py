@@ -26,7 +26,7 @@ def scan(tmp_path):
 def test_like_takes_the_scanner_tube_and_dose_from_the_scan(dbt, scan):
     words = "init=pretrained:dir_dbtnet", "like='my scan.h5'", "geometry.binning=3", *QUICK, "out=run"
     assert "Like my scan.h5" in dbt("train", *words).out
-    data = Job(plan.make(["resume=run"])).data
+    data = Job(plan.make({"resume": "run"})).data
     assert np.allclose(data.geometry.vectors, scan.geometry.binned(3).vectors)
     assert (data.source.xray.anode, data.source.xray.filter, data.source.xray.kvp) == ("W", "Rh", 29)
     assert data.source.levels[1] == pytest.approx(500 * 16**2, rel=0.01)
@@ -44,7 +44,7 @@ def test_like_takes_the_keys_that_read_a_scan(dbt, scan):
     assert job["geometry"]["views"] == 11 and job["data"]["name"] == "clinical_breasts"
     assert job["xray"]["anode"] == "W"  # the scatter in the air shows that there was a tube
     assert "does not show its dose" in done.err
-    assert plan.resolve([], objects=Objects(like=scan))["xray"]["kvp"] == 29
+    assert plan.make({}, objects=Objects(like=scan)).values["xray"]["kvp"] == 29
     assert "nowhere.h5" in dbt("train", "like=nowhere.h5", ok=False).err
 
 

@@ -1,4 +1,4 @@
-"""A message's advice works: every key that it names is one that its command takes."""
+"""A message's advice works: every key that it names is one that its command, or one that it names, takes."""
 
 import ast
 import re
@@ -11,7 +11,6 @@ import pytest
 from scipy.io import savemat
 
 import dbt_lightning as api
-from dbt_lightning import config
 from dbt_lightning.commands.declaration import declaration_of
 from dbt_lightning.geometry import Scanner
 
@@ -35,8 +34,6 @@ REACHED = {
 
 @cache
 def keys_of(command):
-    if command == "train":
-        return set(config.resolved(command))
     known = set(declaration_of(getattr(api, command)).keys)
     return known | {
         f"{group}.{f.name}"
@@ -63,10 +60,10 @@ def messages(place):
 def test_every_key_that_a_message_names_exists(command):
     named, missing = 0, []
     for where, text in (message for place in REACHED[command].split() for message in messages(place)):
-        found = re.finditer(r"(?:`dbt (\w+) )?(?<![\w.\\-])((?:geometry|xray)\.[a-z_]+(?<!yaml)\b|[a-z_]+(?==))", text)
-        for other, key in (each.groups() for each in found):
+        known = {*IN_FILES}.union(*map(keys_of, [command, *re.findall(r"`dbt (\w+)", text)]))
+        for key in re.findall(r"(?<![\w.\\-])((?:geometry|xray)\.[a-z_]+(?<!yaml)\b|[a-z_]+(?==))", text):
             named += 1
-            if key not in {*keys_of(other or command), *IN_FILES}:
+            if key not in known:
                 missing.append(f"{where}: {key}")
     assert named > 15 and not missing, " ".join(missing)
 

@@ -10,10 +10,11 @@ import yaml
 
 from dbt_lightning import config
 from dbt_lightning.cli.main import COMMANDS
-from dbt_lightning.commands.training import plan
+from dbt_lightning.commands.training.settings import Training
 from dbt_lightning.config import methods
 from dbt_lightning.geometry import Scanner
 from tests.tiny import QUICK, SMALL, small
+from tests.typed import training_config
 
 NETWORK = small("dir_dbtnet")
 
@@ -67,8 +68,8 @@ def test_a_run_leaves_its_folder_and_a_table(dbt, tmp_path):
 )
 def test_every_config_composes_and_fits_its_class(group, name):
     extra = ["data.folder=x"] if name.endswith("_folder") else []
-    values = plan.resolve([f"{group}={name}", *extra]) | {"out": "x"}
-    job = config.build(plan.Training, values)
+    values = training_config([f"{group}={name}", *extra]) | {"out": "x"}
+    job = config.build(Training, values)
     if group == "experiment":
         with torch.device("meta"):
             model = config.build(methods.model_class(job.model["name"], None), methods.settings_in(job.model))
@@ -86,13 +87,13 @@ def test_every_model_config_builds(name):
 
 
 def test_a_slice_wise_model_reuses_a_volume_often_but_not_a_single_slice():
-    volumes, slices = (plan.resolve(["model=unet", f"geometry={g}"]) for g in ("mammo890i", "dbtor_fan"))
+    volumes, slices = (training_config(["model=unet", f"geometry={g}"]) for g in ("mammo890i", "dbtor_fan"))
     assert (volumes["data"]["reuse"], slices["data"]["reuse"]) == (40, None)
 
 
 def test_the_quickstart_and_the_papers_settings_are_the_interfaces():
-    bare, paper = (plan.resolve(overrides) for overrides in ([], ["experiment=dir_dbtnet_paper"]))
-    assert bare == plan.resolve(["experiment=quickstart"])
+    bare, paper = (training_config(overrides) for overrides in ([], ["experiment=dir_dbtnet_paper"]))
+    assert bare == training_config(["experiment=quickstart"])
     assert (bare["model"]["name"], bare["geometry"]["name"], bare["geometry"]["binning"]) == (
         "dir_dbtnet",
         "mammo890i",

@@ -8,8 +8,10 @@ import pytest
 import torch
 import yaml
 
-from dbt_lightning.commands.training import plan
+from dbt_lightning import config
+from dbt_lightning.config import composition
 from tests.tiny import QUICK, small
+from tests.typed import training_config
 
 JOB = (*small("dir_dbtnet"), *QUICK, "trainer.limit_test_batches=0")
 
@@ -60,7 +62,14 @@ def own(tmp_path):
         (["-m", "hydra.job.chdir=true"], "no effect"),
         (["launcher=joblib"], "-m"),
         (["+model.name=unet"], "model=NAME"),
-        (["hints.lr=1"], "itself"),
+        (["hints.lr=1"], "no key hints"),
+        (["thickness_mm=40"], "no like="),
+        (["seed=0,1"], "Add -m"),
+        (["data.bach_size=2"], "'data.batch_size'"),
+        (["loss.ssmi=0.1"], "'loss.ssim'"),
+        (["callbacks=early_stopping", "callbacks.early_stopping.verbos=true"], "stopping.verbose'"),
+        (["-m", "seed=0,1", "trainer.precison=32"], "'trainer.precision'"),
+        (["-m", "optimizer.lrr=1,2"], "'optimizer.lr'"),
         (["+logger.project=x"], "logger=none"),
         (["callbacks.x._target_=pathlib.Path"], "must be a Callback"),
         (["callbacks.x._target_=no.Such"], "cannot be loaded"),
@@ -76,10 +85,34 @@ def test_a_key_that_cannot_be_obeyed_is_refused(dbt, tmp_path, overrides, messag
 
 
 def test_an_experiment_wins_over_hints_and_the_command_line_over_both(own):
-    whole = plan.resolve(["experiment=whole"], own[1])
+    whole = training_config(["experiment=whole"], own[1])
     assert (whole["data"]["band_rows"], whole["optimizer"]["lr"]) == (None, 8e-3)
-    assert plan.resolve(["experiment=whole", "data.band_rows=4"], own[1])["data"]["band_rows"] == 4
-    assert plan.resolve(["geometry=koning_bct", "data.every=2"])["data"]["every"] == 2
+    assert training_config(["experiment=whole", "data.band_rows=4"], own[1])["data"]["band_rows"] == 4
+    assert training_config(["geometry=koning_bct", "data.every=2"])["data"]["every"] == 2
+
+
+@pytest.mark.parametrize("text", ["2024", "a,b", "no", "true", "[L] x=1", "it's ${x}"])
+def test_paths_and_names_are_text(text):
+    keys = "out", "data.folder", "data.cache_dir", "logger.project", "monitor"
+    values = config.flat(training_config(["data=scan_folder", *(f"{key}={text}" for key in keys)]))
+    assert [values[key] for key in keys] == [text] * len(keys)
+
+
+def test_an_added_config_sets_keys_and_a_key_may_refer_to_another(own):
+    (own[1] / "site").mkdir()
+    (own[1] / "site/ours.yaml").write_text("# @package _global_\nseed: 7\ntrainer: {devices: 2}", "utf-8-sig")
+    values = training_config(["+site=ours", "data.fold=${seed}", "model.recompute=true"], own[1])
+    assert (values["data"]["fold"], values["trainer"]["devices"], values["model"]["recompute"]) == (7, 2, True)
+
+
+@pytest.mark.parametrize(("words", "most"), [(["experiment=dir_dbtnet_paper"], 1), (["model=dbtor", "data.fold=1"], 2)])
+def test_hydra_composes_again_only_for_what_the_model_chooses(monkeypatch, words, most):
+    composed, compose = [], composition.hydra_compose
+    monkeypatch.setattr(
+        composition, "hydra_compose", lambda name, *a, **k: composed.append(name) or compose(name, *a, **k)
+    )
+    training_config(words)
+    assert composed.count("train") == most
 
 
 def test_a_mistyped_hint_is_refused(own):
@@ -87,7 +120,7 @@ def test_a_mistyped_hint_is_refused(own):
     (own[1] / "model").mkdir()
     (own[1] / "model/typo.yaml").write_text(text)
     with pytest.raises(ValueError, match="Did you mean 'max_steps'"):
-        plan.resolve(["model=typo"], own[1])
+        training_config(["model=typo"], own[1])
 
 
 def test_own_classes_come_from_configs_and_never_from_the_run_folder(dbt, own):

@@ -10,14 +10,14 @@ import pytest
 import torch
 
 import dbt_lightning as api
-from dbt_lightning import config
 from tests import tiny
+from tests.typed import training_config
 
 
 def test_threads_may_compose_configs_at_once():
     with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(lambda n: config.compose("train", [f"seed={n}"])["seed"], range(4)))
-    assert found == [0, 1, 2, 3]
+        found = list(pool.map(lambda n: training_config([f"loss={n}"])["loss"], names := ["l1", "mse", "ssim"]))
+    assert found == [{name: 1.0, "name": name} for name in names]
 
 
 def test_results_can_leave_a_worker_process():

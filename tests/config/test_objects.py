@@ -4,10 +4,11 @@ from dbt_lightning import config
 from dbt_lightning.errors import InputError
 from dbt_lightning.scan import Detector
 from dbt_lightning.xray import XRay
+from tests.typed import training_config
 
 
 def test_a_name_gives_what_the_command_composes():
-    composed = config.resolved("train", ["geometry=ge_gen2", "geometry.binning=4"])["geometry"]
+    composed = training_config(["geometry=ge_gen2", "geometry.binning=4"])["geometry"]
     scanner = config.scanner("ge_gen2", binning=4)
     assert scanner == config.scanner(composed) == config.scanner(config.scanner("ge_gen2"), binning=4)
     assert (scanner.name, scanner.binning) == ("ge_gen2", 4)
@@ -18,7 +19,7 @@ def test_a_tube_comes_from_a_file_as_its_editor_saved_it(tmp_path):
     path = tmp_path / "my tube.yaml"
     path.write_bytes("anode: W\r\nfilter:\tRh\r\nkvp: 28,5\r\n".encode("utf-16"))
     assert config.xray(path) == XRay(anode="W", filter="Rh", kvp=28.5)
-    node = config.resolved("train", [f"xray={config.quote(str(path))}", "xray.paddle_mm=3"])["xray"]
+    node = training_config([f"xray={path}", "xray.paddle_mm=3"])["xray"]
     assert node["name"] == "my_tube" and config.xray(node) == config.xray(path, paddle_mm=3)
 
 
@@ -35,7 +36,7 @@ def test_a_users_config_may_build_on_a_built_in_one(tmp_path):
         (lambda: config.scanner("ge_gen2", bining=2), "binning"),
         (lambda: config.scanner([]), "not a list"),
         (lambda: config.xray("nowhere.yaml"), "There is no file"),
-        (lambda: config.compose("train", ["hydra.run.dir=x"]), "out="),
+        (lambda: training_config(["hydra.run.dir=x"]), "out="),
     ],
 )
 def test_mistakes_are_named(call, message):

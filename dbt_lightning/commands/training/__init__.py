@@ -1,1 +1,1 @@
-"""Training: `plan` resolves a job's config, `parts` builds from it, `job` runs it, and `run` offers it to Python."""
+"""Training: `resolution` and `plan` settle a job's config, `parts` builds from it, and `job` runs it."""

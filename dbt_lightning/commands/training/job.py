@@ -22,7 +22,8 @@ from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.commands.training import outcome, parts, ranks
 from dbt_lightning.commands.training.agent import trial_id
 from dbt_lightning.commands.training.folder import RunFolder
-from dbt_lightning.commands.training.plan import Plan, Training
+from dbt_lightning.commands.training.plan import Plan
+from dbt_lightning.commands.training.settings import Training
 from dbt_lightning.commands.training.trainer import for_a_stream, is_a_rank, make_trainer, quieten, trainer_options
 from dbt_lightning.config import methods, targets
 from dbt_lightning.errors import InputError, describe, is_out_of_memory
@@ -84,8 +85,8 @@ class Job:
         is_users = not isinstance(self.data, ScanData) or self.data.source.holds_users_data
         ours = [Monitor(self.tracking.upload_user_images or not is_users), self.saver]
         if isinstance(self.data, ScanData):
-            options = for_a_stream(options, lambda key: not plan.resume or f"trainer.{key}" in plan.keys)
-        if not self.module.automatic_optimization and "trainer.gradient_clip_val" not in plan.keys:
+            options = for_a_stream(options, lambda key: not plan.resume or f"trainer.{key}" in plan.changes)
+        if not self.module.automatic_optimization and "trainer.gradient_clip_val" not in plan.changes:
             options["gradient_clip_val"] = None  # such a module clips for itself
         self.trainer = make_trainer(options, self.folder.path, [*parts.callbacks(job, plan), *ours], self.is_rank)
         stored = self.folder.read_config()["trainer"] if plan.resume and self.folder.is_started else job.trainer
@@ -144,7 +145,7 @@ class Job:
                 if self.writes:
                     self._begin()
             if starts_ranks:
-                named = config.as_overrides(targets.targets_in(self.values))
+                named = [f"{key}={path}" for key, path in targets.targets_in(self.values).items()]
                 ranks.run_ranks(self.folder.path, self.trainer.num_devices, self.plan.config_dir, named)
                 return self.folder.state().get("val_psnr_db")
             return self._tracked()
@@ -162,13 +163,11 @@ class Job:
         if not self.plan.resume:
             self.folder.clear()
         if not self.folder.state().get("id"):
-            overrides = [
-                o.lstrip("+") for o in self.plan.overrides if config.key_of(o) not in ("out", "overwrite", "resume")
-            ]
+            overrides = self.plan.overrides
             shown = [o for o in overrides if not o.startswith(("data.folder=", "like="))]
             name = self.folder.path.name if self.group else " ".join(shown) or "quickstart"
             run_id = (not self.group and os.environ.get("WANDB_RUN_ID")) or uuid.uuid4().hex[:12]
-            self.folder.record(id=run_id, name=name, group=self.group, overrides=overrides, parent=job.init)
+            self.folder.record(id=run_id, name=name, group=self.group, overrides=overrides, parent=self.values["init"])
         if parent and not (self.folder.checkpoints / "parent.ckpt").exists():
             with atomic_write(self.folder.checkpoints / "parent.ckpt") as scratch:
                 scratch.write_bytes(parent)

@@ -2,7 +2,6 @@
 
 import inspect
 import logging
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,8 @@ from pytorch_lightning import Callback, LightningDataModule, LightningModule
 from pytorch_lightning.loggers import Logger
 
 from dbt_lightning import config
-from dbt_lightning.commands.training.plan import Plan, Training
+from dbt_lightning.commands.training.plan import Plan
+from dbt_lightning.commands.training.settings import Tracking, Training
 from dbt_lightning.config import methods, settings_in, targets
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Reconstructor
@@ -26,18 +26,6 @@ log = logging.getLogger(__name__)
 _NULL_MEANS_NONE = ("band_rows", "patch")
 _SCHEDULE = ("lr", "schedule", "decay", "decay_steps", "warmup_steps", "ramp_steps")  # ours, whatever the class
 _OF_SIMULATION = ("photons", "detector", "data.recipe", "data.tissues", "data.specks_per_cm3", "data.phantoms")
-
-
-@dataclass(frozen=True)
-class Tracking:
-    """The keys of `logger=wandb`."""
-
-    name: str = "none"
-    project: str | None = None
-    entity: str | None = None
-    tags: list[str] | None = None
-    offline: bool = False
-    upload_user_images: bool = False
 
 
 def model(job: Training, plan: Plan) -> Reconstructor | None:
@@ -60,7 +48,7 @@ def data(job: Training, plan: Plan, model: Reconstructor | None) -> LightningDat
         kind = methods.class_in(config.named_config("data", job.data["name"], plan.config_dir), "data")
         settings = {k: v for k, v in settings_in(job.data).items() if v is not None or k in _NULL_MEANS_NONE}
         taken = inspect.signature(kind).parameters
-        if "data.reuse" not in plan.keys and not any(
+        if "data.reuse" not in plan.changes and not any(
             p.name == "reuse" or p.kind is p.VAR_KEYWORD for p in taken.values()
         ):
             settings.pop("reuse", None)  # it was only a hint, which a user's own class need not take
@@ -97,7 +85,7 @@ def module(job: Training, plan: Plan, model: Reconstructor | None) -> LightningM
     make = targets.factory(job.module, "module", LightningModule)
     if not targets.takes(make, "model"):
         raise InputError(f"{job.module['_target_']} needs an argument `model`, in which it is given the model.")
-    for key in sorted({*plan.keys, *plan.objects.code}):
+    for key in sorted({*plan.changes, *plan.objects.code}):
         if (group := key.split(".")[0]) in ("loss", "optimizer", "projector") and not targets.takes(make, group):
             raise InputError(f"{key} has no effect, since {job.module['_target_']} has no argument `{group}`.")
     return targets.instantiate(job.module, "module", LightningModule, model=model, **offered)
@@ -158,7 +146,10 @@ def tracking(job: Training, plan: Plan) -> Tracking:
 def warn_of_idle_keys(job: Training, plan: Plan, model: Reconstructor | None, data: LightningDataModule) -> None:
     """These keys matter to some jobs only. A sweep may give them to all, so they are not refused."""
     slicewise, stepped = getattr(model, "trains_on_patches", False), job.optimizer.get("schedule") == "step"
-    simulated = [*_OF_SIMULATION, *(k for k in plan.keys if k.split(".")[0] == "geometry" and k != "geometry.binning")]
+    simulated = [
+        *_OF_SIMULATION,
+        *(k for k in plan.changes if k.split(".")[0] == "geometry" and k != "geometry.binning"),
+    ]
     is_whole = isinstance(data, ScanData) and not data.sampler.band_rows
     for idle, keys, reason in (
         (isinstance(data, ScanFolder), simulated, "the scans are used as they are"),
@@ -172,6 +163,6 @@ def warn_of_idle_keys(job: Training, plan: Plan, model: Reconstructor | None, da
         ),
         (not stepped, ["optimizer.decay", "optimizer.decay_steps"], "optimizer.schedule is not step"),
     ):
-        for key in sorted(plan.keys):
+        for key in sorted(plan.changes):
             if idle and (key in keys or key.rpartition(".")[0] == "detector" in keys):
                 log.warning(f"{key} has no effect here: {reason}.")

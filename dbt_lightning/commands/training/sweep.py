@@ -10,7 +10,7 @@ import re
 import sys
 import traceback
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,16 +19,24 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, ValueType
 from hydra.core.utils import env_override
 
 from dbt_lightning import config
 from dbt_lightning._files import check_output, write_json, write_text
+from dbt_lightning.commands.declaration import declaration_of
 from dbt_lightning.commands.training import plan
 from dbt_lightning.commands.training.agent import trial_id
 from dbt_lightning.commands.training.folder import FORMAT_VERSION, RunFolder
+from dbt_lightning.commands.training.objects import Objects
 from dbt_lightning.commands.training.ranks import is_first_rank
+from dbt_lightning.commands.training.resolution import composed, resolve
+from dbt_lightning.commands.training.run import changes_in, train
+from dbt_lightning.commands.training.settings import GROUPS, Changes, Settings
 from dbt_lightning.commands.training.summary import summarise
-from dbt_lightning.config import key_of, quote, value_of
+from dbt_lightning.config import key_of
+from dbt_lightning.config.files import FILE_GROUPS
+from dbt_lightning.config.words import escaped, quote, split
 from dbt_lightning.errors import InputError, describe
 from dbt_lightning.studies.tables import print_comparison
 
@@ -36,7 +44,7 @@ log = logging.getLogger(__name__)
 
 _FAILED_SCORE = -1000.0  # an optimising sweeper needs a number, and this loses to any PSNR
 _NOT_THE_JOB = ("out", "overwrite", "logger", "checkpoint_every_n_steps")
-_OF_THE_SWEEP = ("out", "overwrite", "launcher", "search")
+_OF_THE_SWEEP = ("out", "overwrite", "resume")
 _OBEYED = r"hydra[./](launcher|sweeper|callbacks|verbose|job\.(name|env_set|env_copy))\b"
 _GPUS = "hydra.launcher.gpus_per_node"
 _SLURM_ADVICE = (
@@ -44,51 +52,74 @@ _SLURM_ADVICE = (
     "hydra.launcher.partition, hydra.launcher.account, hydra.launcher.cpus_per_task and hydra.launcher.mem_gb."
 )
 _FILE = "++files."  # Hydra knows no config that is any file, so it sweeps over the file's name as a plain value
+_OPEN_SWEEPS = (ValueType.INTERVAL_SWEEP, ValueType.GLOB_CHOICE_SWEEP)  # whose values only the sweeper knows
+_SWEEP_FORM = r"(choice|range|glob|interval|tag|sort|shuffle)\(.*\)"
 
 
-def _is_hydras(override: str) -> bool:
-    return key_of(override).startswith(("hydra.", "hydra/"))
+def _is_hydras(word: str) -> bool:
+    return key_of(word).startswith(("hydra.", "hydra/")) or key_of(word) in ("launcher", "search")
 
 
-def _names_a_file(override: str) -> bool:
-    return bool(re.match(r"(geometry|xray)=.*(/|\.(ya?ml|json)\b)", override, re.IGNORECASE))
+def _as_override(word: str, config_dir: Path | None) -> str:
+    """A word as Hydra must see it: with its paths and names quoted, and with no need for its key to be in a config."""
+    if _is_hydras(word) or word.startswith("~"):
+        return word
+    typed, _, text = word.partition("=")
+    items = []
+    for item in split(text) or [text]:
+        ((key, value),) = declaration_of(train).values_in([f"{typed}={item}"], config_dir).items()
+        items.append(quote(escaped(value)) if isinstance(value, str) else item)
+    text = text if re.fullmatch(_SWEEP_FORM, text) else ",".join(items)
+    if key in FILE_GROUPS and re.search(r"/|\.(ya?ml|json)\b", text, re.IGNORECASE):
+        return f"{_FILE}{key}={text}"
+    return f"{key}={text}" if key in GROUPS or key.startswith("+") else f"++{key}={text}"
 
 
-def run_sweep(given: Sequence[str], config_dir: Path | None, on_job_start: Callable[[], None]) -> None:
+def _changes(overrides: Iterable[str], config_dir: Path | None) -> Changes:
+    """Those of one job, from the overrides that Hydra has for it."""
+    return changes_in([o.removeprefix(_FILE) for o in overrides if not _is_hydras(o)], config_dir)
+
+
+def run_sweep(words: Sequence[str], config_dir: Path | None, on_job_start: Callable[[], None]) -> None:
     """`on_job_start` is called in each job's process, which a launcher may have started afresh."""
-    if value_of("resume", given) not in (None, "null", "auto"):
-        raise InputError("To go on with a sweep, run its own command again. resume= is for one run.")
     if trial_id():
         raise InputError("Under `wandb agent` a command is one trial. Leave out -m.")
-    given = [o for o in given if key_of(o) != "resume"]  # a sweep always goes on
-    for key in (key_of(o) for o in given if _is_hydras(o) and not re.match(_OBEYED, key_of(o))):
-        raise InputError(f"{key} has no effect here. out= chooses the sweep's folder, and its jobs name their own.")
-    given = plan.with_implied(given, config_dir)
-    with config.explained("train", given, config_dir):
+    for key in map(key_of, words):
+        if key.startswith("hydra") and not re.match(_OBEYED, key):
+            raise InputError(f"{key} has no effect here. out= chooses the sweep's folder, and its jobs name their own.")
+    whole = changes_in([word for word in words if key_of(word) in _OF_THE_SWEEP], config_dir)
+    if whole.get("resume") not in (None, "auto"):  # a sweep always goes on
+        raise InputError("To go on with a sweep, run its own command again. resume= is for one run.")
+    last = {key_of(word): word for word in words}
+    given = [_as_override(word, config_dir) for key, word in last.items() if key not in _OF_THE_SWEEP]
+    with config.explained(config_dir):
         parsed = dict(zip(given, OverridesParser.create().parse_overrides(given), strict=True))
-    fixed = frozenset(map(key_of, given)) - {key_of(text) for text, o in parsed.items() if o.is_sweep_override()}
+    fixed = frozenset(key_of(text.removeprefix(_FILE)) for text, o in parsed.items() if not o.is_sweep_override())
     # Composing the first job brings most mistakes out before anything is written.
-    first = [_first_choice(t, o) for t, o in parsed.items() if not _is_hydras(t) and not o.is_interval_sweep()]
-    first_job = config.compose("train", first, config_dir)
-    own = sorted(o for o in given if not _is_hydras(o) and key_of(o) not in _OF_THE_SWEEP)
+    first = [_first_choice(text, o) for text, o in parsed.items() if o.value_type not in _OPEN_SWEEPS]
+    first_job = composed(_changes(first, config_dir), config_dir, Objects())
+    own = sorted(o for o in given if not _is_hydras(o))
     default = Path("runs", f"sweep-{hashlib.sha256(repr(own).encode()).hexdigest()[:8]}")
-    folder = Path(value_of("out", given) or default).absolute()
-    overwrite = (value_of("overwrite", given) or "").lower() == "true"
+    folder = Path(str(whole.get("out") or default)).absolute()
+    overwrite = config.typed(Settings, {"overwrite": whole.get("overwrite", False)})["overwrite"]
     marker = folder / "sweep.json"
     if not marker.exists():
         check_output(folder, overwrite, folder=True)
         write_json(marker, {"format_version": FORMAT_VERSION, "group": f"{folder.name}-{uuid.uuid4().hex[:6]}"})
     group = json.loads(marker.read_bytes())["group"]
-    task = _Task(folder, group, uuid.uuid4().hex, fixed, config_dir, Path.cwd(), on_job_start)
+    task = _Task(folder, group, uuid.uuid4().hex, fixed, overwrite, config_dir, Path.cwd(), on_job_start)
 
-    overrides = [_FILE + o if _names_a_file(o) else o for o in given] + config.search_path(config_dir)
-    is_slurm = value_of("launcher", given) == "slurm"
-    if is_slurm and first_job.trainer.accelerator == "cpu" and _GPUS not in map(key_of, given):
+    overrides = given + config.search_path(config_dir)
+    is_slurm = "launcher=slurm" in given
+    if is_slurm and first_job.get("trainer.accelerator") == "cpu" and _GPUS not in map(key_of, given):
         overrides.append(f"{_GPUS}=null")
     # Hydra's one public way into a sweep reads the command line.
-    typed, sys.argv = sys.argv, ["dbt", "-m", *overrides, f"hydra.sweep.dir={quote(str(folder / '.launcher'))}"]
+    typed, sys.argv = (
+        sys.argv,
+        ["dbt", "-m", *overrides, f"hydra.sweep.dir={quote(escaped(str(folder / '.launcher')))}"],
+    )
     try:
-        with env_override({"HYDRA_FULL_ERROR": "1"}), config.explained("train", given, config_dir), _lenient_argparse():
+        with env_override({"HYDRA_FULL_ERROR": "1"}), config.explained(config_dir), _lenient_argparse():
             hydra.main(str(config.CONF), "train", version_base="1.3")(task.as_function())()
     except Exception as error:
         if isinstance(error, InputError) or os.environ.get("DBT_TRACEBACK"):
@@ -124,7 +155,7 @@ def _lenient_argparse() -> Iterator[None]:
             del parser._check_help
 
 
-def _first_choice(text: str, override: Any) -> str:
+def _first_choice(text: str, override: Override) -> str:
     return (
         f"{text.split('=', 1)[0]}={next(iter(override.sweep_string_iterator()))}"
         if override.is_sweep_override()
@@ -140,12 +171,13 @@ class _Task:
     group: str
     attempt: str
     fixed: frozenset[str]
+    overwrite: bool
     config_dir: Path | None
     started_in: Path
     on_start: Callable[[], None]
 
-    def as_function(self) -> Any:
-        def job(_: Any) -> float:
+    def as_function(self) -> Callable[[object], float]:
+        def job(_: object) -> float:
             return self([o.removeprefix(_FILE) for o in HydraConfig.get().overrides.task])
 
         return job
@@ -158,7 +190,7 @@ class _Task:
         log.info(f"\nJob {run.path.name}")
         error = None
         try:
-            score = self._train(run, [o for o in overrides if key_of(o) != "out"], swept)
+            score = self._train(run, _changes(overrides, self.config_dir), swept)
         except Exception as failure:
             score, error = None, describe(failure)
             log.warning(f"Job {run.path.name} failed: {error}")
@@ -172,25 +204,20 @@ class _Task:
         gc.collect()  # a Trainer is full of cycles
         return _FAILED_SCORE if score is None else score
 
-    def _train(self, run: RunFolder, overrides: list[str], swept: dict[str, str]) -> float | None:
+    def _train(self, run: RunFolder, changes: Changes, swept: dict[str, str]) -> float | None:
         from dbt_lightning.commands.training.job import Job
 
-        values = plan.resolve(overrides, self.config_dir) | {"out": str(run.path)}
+        values = resolve(changes, self.config_dir) | {"out": str(run.path), "overwrite": self.overwrite}
         state = run.state()
         # A job that a cluster requeued has this attempt's mark, and must go on rather than start again.
-        resume = run.is_started and (not values["overwrite"] or state.get("begun") == self.attempt)
+        resume = run.is_started and (not self.overwrite or state.get("begun") == self.attempt)
         if resume:
-            values = plan.as_it_began(values, run.read_config(), overrides)
-            if changed := plan.differences(values, run.read_config(), _NOT_THE_JOB):
-                raise InputError(
-                    f"{run.path} holds a job with other settings ({', '.join(changed)}). Choose another out=, "
-                    "or add overwrite=true."
-                )
+            values = plan.going_on(run, values, changes, _NOT_THE_JOB, "add overwrite=true")
             if state.get("status") == "finished":
                 log.info("Finished before, so skipped.")
                 return state.get("val_psnr_db")
         mark = {"begun": self.attempt, "attempt": self.attempt, "swept": swept}
-        job = Job(plan.Plan(values, resume, overrides, self.config_dir), self.group, mark)
+        job = Job(plan.Plan(values, resume, changes, self.config_dir), self.group, mark)
         score = job.run()
         if job.comparison:
             print_comparison(job.comparison)
