@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
 
 import torch
 
@@ -20,7 +19,9 @@ log = logging.getLogger(__name__)
 
 
 @torch.no_grad()
-def mend(scan: Scan, *, correct: bool = True, align: bool = True, device: Any = "cpu") -> tuple[Scan, Alignment]:
+def mend(
+    scan: Scan, *, correct: bool = True, align: bool = True, device: torch.device | str = "cpu"
+) -> tuple[Scan, Alignment]:
     """The scan without its detector's faults, its scatter and hardening, and its metal, in an aligned geometry.
 
     Each step changes nothing where it finds nothing, and says what it did. Without `correct`, the pixels stay as they
@@ -33,7 +34,7 @@ def mend(scan: Scan, *, correct: bool = True, align: bool = True, device: Any = 
         log.info("Left as measured (correct=false): scatter and beam hardening make the attenuation too low.")
     with collecting(scan.warnings) as warnings:
         if correct:
-            scan = without_zingers(without_rings(without_faulty_pixels(scan)))
+            scan = without_zingers(without_faulty_pixels(scan))
             scan, home = replace(scan, warnings=tuple(warnings)), scan.projections.device
             if scan.xray is not None and not scan.xray.is_ideal and not scan.corrected:
                 scan = linearization.correct(_devices.moved_if_it_fits(scan, device)).to(home)
@@ -47,6 +48,9 @@ def mend(scan: Scan, *, correct: bool = True, align: bool = True, device: Any = 
                 tissue = tissue and metal.without_shadows(scan)
             for warning in alignment.warnings:
                 warn(warning)
+        # Only the true axis tells an object's own rings from the detector's.
+        if correct and (even := without_rings(scan)) is not scan:
+            scan, tissue = even, tissue and metal.without_shadows(even)
         if tissue and (parted := metal.separated(scan, tissue.projections)) is not scan:
             warn(
                 f"Found metal, such as a clip or a skin marker, with {len(parted.dense_objects)} piece(s) in the "

@@ -25,7 +25,8 @@ class Orbit:
         """How far past the axis each side of the detector sees, in every view."""
         self.pixel_mm = float(np.abs(np.diff(edges)).mean()) / cols
         """A pixel's width at the axis."""
-        lopsided = self.reach_mm.min() < _LOPSIDED * self.reach_mm.max()
+        self.is_half_fan = lopsided = bool(self.reach_mm.min() < _LOPSIDED * self.reach_mm.max())
+        """Whether the detector is offset by design, so that much of the field is seen from one side only."""
         self.steps, self.gaps = steps_and_gaps(self.angles, _BRIDGED if lopsided else 0)
         shifted = lopsided or (not self.gaps and np.ptp(self.reach_mm) > 1.01 * self.pixel_mm)
         self.short_side = int(self.reach_mm.argmin()) if shifted else None

@@ -1,8 +1,8 @@
 """A scanner described by its distances and angles: a source that turns about y, over a fixed or turning detector."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Literal, TypedDict, cast
 
 import numpy as np
 
@@ -12,6 +12,33 @@ from dbt_lightning.geometry.vectors import Geometry
 
 DEFAULT_THICKNESS_MM = 60.0
 MAX_VIEWS = 100_000
+
+
+class ScannerKeys(TypedDict, total=False):
+    """Some of the keys of a `Scanner`, as a file's header or a user gives them."""
+
+    name: str
+    source_to_detector_mm: float
+    pivot_mm: float
+    gap_mm: float | None
+    views: int
+    first_angle_deg: float
+    last_angle_deg: float
+    angles_deg: list[float] | None
+    detector_turn: float
+    beam: Literal["cone", "parallel"]
+    half_cone: bool
+    detector_shape: tuple[int, int]
+    pixel_mm: tuple[float, float]
+    detector_offset_mm: tuple[float, float]
+    flip_rows: bool
+    flip_cols: bool
+    volume_shape: tuple[int, int, int] | None
+    voxel_mm: tuple[float, float, float] | None
+    volume_center_mm: tuple[float, float, float] | None
+    vectors: dict[str, list[list[float]]] | None
+    binning: int
+    keep_views: list[int] | int | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +68,8 @@ class Scanner:
     flip_rows: bool = False
     flip_cols: bool = False
     volume_shape: tuple[int, int, int] | None = None
-    """None takes as many slices as the breast is thick, over the detector's field."""
+    """None takes as many slices as the breast is thick, over the detector's field. For a detector that circles the
+    volume's centre, it takes all that the detector sees."""
     voxel_mm: tuple[float, float, float] | None = None
     """None takes 1 mm slices, with voxels as wide as the pixels."""
     volume_center_mm: tuple[float, float, float] | None = None
@@ -50,6 +78,9 @@ class Scanner:
     binning: int = 1
     keep_views: list[int] | int | None = None
     """Indices of the views to keep, or how many to keep around the middle one."""
+
+    def as_keys(self) -> ScannerKeys:
+        return cast(ScannerKeys, dict(vars(self)))
 
     def view_angles_deg(self) -> np.ndarray:
         """The angles of all views, before `keep_views`."""
@@ -71,17 +102,42 @@ class Scanner:
         shape = whole_numbers("detector_shape", self.detector_shape, 2)
         pixel = real_numbers("pixel_mm", self.pixel_mm, 2, positive=True)
         grid = self._grid(np.multiply(shape, pixel), thickness_mm)
-        vectors: dict[str, Any] = self.vectors or self._arc(shape[0] * pixel[0])
+        vectors = self.vectors or self._arc(shape[0] * pixel[0])
         known = {"source_mm", "ray_direction", "detector_center_mm", "row_step_mm", "col_step_mm"}
         if unknown := set(vectors) - known:
             raise InputError(f"vectors has no key '{min(unknown)}'. Its keys are {', '.join(sorted(known))}.")
-        return Geometry.from_vectors(
-            **vectors,
-            detector_shape=shape,
-            volume_shape=grid.shape,
-            voxel_mm=grid.voxel_mm,
-            volume_center_mm=grid.center_mm,
-        )
+        geometry = Geometry.unchecked(vectors, shape, grid)
+        geometry = self._adjusted(geometry) if self.vectors else geometry
+        if self.volume_shape is None and self.gap_mm is None and self.detector_turn == 1:
+            geometry = geometry.with_grid(self._scanned_field(geometry))
+        return geometry.checked()
+
+    def _adjusted(self, geometry: Geometry) -> Geometry:
+        """Listed vectors with the detector's offset and flips, which count as they do on an arc."""
+        vectors = geometry.vectors.copy()
+        shift_y, shift_x = real_numbers("detector_offset_mm", self.detector_offset_mm, 2)
+        beam = vectors[:, 0] if geometry.parallel else vectors[:, 1] - vectors[:, 0]
+        across = np.cross(np.cross(vectors[:, 2], vectors[:, 3]), (0, 1, 0))
+        across *= -np.sign((across * np.cross(beam, (0, 1, 0))).sum(1, keepdims=True))
+        vectors[:, 1] += (0, shift_y, 0) + shift_x * across / np.linalg.norm(across, axis=1, keepdims=True).clip(1e-30)
+        vectors[:, 2:] *= np.where([self.flip_rows, self.flip_cols], -1, 1)[:, None]
+        return replace(geometry, vectors=vectors)
+
+    def _scanned_field(self, geometry: Geometry) -> Grid:
+        """The box around the axis that reaches as far as the detector's edges do there, in any view."""
+        source, center, row_step, col_step = (vector[:, None] for vector in geometry.vectors.swapaxes(0, 1))
+        (rows, cols), axis, normal = geometry.detector_shape, (self.pivot_mm, 0, 0), np.cross(row_step, col_step)
+        edges = center + np.concatenate([rows * row_step, -rows * row_step, cols * col_step, -cols * col_step], 1) / 2
+        rays = source if geometry.parallel else edges - source
+        slopes = (rays * normal).sum(-1, keepdims=True)
+        if not slopes.all():  # which `checked` explains
+            return geometry.grid
+        z, y, x = (edges - axis + rays * ((axis - edges) * normal).sum(-1, keepdims=True) / slopes).reshape(-1, 3).T
+        width, middle = 2 * np.hypot(z, x).max(), round(float(y.min() + y.max()) / 2, 6)
+        middle = middle if abs(middle) > np.ptp(y) / 4 else 0.0  # only a half cone or a helix leaves y = 0
+        shape = np.maximum(np.round((width, 2 * np.abs(y - middle).max(), width) / np.array(geometry.voxel_mm)), 1)
+        shape[1] = 1 if rows == 1 else shape[1]
+        return Grid(shape, geometry.voxel_mm, self.volume_center_mm or (self.pivot_mm, middle, 0))
 
     def _grid(self, field_mm: np.ndarray, thickness_mm: float | None) -> Grid:
         voxel = real_numbers("voxel_mm", self.voxel_mm or (1.0, *self.pixel_mm), 3, positive=True)

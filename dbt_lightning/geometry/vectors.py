@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dbt_lightning.errors import InputError
@@ -87,27 +88,31 @@ class Geometry:
 
         A `Projector` passes gradients on to those that are tensors and require them.
         """
-        if (source_mm is None) == (ray_direction is None):
-            raise InputError("Give either source_mm, or ray_direction for a parallel beam.")
-        parallel = source_mm is None
         named = {
-            "ray_direction" if parallel else "source_mm": ray_direction if parallel else source_mm,
+            "source_mm": source_mm,
+            "ray_direction": ray_direction,
             "detector_center_mm": detector_center_mm,
             "row_step_mm": row_step_mm,
             "col_step_mm": col_step_mm,
         }
-        arrays = {name: _per_view(name, values) for name, values in named.items()}
+        return cls.unchecked(named, detector_shape, Grid(volume_shape, voxel_mm, volume_center_mm), binning).checked()
+
+    @classmethod
+    def unchecked(
+        cls, vectors: Mapping[str, ArrayLike | None], detector_shape: Sequence[int], grid: Grid, binning: int = 1
+    ) -> "Geometry":
+        """From vectors that are named as in `from_vectors`, on a grid that may not yet be the right one."""
+        parallel = vectors.get("source_mm") is None
+        if parallel == (vectors.get("ray_direction") is None):
+            raise InputError("Give either source_mm, or ray_direction for a parallel beam.")
+        names = "ray_direction" if parallel else "source_mm", "detector_center_mm", "row_step_mm", "col_step_mm"
+        arrays = {name: _per_view(name, vectors.get(name)) for name in names}
         if len({len(array) for array in arrays.values()}) > 1:
             counts = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
             raise InputError(f"Every vector needs one row for each view, but {counts}.")
-        return cls(
-            np.stack(list(arrays.values()), axis=1),
-            whole_numbers("detector_shape", detector_shape, 2),
-            Grid(volume_shape, voxel_mm, volume_center_mm),
-            parallel,
-            binning,
-            _tracked(list(named.values()), list(arrays.values())),
-        ).checked()
+        tracked = _tracked([vectors[name] for name in names], list(arrays.values()))
+        shape = whole_numbers("detector_shape", detector_shape, 2)
+        return cls(np.stack(list(arrays.values()), axis=1), shape, grid, parallel, binning, tracked)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers, which `from_vectors(**...)` turns back into this geometry."""

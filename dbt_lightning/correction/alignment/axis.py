@@ -1,57 +1,102 @@
 """Where an orbit's axis really lands on the detector."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from dbt_lightning.correction.counts.conversion import MAD_TO_SIGMA
 from dbt_lightning.correction.field.coarse import spread_views
 from dbt_lightning.geometry.orbit import Orbit
 from dbt_lightning.scan import Scan
 
-_COLUMNS, _VIEWS, _LEAST_PAIRS = 256, 60, 24
+_COLUMNS, _VIEWS, _LEAST_PAIRS, _LEAST_OVERLAP = 256, 60, 24, 5
 _MATCHED = 0.1  # of the paired values' variance
 _BETTER = 0.5
+_SURE = 2.5  # standard errors
 
 
-def detector_shift_pixels(scan: Scan) -> float | None:
+class _Match(NamedTuple):
+    """How well the two measurements of the same lines agree."""
+
+    mismatch: float = math.inf
+    """Their mean squared difference over what unrelated values would give, both without the noise."""
+    error: float = 0.0
+    """The standard error of that."""
+
+
+class _OppositeRays:
+    """A line that is measured from both ends has one value, whatever hardens the beam or cuts the shadow.
+
+    On half a turn, the first and the last views are all the pairs there are. With an offset detector, only the columns
+    near the axis have an opposite. They often vary little more than their noise does, so the noise is measured too.
+    """
+
+    def __init__(self, scan: Scan) -> None:
+        self.factor = math.ceil(scan.geometry.detector_shape[1] / _COLUMNS)
+        self.sinogram, orbit = _in_plane(scan, self.factor), Orbit(scan.geometry)
+        self.cols = self.sinogram.shape[1]
+        places = (np.arange(-self.cols, 2 * self.cols) + 0.5) * self.factor - 0.5
+        self.across = orbit.across_mm(places).mean(0)
+        self.first, self.second, self.share = _views_at(orbit, orbit.opposite(places))
+        paired = np.flatnonzero(np.isfinite(self.share[:, 3 * self.cols // 4 : -3 * self.cols // 4]).any(1))
+        self.views = paired[spread_views(len(paired), _VIEWS)]
+        self.least_variance = 1e-4 * np.nanvar(self.sinogram)
+
+    def match(self, shift: int) -> _Match:
+        """If the detector lay so many groups of columns further along."""
+        sinogram, columns = self.sinogram, np.arange(self.cols)
+        here = self.views[:, None], columns + self.cols + shift
+        col = np.interp(-self.across[here[1]], self.across[here[1]], columns, np.nan, np.nan)
+        low = np.nan_to_num(col).astype(int).clip(max=self.cols - 2)
+        start, end = (
+            sinogram[views[here], low] * (low + 1 - col) + sinogram[views[here], low + 1] * (col - low)
+            for views in (self.first, self.second)
+        )
+        pairs = np.stack([sinogram[self.views], start + self.share[here] * (end - start)])
+        differences = pairs[0] - pairs[1]
+        is_paired, bends = np.isfinite(differences), np.abs(np.diff(differences, 2))
+        if is_paired.sum() < _LEAST_PAIRS or is_paired.any(0).sum() < _LEAST_OVERLAP or np.isnan(bends).all():
+            return _Match()
+        noise = (MAD_TO_SIGMA * float(np.nanmedian(bends))) ** 2 / 6
+        signal = 2 * float(pairs[:, is_paired].var()) - noise
+        if not signal > max(2 * noise, self.least_variance):
+            return _Match()
+        squared = float(np.mean(differences[is_paired] ** 2))
+        return _Match((squared - noise) / signal, noise * math.sqrt(4 / is_paired.sum()) / signal)
+
+    def best(self, most: int) -> tuple[float, _Match] | None:
+        """The shift in columns, of at most so many groups, at which the pairs agree. None if they agree at none."""
+        matches = [self.match(shift) for shift in range(-most, most + 1)]
+        costs = np.array([match.mismatch for match in matches])
+        if not (0 < (best := int(costs.argmin())) < 2 * most and costs[best] < _MATCHED):
+            return None
+        before, at, after = costs[best - 1 : best + 2]
+        bend = before - 2 * at + after
+        between = (before - after) / (2 * bend) if 0 < bend < math.inf else 0
+        return float(best - most + between) * self.factor, matches[best]
+
+
+def opposite_mismatches(scan: Scan, shifts_pixels: np.ndarray) -> np.ndarray:
+    """How far opposite views would disagree under each of these shifts of the detector. Infinite if none can tell."""
+    rays = _OppositeRays(scan)
+    return np.array([rays.match(round(shift / rays.factor)).mismatch for shift in shifts_pixels])
+
+
+def detector_shift_pixels(scan: Scan, *, however_small: bool = False) -> float | None:
     """How many columns further along the detector lies than the geometry says, or None if the data show no shift.
 
-    A line that is measured from both ends has one value, whatever hardens the beam or cuts the shadow. So the shift is
-    the one that makes such pairs agree. On half a turn, the first and the last views are all the pairs there are.
+    It is the shift that makes opposite views agree. Large ones are tried only if no small one does that. Unless
+    it is wanted `however_small`, it must do so clearly better than the geometry as it is.
     """
-    geometry, factor = scan.geometry, math.ceil(scan.geometry.detector_shape[1] / _COLUMNS)
-    if not geometry.is_ct or geometry.detector_shape[1] < 16:
+    if not scan.geometry.is_ct or scan.geometry.detector_shape[1] < 16:
         return None
-    sinogram = _in_plane(scan, factor)
-    orbit, cols = Orbit(geometry), sinogram.shape[1]
-    most = cols // 4
-    places = (np.arange(-most, cols + most) + 0.5) * factor - 0.5
-    across = orbit.across_mm(places).mean(0)
-    first, second, share = _views_at(orbit, orbit.opposite(places))
-    paired = np.flatnonzero(np.isfinite(share).any(1))
-    if not paired.size:
+    rays = _OppositeRays(scan)
+    if (found := rays.best(rays.cols // 4) or rays.best(rays.cols)) is None:
         return None
-    views = paired[spread_views(len(paired), _VIEWS)]
-
-    def mismatch(shift: int) -> float:
-        here = views[:, None], np.arange(cols) + most + shift
-        col = np.interp(-across[here[1]], across[here[1]], np.arange(cols), np.nan, np.nan)
-        low = np.nan_to_num(col).astype(int).clip(max=cols - 2)
-        mirrored = sinogram[:, low] * (low + 1 - col) + sinogram[:, low + 1] * (col - low)
-        ends = mirrored[first[here], np.arange(cols)], mirrored[second[here], np.arange(cols)]
-        pairs = np.stack([sinogram[views], ends[0] + share[here] * (ends[1] - ends[0])])
-        pairs = pairs[:, np.isfinite(pairs).all(0)]
-        if pairs.shape[1] < _LEAST_PAIRS or not pairs.var() > 0.01 * np.nanvar(sinogram):
-            return math.inf
-        return float(np.mean((pairs[0] - pairs[1]) ** 2) / (2 * pairs.var()))
-
-    costs = np.array([mismatch(shift) for shift in range(-most, most + 1)])
-    best = int(costs.argmin())
-    if not (0 < best < 2 * most and costs[best] < min(_MATCHED, _BETTER * costs[most])):
-        return None
-    before, at, after = costs[best - 1 : best + 2]
-    bend = before - 2 * at + after
-    return float(best - most + ((before - after) / (2 * bend) if 0 < bend < math.inf else 0)) * factor
+    shift, match = found
+    is_clear = max(match.mismatch, 0) + _SURE * match.error < _BETTER * rays.match(0).mismatch
+    return shift if is_clear or (however_small and abs(shift) < rays.factor) else None
 
 
 def _in_plane(scan: Scan, factor: int) -> np.ndarray:

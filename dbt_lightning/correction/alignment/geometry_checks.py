@@ -20,6 +20,7 @@ from dbt_lightning.correction.field.residual import fit_of, misfit_and_noise
 from dbt_lightning.correction.field.truncation import cut_sides, grown
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
+from dbt_lightning.geometry.orbit import Orbit
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
@@ -218,7 +219,9 @@ def _wider(scan: Scan) -> Scan:
 def _runs_off(scan: Scan) -> bool:
     """Whether tissue runs off the detector, or its valid part, in most views: then no volume would show all of it."""
     filled = scan if scan.valid is None else replace(scan, projections=bridged(scan.projections, scan.valid))
-    return bool(cut_sides(filled).float().mean(0).max() > 0.45)
+    cut = (cut_sides(filled).float().mean(0) > 0.45).tolist()
+    short_side = Orbit(scan.geometry).short_side if scan.geometry.is_ct else None  # the opposite views see past it
+    return any(is_cut for side, is_cut in enumerate(cut) if side != short_side)
 
 
 def _shifted(scan: Scan, small: Scan) -> list[tuple[str, Scan]]:

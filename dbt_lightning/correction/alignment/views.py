@@ -19,6 +19,7 @@ from dbt_lightning.scan import Scan
 
 _FEWEST_VIEWS, _FEWEST_ROWS, _FEWEST_COLUMNS = 5, 16, 32
 _FAR_BETTER, _CLEARLY_BETTER, _CLEARLY_WORSE = 0.2, 0.6, 2.0  # the share of the misfit that is left
+_BETTER_IN_HALF_FAN = 0.8  # few of its rays can contradict each other
 _WELL_FITTED = 2e-3
 _LARGE_MM = 1.5  # a smaller shift may hardly show in a coarse volume's misfit
 _LEAST_PIXELS, _MOST_TILT_DEG = 0.3, 6.0
@@ -91,10 +92,12 @@ def _motion(scan: Scan, deform: bool) -> Alignment:
 def _axis(scan: Scan) -> Alignment:
     geometry = scan.geometry
     steps = geometry.vectors_in_use()[:, 2:]
-    if np.abs(steps[:, 1, 1]).max() > 0.2 * geometry.pixel_mm[1] or Orbit(geometry).gaps:
-        # Without opposite views a volume can fit a shifted detector's data, so only their direct match is trusted.
-        return _with_axis(geometry, (detector_shift_pixels(scan) or 0) * geometry.pixel_mm[1], 0)
     offset, tilt = (detector_shift_pixels(scan) or 0) * geometry.pixel_mm[1], 0.0
+    # Where lines have no opposite, a volume can fit a shifted detector's data, so only their direct match is trusted.
+    if np.abs(steps[:, 1, 1]).max() > 0.2 * geometry.pixel_mm[1] or Orbit(geometry).gaps:
+        return _with_axis(geometry, offset, 0)
+    if is_half_fan := Orbit(with_detector_moved(geometry, offset, 0)).is_half_fan:
+        offset = (detector_shift_pixels(scan, however_small=True) or 0) * geometry.pixel_mm[1]
     can_tilt = geometry.detector_shape[0] >= geometry.detector_shape[1] / 6
 
     def moved(copy: Scan) -> Scan:
@@ -104,21 +107,29 @@ def _axis(scan: Scan) -> Alignment:
         copy = moved(copy)
         (height, width), (rows, cols), shifts = copy.geometry.pixel_mm, places(copy.geometry), gradients(copy)
         roll = (shifts[:, 1] * rows * height / width - shifts[:, 0] * cols * width / height) / len(cols) * can_tilt
-        across, turn = fit(copy, torch.stack([shifts[:, 1], roll], 1), 12, shared=True).amounts[0]
+        patterns = torch.stack([shifts[:, 1] * (not is_half_fan), roll], 1)
+        across, turn = fit(copy, patterns, 30 if is_half_fan else 12, shared=True).amounts[0]
         return -across * width, math.degrees(turn / len(cols))
 
-    if not offset:
+    if not offset or is_half_fan:
         hint = step(small_copy(scan, 200 if geometry.is_2d else 32))
         if _with_axis(geometry, *hint).geometry is geometry:
-            return Alignment(geometry)
+            return _with_axis(geometry, offset, 0)
     small = small_copy(scan, 400 if geometry.is_2d else 100)
     start = offset
     for _ in range(3):
         offset, tilt = np.add((offset, tilt), step(small)).tolist()
         if abs(tilt) > _MOST_TILT_DEG:
             return _with_axis(geometry, start, 0)
-    # Resampling smooths the data, which lowers a misfit by itself. So the mirrored change is the yardstick.
     after = _misfit(moved(small), 12)
+    if is_half_fan:
+        level = replace(small, geometry=with_detector_moved(small.geometry, offset, 0))
+        if not after < _BETTER_IN_HALF_FAN * _misfit(level, 12):
+            return _with_axis(geometry, offset, 0)
+        # A roll about the detector's centre also moves the row in which the offset was measured.
+        offset += (detector_shift_pixels(moved(scan), however_small=True) or 0) * geometry.pixel_mm[1]
+        return _with_axis(geometry, offset, tilt)
+    # Resampling smooths the data, which lowers a misfit by itself. So the mirrored change is the yardstick.
     offset, tilt = -offset, -tilt
     is_better = start or after < _CLEARLY_BETTER * _misfit(moved(small), 12)
     return _with_axis(geometry, -offset, -tilt) if is_better else Alignment(geometry)

@@ -9,6 +9,7 @@ import torch
 from dbt_lightning._warnings import warn
 from dbt_lightning.correction.counts.conversion import MAD_TO_SIGMA
 from dbt_lightning.correction.field.coarse import spread_views
+from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.orbit import Orbit
 from dbt_lightning.scan import Scan
 
@@ -22,7 +23,8 @@ def without_rings(scan: Scan) -> Scan:
     """One CT scan less what its pixels read above their neighbours in most views, if that is more than noise.
 
     An object's own rings, such as its skin, are the same on both sides of the axis, and are kept. So is a speck on the
-    axis itself.
+    axis itself. Where an offset detector sees only one side, such a ring differs from a fault in that it also shades
+    the columns within it. The scan's geometry must be aligned.
     """
     geometry = scan.geometry
     rows, cols = geometry.detector_shape
@@ -40,18 +42,22 @@ def without_rings(scan: Scan) -> Scan:
     noise = _spread(np.diff(views[:, :: max(rows // 16, 1)], 2, axis=0)) / np.sqrt(6 * len(views))
     fine = _stripes(mean, _WINDOWS[0])
     spread = _spread((stripes := _stripes(mean, _WINDOWS[1]))[usable])
-    across = Orbit(geometry).across_mm(np.arange(cols)).mean(0)
-    mirror = np.interp(-across, across, np.arange(cols)).round().astype(int)
-    opposite = scipy.ndimage.maximum_filter1d(np.abs(fine), 5)[:, mirror]
-    off_axis = np.abs(np.arange(cols) - mirror) > 2 * _AXIS_PIXELS
-    least = max(_LEAST_FAULT, 5 * spread, 12 * noise)
-    faults = (np.abs(fine) > least) & (opposite < 0.25 * np.abs(fine)) & off_axis & usable
+    mirror = _mirror_columns(geometry)
+    is_alone, off_axis = (mirror < 0) | (mirror >= cols), np.abs(np.arange(cols) - mirror) > 2 * _AXIS_PIXELS
+
+    def opposite(image: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(image, mirror.clip(0, cols - 1), 1)
+
+    around = scipy.ndimage.maximum_filter1d(np.abs(fine), 5)
+    step = np.abs(scipy.ndimage.correlate1d(_levelled(mean, _WINDOWS[0]), [-1, 0, 0, 0, 0, 0, 1], mode="nearest"))
+    is_lone = np.where(is_alone, step < np.maximum(0.2 * around, 3 * spread), opposite(around) < 0.25 * np.abs(fine))
+    faults = (np.abs(fine) > max(_LEAST_FAULT, 5 * spread, 12 * noise)) & is_lone & off_axis & usable
     faults[:, faults.any(0)] &= _is_steady(views, fine, faults.any(0))
     pattern = fine * faults
     # What is the same on both sides of the axis may be the object's, so only the rest counts as evidence.
-    if min(spread, _spread((stripes - stripes[:, mirror])[usable])) > max(_LEAST_PATTERN, 1.6 * noise):
+    if min(spread, _spread((stripes - opposite(stripes))[usable])) > max(_LEAST_PATTERN, 1.6 * noise):
         lasting = scipy.ndimage.median_filter(stripes, (min(rows, 15), 1), mode="reflect") > 2.5 * spread
-        is_object = lasting & scipy.ndimage.maximum_filter1d(lasting, 9)[:, mirror]
+        is_object = lasting & np.where(is_alone, ~is_lone, opposite(scipy.ndimage.maximum_filter1d(lasting, 9)))
         is_object |= ~off_axis & (stripes > 5 * spread)
         usable &= ~scipy.ndimage.maximum_filter1d(is_object, 5)
         for window in _WINDOWS[1:]:
@@ -68,11 +74,27 @@ def without_rings(scan: Scan) -> Scan:
     return replace(scan, projections=projections)
 
 
+def _mirror_columns(geometry: Geometry) -> np.ndarray:
+    """(row, col): the column that is as far from the axis on its other side, which may lie beyond the detector."""
+    (rows, cols), orbit = geometry.detector_shape, Orbit(geometry)
+    (z, x), y = orbit.axis_mm, geometry.volume_center_mm[1]
+    down, along = np.diff(geometry.pixel_of([(z, y, x), (z, y + 1, x)]).mean(0), axis=0)[0]
+    lean = (np.arange(rows)[:, None] - (rows - 1) / 2) * along / (down or 1)  # of a tilted axis
+    wide = np.arange(-cols, 2 * cols)
+    across = orbit.across_mm(wide).mean(0)
+    return np.asarray(np.interp(-across[cols:-cols], across, wide) + 2 * lean).round().astype(int)
+
+
+def _levelled(mean: np.ndarray, window: int) -> np.ndarray:
+    """Without the slope of each row."""
+    slope = scipy.ndimage.median_filter(np.gradient(mean, axis=1), (1, 2 * window + 1), mode="nearest")
+    return np.asarray(mean - np.cumsum(scipy.ndimage.uniform_filter1d(slope, window, mode="nearest"), axis=1))
+
+
 def _stripes(mean: np.ndarray, window: int) -> np.ndarray:
     """What differs from the median along a row, once the row's slope is out. An edge gives nothing."""
-    slope = scipy.ndimage.median_filter(np.gradient(mean, axis=1), (1, 2 * window + 1), mode="nearest")
-    level = mean - np.cumsum(scipy.ndimage.uniform_filter1d(slope, window, mode="nearest"), axis=1)
-    found, plain = (image - scipy.ndimage.median_filter(image, (1, window), mode="nearest") for image in (level, mean))
+    images = _levelled(mean, window), mean
+    found, plain = (image - scipy.ndimage.median_filter(image, (1, window), mode="nearest") for image in images)
     return np.asarray(np.where(np.abs(found) > 3 * _spread(found), plain, found))
 
 
