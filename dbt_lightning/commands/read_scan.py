@@ -19,14 +19,13 @@ from dbt_lightning.geometry import Geometry
 from dbt_lightning.io import ScanOptions
 from dbt_lightning.io.checksums import contents_digest
 from dbt_lightning.io.formats.detect import natural_key
+from dbt_lightning.io.formats.geometry_files import is_foreign
 from dbt_lightning.io.scans import revised
 from dbt_lightning.scan import Scan
 
 log = logging.getLogger(__name__)
 
 Source = Scan | str | Path
-FOREIGN_GEOMETRIES = (".xml", ".xtekct", ".npy", ".vec")
-"""The endings of other programs' geometry files, which `geometry=` hands on to `header=`."""
 READING_KEYS = frozenset(field.name for field in fields(ScanOptions))
 
 
@@ -58,8 +57,8 @@ class Reader:
     """The keys that say how to read scans, checked once for any number of them. They apply to a `Scan` too."""
 
     def __init__(self, config_dir: Folder, geometry: object = None, xray: object = None, **reading: object) -> None:
-        if str(choice(geometry).base).lower().endswith(FOREIGN_GEOMETRIES):
-            reading, geometry = reading | {"header": choice(geometry).base}, choice(geometry)._replace(base=None)
+        if isinstance(base := choice(geometry).base, str | Path) and is_foreign(Path(base)):
+            reading, geometry = reading | {"header": base}, choice(geometry)._replace(base=None)
         self.scanner, explicit = scanner_of(geometry, config_dir)
         self._given = choice(geometry).base
         tube = tube_of(xray, config_dir)

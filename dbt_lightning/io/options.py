@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from dbt_lightning.correction.counts.conversion import Quantity
 from dbt_lightning.errors import InputError
+from dbt_lightning.geometry.scanner import ScannerKeys
 from dbt_lightning.xray import XRay
 
 
@@ -15,7 +16,7 @@ from dbt_lightning.xray import XRay
 class ScanOptions:
     """How to read a scan. What is left at None comes from the file, or is inferred."""
 
-    geometry: Mapping[str, Any] = field(default_factory=dict)
+    geometry: ScannerKeys = field(default_factory=ScannerKeys)
     """Keys of `Scanner` that win over both the scanner and the headers."""
     xray: XRay | Mapping[str, Any] | None = None
     """A tube in place of the file's, or keys of `XRay` that change the file's."""

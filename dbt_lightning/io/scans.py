@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Final
 
 import numpy as np
 import torch
@@ -13,7 +13,8 @@ from dbt_lightning.correction.counts.conversion import require_finite
 from dbt_lightning.correction.exposure.readings import resting
 from dbt_lightning.correction.faults.detector_faults import without_faulty_pixels
 from dbt_lightning.errors import InputError
-from dbt_lightning.geometry import Scanner
+from dbt_lightning.geometry import Grid, Scanner
+from dbt_lightning.geometry.scanner import ScannerKeys
 from dbt_lightning.io.formats import geometry_files, nikon
 from dbt_lightning.io.formats.contents import Contents, Stored, check_claim, sizes
 from dbt_lightning.io.formats.detect import format_of, open_path
@@ -21,7 +22,7 @@ from dbt_lightning.io.formats.dicom_scan import MAKERS
 from dbt_lightning.io.formats.hologic import with_header
 from dbt_lightning.io.formats.matlab import helsinki_scanner
 from dbt_lightning.io.formats.scan_file import is_scan_file, read_scan_file
-from dbt_lightning.io.interpretation import layout, mammography, scan_geometry
+from dbt_lightning.io.interpretation import layout, mammography, padding, scan_geometry
 from dbt_lightning.io.interpretation.angles import in_degrees
 from dbt_lightning.io.interpretation.exposure import with_exposure
 from dbt_lightning.io.interpretation.levels import calibrate
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 
 _FOR_RAW_DATA = ("flat", "dark", "log_scale", "header", "gantry_deg", "axes", "variable", "raw_shape")
 _CLINICAL_PRESETS = ("hologic_dimensions", "siemens_inspiration", "ge_senoclaire", "ge_gen2", "mammo890i")
+_OVERRULED: Final = ("source_to_detector_mm", "pivot_mm", "pixel_mm")
 _FIELD_MM = (1.0, 2000.0)
 _INFER = ScanOptions()
 
@@ -88,9 +90,16 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
     if header:
         if scanner is not None:
             raise InputError(f"header={header} holds the whole geometry. Remove geometry=NAME, and keep single keys.")
-        contents.scanner, contents.mammogram = _foreign_geometry(header, contents, stored, options, explicit), None
+        contents = replace(contents, mammogram=None, unread_geometry="", axis_columns=[])
+        with contents.reading_geometry():
+            contents.scanner = _foreign_geometry(header, contents, stored, options, explicit)
     else:
         _read_companions(contents, variable, scanner, explicit)
+    if contents.unread_geometry and scanner is None:
+        raise InputError(
+            f"The geometry of {path} cannot be read, because {contents.unread_geometry}. Give a whole geometry in its "
+            "place, as geometry=NAME or a file of per-view vectors."
+        )
     keys = scan_geometry.merged_keys(contents.scanner, scanner, explicit)
     scan_geometry.require_keys(contents, stored, keys)
     from_header = scan_geometry.uses_header_angles(contents.scanner, scanner, explicit)
@@ -105,13 +114,14 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
         f"values, with the axes {layout.describe(order)}."
     )
     values = np.require(values.transpose(order), np.float32, ["C", "W"])
+    padded = None if stored.padding is None else padding.filled(values, stored.padding.transpose(order))
     require_finite(values, str(path))
-    views, positioning = calibrate(values, contents, variable, order, options), None
+    views, positioning = padding.left_out(calibrate(values, contents, variable, order, options), padded), None
     if contents.mammogram:
         nominal = (replace(scanner, **explicit) if scanner else Scanner(**keys)).view_angles_deg()
         if contents.sorted_by_angle and nominal[0] > nominal[-1]:  # take them in the scanner's direction
             views = mammography.reversed_views(views)
-            contents.scanner["angles_deg"].reverse()  # `keys` shares this list, if it uses it
+            (contents.scanner["angles_deg"] or []).reverse()  # `keys` shares this list, if it uses it
         views, positioning = mammography.orient(contents, views, order, keys, scanner, options, from_header)
     elif options.gantry_deg is not None:
         raise InputError(f"gantry_deg= has no effect, since {path} is not DICOM. Remove it.")
@@ -125,10 +135,14 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
         )
     _report_overruled(contents, keys, explicit)
 
+    thickness_mm = options.thickness_mm or contents.thickness_mm
+    if contents.axis_columns and scanner is None and "detector_offset_mm" not in explicit:
+        keys["detector_offset_mm"] = scan_geometry.offset_to_axis(views, keys, contents.axis_columns, options)
     scanner = Scanner(**keys)
-    geometry = scan_geometry.data_geometry(
-        scanner, values.shape, options.thickness_mm or contents.thickness_mm, options.reverse_angles
-    )
+    geometry = scan_geometry.data_geometry(scanner, values.shape, thickness_mm, options.reverse_angles)
+    if contents.mammogram and (shift := contents.scanner.get("detector_offset_mm")) and not scanner.volume_center_mm:
+        grid = geometry.grid  # it follows the field
+        geometry = geometry.with_grid(Grid(grid.shape, grid.voxel_mm, np.add(grid.center_mm, (0, *shift))))
     counts = None if blank is None else float(blank.item()) if blank.size == 1 else torch.from_numpy(blank)
     chosen = geometry.views != scanner.build_unreduced().views
     scan = Scan(
@@ -197,8 +211,8 @@ def _with_geometry(scan: Scan, scanner: Scanner | None, options: ScanOptions, pa
 
 
 def _foreign_geometry(
-    path: Path, contents: Contents, stored: Stored, options: ScanOptions, explicit: dict[str, Any]
-) -> dict[str, Any]:
+    path: Path, contents: Contents, stored: Stored, options: ScanOptions, explicit: ScannerKeys
+) -> ScannerKeys:
     """The keys of `Scanner` from Nikon's settings, RTK's XML or ASTRA's vectors."""
     if format_of(path) == nikon.KIND:
         return nikon.Settings(path).scanner()
@@ -213,7 +227,7 @@ def _foreign_geometry(
     return geometry_files.astra_scanner(views, (shape[row], shape[col]), explicit.get("beam"))
 
 
-def _read_companions(contents: Contents, variable: str, scanner: Scanner | None, explicit: dict[str, Any]) -> None:
+def _read_companions(contents: Contents, variable: str, scanner: Scanner | None, explicit: ScannerKeys) -> None:
     """Add what the arrays beside the data say to what the header does."""
     if helsinki := helsinki_scanner(contents, variable):
         contents.scanner |= helsinki
@@ -232,7 +246,7 @@ def _read_companions(contents: Contents, variable: str, scanner: Scanner | None,
 
 
 def _axis_order(
-    contents: Contents, stored: Stored, keys: dict[str, Any], options: ScanOptions, angles_from: str
+    contents: Contents, stored: Stored, keys: ScannerKeys, options: ScanOptions, angles_from: str
 ) -> layout.Order:
     """Also completes `keys` with the sizes that only the data can give."""
     shape = layout.padded_shape(stored)
@@ -258,7 +272,7 @@ def _axis_order(
     return order
 
 
-def _question_sizes(contents: Contents, keys: dict[str, Any], from_header: bool) -> None:
+def _question_sizes(contents: Contents, keys: ScannerKeys, from_header: bool) -> None:
     width = float(np.max(np.multiply(keys["detector_shape"], keys["pixel_mm"])))
     if not _FIELD_MM[0] <= width <= _FIELD_MM[1]:
         problem = (
@@ -270,10 +284,10 @@ def _question_sizes(contents: Contents, keys: dict[str, Any], from_header: bool)
         warn(problem)
 
 
-def _report_overruled(contents: Contents, keys: dict[str, Any], explicit: dict[str, Any]) -> None:
+def _report_overruled(contents: Contents, keys: ScannerKeys, explicit: ScannerKeys) -> None:
     usual = MAKERS[header.maker].scanner if (header := contents.mammogram) and header.maker in MAKERS else {}
-    for key in ("source_to_detector_mm", "pivot_mm", "pixel_mm"):
-        said = None if key in usual and usual[key] == contents.scanner[key] else contents.scanner.get(key)
+    for key in _OVERRULED:
+        said = contents.scanner[key] if key in contents.scanner and usual.get(key) != contents.scanner[key] else None
         scale = keys.get("binning", 1) if key == "pixel_mm" else 1
         if (
             said is not None

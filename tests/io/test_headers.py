@@ -14,7 +14,6 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
 from dbt_lightning.io import read_volume, write_volume
 from dbt_lightning.io.formats.dicom_frames import Frame
-from dbt_lightning.io.formats.dicom_orbit import pixel_keys
 from dbt_lightning.io.interpretation.angles import read_angles
 
 GRID = Grid.from_corner((8, 14, 22), (5.0, 4.0, 4.5), (0, 0, -49.5))
@@ -153,7 +152,7 @@ def test_a_variant_that_is_not_read_is_not_called_damaged(labels, tmp_path):
 
 def test_the_pixels_size_follows_the_detectors_binning():
     def pixel_mm(**attributes):
-        return pixel_keys(Frame(None, image_of(np.ones((2, 2), "u2"), **attributes), 0), 0.07)["pixel_mm"]
+        return Frame(None, image_of(np.ones((2, 2), "u2"), **attributes), 0).pixel_mm(0.07)
 
     assert pixel_mm(DetectorBinning=[2, 2]) == (0.14, 0.14)
     assert pixel_mm(DetectorBinning=[1, 2], DetectorElementSpacing=[0.1, 0.1]) == (0.1, 0.2)

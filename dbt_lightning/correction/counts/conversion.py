@@ -15,6 +15,7 @@ MAX_LINE_INTEGRAL = 30.0
 """No detector tells exp(-30) from nothing, so larger values are not line integrals."""
 MAD_TO_SIGMA = 1.4826
 """The standard deviation of Gaussian noise over its median absolute deviation."""
+_LEAST_AIR = 0.3  # of the lit field
 _ZERO_COUNT = 0.5
 _PLENTY = 25
 """Counts at which the chance of a true zero, exp(-25), is nil."""
@@ -63,8 +64,13 @@ def infer_quantity(
     if high > MAX_LINE_INTEGRAL or (middle.max() > 1 and (middle == np.rint(middle)).all()):
         if has_blank or bright_corner or lit_field() is not None:
             return "counts"
-    elif (0.8 < high < 1.2 and lit_field() is not None) or (low > 0.002 and bright_corner and 0.8 < high < 1.2):
+    elif 0.8 < high < 1.2 and low > 0.002 and bright_corner:
         return "transmission"
+    elif 0.8 < high < 1.2 and (lit := lit_field()) is not None:
+        # The shadow of a hollow object is also a bright patch with a darker inside, but only air is this even.
+        is_air = np.abs(coarse - np.percentile(coarse[coarse > 0.8 * high], 50)) < 0.02 * high
+        if (is_air.sum((1, 2)) > _LEAST_AIR * (block_means(lit) > 0.5).sum((1, 2))).all():
+            return "transmission"
     elif low <= 0.002 * high or not bright_corner:
         return "line_integrals"
     raise InputError(

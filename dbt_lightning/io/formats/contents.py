@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,6 +15,7 @@ from dbt_lightning.correction.counts.conversion import Quantity
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
 from dbt_lightning.geometry.grid import MAX_ELEMENTS
+from dbt_lightning.geometry.scanner import ScannerKeys
 
 VOLUME_MARK = "dbt-lightning volume"
 VOLUME_DESCRIPTION = f"{VOLUME_MARK} 1; research use only"
@@ -30,7 +31,7 @@ EXIF_ORIENTATION = 274
 """The number of the tag, in TIFF and in Exif, that says from which corner an image is stored."""
 
 
-def sizes(shape: Any) -> str:
+def sizes(shape: Iterable[float]) -> str:
     return " x ".join(f"{n:g}" if isinstance(n, float) else str(n) for n in shape)
 
 
@@ -49,6 +50,10 @@ def parsing(path: Path, kind: str, *, detail: bool = True) -> Iterator[None]:
 def cut_off(path: Path, kind: str, why: str = "") -> InputError:
     reason = f" ({why.rstrip('.')})" if why else ""
     return InputError(f"{path} is cut off or damaged, and cannot be read as {kind}{reason}. Copy or export it again.")
+
+
+class UnreadGeometry(Exception):
+    """A header moves or turns the detector or the axis in a way that is not read. The message is a clause."""
 
 
 def check_claim(path: Path, shape: tuple[int, ...]) -> None:
@@ -70,6 +75,8 @@ class Stored:
     read: Callable[..., Any]
     unit: str = ""
     """As the file states it."""
+    padding: np.ndarray | None = None
+    """Once the values are loaded: which of them only fill the images up, and measure nothing."""
 
     @classmethod
     def of(cls, path: Path, kind: str, array: np.ndarray) -> "Stored":
@@ -138,6 +145,10 @@ class Mammogram:
     """Whether that angle counts as the positioner's do."""
     angles_along: str = ""
     """Unless they are the positioner's: "isocentre", or positive toward the last of the "rows" or "columns"."""
+    center_mm: tuple[float, float] | None = None
+    """The (y, x) of the stored field's centre, where the header places the detector."""
+    margins_mm: np.ndarray | None = None
+    """Otherwise (stored axis, end): how much of the detector lies beyond the stored field, or NaN if that is open."""
     possible_gaps_mm: list[float] = field(default_factory=list)
     likely_gap_mm: float | None = None
     """The support's height to take if the views do not choose among the possible ones."""
@@ -165,8 +176,13 @@ class Contents:
     is_volume: bool = False
     """Whether the header says that this is a reconstruction."""
     # For scans:
-    scanner: dict[str, Any] = field(default_factory=dict)
-    """Keys of `Scanner`."""
+    scanner: ScannerKeys = field(default_factory=ScannerKeys)
+    unread_geometry: str = ""
+    """Why `scanner` is not all that the header says. The scan is then refused, unless the user gives a geometry."""
+    axis_columns: list[float] = field(default_factory=list)
+    """The columns on which a CT scan's axis may land, one for each way to read the header."""
+    image_planes: np.ndarray | None = None
+    """(file, 3, 2): the first pixel's centre, the row step and the column step, in ITK's (x, y). NaN if not stated."""
     thickness_mm: float | None = None
     quantity: Quantity | None = None
     is_for_display: bool = False
@@ -191,14 +207,19 @@ class Contents:
     hounsfield: bool = False
     directions: np.ndarray | None = None
     """(3, 3): for each stored axis, slowest first, the unit vector along which it advances, in ITK's (x, y, z)."""
-    origin_mm: np.ndarray | None = None
-    """The centre of the first value, in ITK's (x, y, z)."""
     label_names: dict[int, str] = field(default_factory=dict)
 
     @classmethod
     def single(cls, stored: Stored, **facts: Any) -> "Contents":
         check_claim(stored.path, stored.shape)
         return cls(stored.path, stored.kind, {"": stored}, **facts)
+
+    @contextmanager
+    def reading_geometry(self) -> Iterator[None]:
+        try:
+            yield
+        except UnreadGeometry as cause:
+            self.unread_geometry = str(cause)
 
     def named(self, *names: str, near: str = "") -> str | None:
         """The array whose last name is one of `names`, in any case. Of several, the one that lies closest to `near`."""
@@ -208,6 +229,12 @@ class Contents:
     def number(self, *names: str, near: str = "") -> float | None:
         key = self.named(*names, near=near)
         return None if key is None or self.arrays[key].size != 1 else float(self.arrays[key].load().item())
+
+
+def image_plane(spacing_mm: Iterable[float], origin_mm: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """`Contents.image_planes` from an ITK header's values, each with the fastest axis first."""
+    spacing = np.array([*spacing_mm, math.nan, math.nan])[:2, None]
+    return np.array([[origin_mm[:2], *(spacing * directions[:2, :2])[::-1]]])
 
 
 def last_name(key: str) -> str:

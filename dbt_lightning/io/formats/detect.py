@@ -177,10 +177,12 @@ def _open_folder(folder: Path, raw: ScanOptions | None, calibration: bool) -> Co
 
 def _open_nikon(path: Path) -> Contents:
     settings = nikon.Settings(path)
-    keys, views = settings.scanner(), _stack(path.parent, list(map(open_path, settings.view_files(visible))))
+    views = _stack(path.parent, list(map(open_path, settings.view_files(visible))))
+    with views.reading_geometry():
+        views.scanner = settings.scanner()
     if white := settings.number("WhiteLevel"):
         views.arrays["blank"] = Stored.of(path, nikon.KIND, np.array(white))
-    return replace(views, scanner=keys, quantity="counts")
+    return replace(views, quantity="counts")
 
 
 def _previews(kinds: dict[Path, str | None]) -> list[Path]:
@@ -266,4 +268,9 @@ def _stack(folder: Path, parts: list[Contents]) -> Contents:
 
     log.info(f"Stacked {len(images)} files, from {images[0].path.name} to {images[-1].path.name}.")
     stored = Stored(folder, f"a folder of {parts[0].kind} files", shape, dtype, read)
-    return Contents.single(stored, images=True, is_for_display=parts[0].is_for_display)
+    planes = [part.image_planes for part in parts if part.image_planes is not None]
+    return replace(
+        Contents.single(stored, images=True),
+        is_for_display=parts[0].is_for_display,
+        image_planes=np.concatenate(planes) if planes else None,
+    )

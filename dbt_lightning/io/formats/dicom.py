@@ -71,7 +71,7 @@ def open_dicom(path: Path, files: list[Path]) -> Contents:
         contents.is_volume = _is_volume(frames)
         frames = _describe_volume(contents, frames) if contents.is_volume else describe_scan(contents, frames)
     stored = contents.arrays[""]
-    stored.shape, stored.read = (len(frames), *shape[1:]), lambda: _pixels(path, frames, contents.is_volume)
+    stored.shape, stored.read = (len(frames), *shape[1:]), lambda: _pixels(contents, frames)
     if contents.first_voxel_mm is not None:
         with private(path):
             _undo_hanging(contents, frames)
@@ -171,15 +171,19 @@ def _as_if_craniocaudal(axes: np.ndarray) -> np.ndarray:
     return directions
 
 
-def _pixels(path: Path, frames: list[Frame], is_volume: bool) -> np.ndarray:
-    """Rescaled values. MONOCHROME1 only says how to display them, so it inverts nothing."""
+def _pixels(contents: Contents, frames: list[Frame]) -> np.ndarray:
+    """Rescaled values. MONOCHROME1 only says how to display them, so it inverts nothing. It notes any padding."""
+    path, is_volume, stored = contents.path, contents.is_volume, contents.arrays[""]
     stack = np.empty((len(frames), frames[0].header.Rows, frames[0].header.Columns), np.float32)
     file, decoded = None, np.empty(0)
     with private(path):
-        for image, frame in zip(stack, frames, strict=True):
+        for index, (image, frame) in enumerate(zip(stack, frames, strict=True)):
             if frame.file != file:
                 file, decoded = frame.file, _decode(path, frame.file).reshape(-1, *image.shape)
             image[:] = decoded[frame.index]
+            if not is_volume and (padded := _padding(frame, image)).any():
+                stored.padding = np.zeros(stack.shape, bool) if stored.padding is None else stored.padding
+                stored.padding[index] = padded
             if (mapped := _through_table(frame, image, is_volume)) is not None:
                 image[:] = mapped
                 continue
@@ -192,6 +196,16 @@ def _pixels(path: Path, frames: list[Frame], is_volume: bool) -> np.ndarray:
             if scale == "RealWorldValue":
                 image *= _per_mm(frame)
     return stack
+
+
+def _padding(frame: Frame, stored: np.ndarray) -> np.ndarray:
+    """Which of the stored values are no part of the image (PS3.3 C.7.5.1.1.2)."""
+    kind = (pixel_keyword(frame.header) or "").removesuffix("PixelData")
+    if (value := frame.get(f"{kind}PixelPaddingValue")) is None:
+        return np.zeros((), bool)
+    limit = frame.get(f"{kind}PixelPaddingRangeLimit")
+    low, high = sorted(np.array([value, value if limit is None else limit], np.float32))
+    return np.isnan(stored) if np.isnan(low) else (stored >= low) & (stored <= high)
 
 
 def _per_mm(frame: Frame) -> float:

@@ -8,14 +8,20 @@ import logging
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from dbt_lightning.io.formats.contents import parsing
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +40,7 @@ def private(path: Path) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def read_header(file: Path) -> Any:
+def read_header(file: Path) -> "Dataset":
     import pydicom
 
     return pydicom.dcmread(file, force=True, defer_size=4096)
@@ -43,15 +49,15 @@ def read_header(file: Path) -> Any:
 @dataclass
 class Frame:
     file: Path
-    header: Any
+    header: "Dataset"
     index: int
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.header.Rows, self.header.Columns
+        return self.header.get("Rows", 0), self.header.get("Columns", 0)
 
     @cached_property
-    def _places(self) -> list[Any]:
+    def _places(self) -> list["Dataset"]:
         own = self.header.get("PerFrameFunctionalGroupsSequence") or []
         groups = [*own[self.index : self.index + 1], *(self.header.get("SharedFunctionalGroupsSequence") or [])]
         macros = [element.value[0] for group in groups for element in group if element.VR == "SQ" and element.value]
@@ -65,12 +71,38 @@ class Frame:
         value = self.get(keyword)
         return None if value is None or not math.isfinite(float(value)) else float(value)
 
+    @overload
+    def numbers(self, keyword: str) -> np.ndarray | None: ...
+    @overload
+    def numbers(self, keyword: str, default: ArrayLike) -> np.ndarray: ...
+    def numbers(self, keyword: str, default: ArrayLike | None = None) -> np.ndarray | None:
+        value = default if (stated := self.get(keyword)) is None else stated
+        return None if value is None else np.array(value, dtype=float, ndmin=1)
 
-def pixel_keyword(header: Any) -> str | None:
+    @property
+    def orientation(self) -> tuple[str, str]:
+        """Patient Orientation's letters for the directions in which the rows and the columns advance."""
+        letters = [str(each).upper() for each in self.get("PatientOrientation") or ()]
+        return (letters[1], letters[0]) if len(letters) == 2 else ("", "")
+
+    def pixel_mm(self, element_mm: float | None = None) -> tuple[float, float] | None:
+        """The pixels' size at the detector. `element_mm` is the maker's, for a header that gives only the binning."""
+        scale, spacing = np.ones(2), self.get("ImagerPixelSpacing") or self.get("ImagePlanePixelSpacing")
+        if not spacing:
+            binning = self.get("DetectorBinning")
+            spacing = self.get("DetectorElementSpacing") or (binning and element_mm and (element_mm, element_mm))
+            scale = np.array(binning or (1, 1), dtype=float)
+        if not spacing:  # this one may have been scaled to the size at the object
+            spacing, is_scaled = self.get("PixelSpacing"), self.get("PixelSpacingCalibrationType") == "GEOMETRY"
+            scale = np.full(2, (is_scaled and self.number("EstimatedRadiographicMagnificationFactor")) or 1.0)
+        return (float(spacing[0]) * float(scale[0]), float(spacing[1]) * float(scale[-1])) if spacing else None
+
+
+def pixel_keyword(header: "Dataset") -> str | None:
     return next((key for key in ("PixelData", "FloatPixelData", "DoubleFloatPixelData") if key in header), None)
 
 
-def lookup_table(frame: Frame) -> Any:
+def lookup_table(frame: Frame) -> "Dataset | None":
     """The table from stored values to what they mean: a Modality LUT, or one that makes logarithms linear."""
     groups = [
         *(frame.header.get("PerFrameFunctionalGroupsSequence") or [])[frame.index : frame.index + 1],
@@ -82,15 +114,17 @@ def lookup_table(frame: Frame) -> Any:
     return next(iter(frame.get("ModalityLUTSequence") or to_linear), None)
 
 
-def without_copies(frames: list[Frame], values: list[Any]) -> list[Frame]:
+def without_copies(frames: list[Frame], values: Sequence[Hashable]) -> list[Frame]:
     """A copy has the same identity, value and pixels. Scripts often write one header on many different images."""
-    digest = cache(lambda file: hashlib.sha256((header := read_header(file))[pixel_keyword(header)].value).digest())
+    digest = cache(
+        lambda file: hashlib.sha256((header := read_header(file))[pixel_keyword(header) or "PixelData"].value).digest()
+    )
     identities = [
         (frame.header.get("SOPInstanceUID") or frame.file, frame.get("InstanceNumber"), frame.index, value)
         for frame, value in zip(frames, values, strict=True)
     ]
     counts = Counter(identities)
-    unique: dict[Any, Frame] = {}
+    unique: dict[Hashable, Frame] = {}
     for frame, identity in zip(frames, identities, strict=True):
         unique.setdefault((identity, counts[identity] > 1 and digest(frame.file)), frame)
     if len(unique) < len(frames):

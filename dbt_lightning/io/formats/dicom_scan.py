@@ -3,15 +3,18 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from dbt_lightning._warnings import warn
+from dbt_lightning.correction.counts.conversion import Quantity
 from dbt_lightning.errors import InputError
-from dbt_lightning.io.formats.contents import Contents, Mammogram
+from dbt_lightning.geometry.scanner import ScannerKeys
+from dbt_lightning.io.formats.contents import Contents, Mammogram, UnreadGeometry
+from dbt_lightning.io.formats.dicom_field import place_field, require_constant, require_zero, wrapped
 from dbt_lightning.io.formats.dicom_frames import Frame, lookup_table, without_copies
-from dbt_lightning.io.formats.dicom_orbit import describe_orbit, pixel_keys, positioner_angles
+from dbt_lightning.io.formats.dicom_orbit import describe_orbit, positioner_angles
 from dbt_lightning.io.formats.dicom_tube import read_tube
 from dbt_lightning.positioning import VIEWS
 
@@ -19,7 +22,7 @@ from dbt_lightning.positioning import VIEWS
 class Maker(NamedTuple):
     """What a maker's headers leave out. The distances are those of its config in conf/geometry."""
 
-    scanner: dict[str, Any]
+    scanner: ScannerKeys
     gap_mm: float | None = None
     offset: float = 0.0
     element_mm: float | None = None
@@ -46,7 +49,7 @@ def describe_scan(contents: Contents, frames: list[Frame]) -> list[Frame]:
         raise InputError(f"{contents.path} mixes two breasts, or views such as CC and MLO. Give each its own folder.")
     # In an image of logarithms, a Modality LUT is there to make them linear (PS3.3 C.8.7.1.1.2).
     relationship = "LIN" if lookup_table(frames[0]) else frames[0].get("PixelIntensityRelationship")
-    quantities: dict[Any, Any] = {"LIN": "counts", "LOG": "line_integrals"}
+    quantities: dict[str | None, Quantity] = {"LIN": "counts", "LOG": "line_integrals"}
     contents.quantity = quantities.get(relationship)
     if describe_orbit(contents, frames):
         return frames
@@ -75,10 +78,9 @@ def describe_header(contents: Contents, frames: list[Frame]) -> None:
     maker = MAKERS.get(name, Maker({}))
     contents.scanner |= maker.scanner
     contents.thickness_mm = max(middle.number("BodyPartThickness") or 0, 0) or None
-    letters = [str(each).upper() for each in middle.get("PatientOrientation") or ()]
     contents.mammogram = header = Mammogram(
         maker=name,
-        orientation=(letters[1], letters[0]) if len(letters) == 2 else ("", ""),
+        orientation=middle.orientation,
         laterality=_laterality(middle),
         view=_view(middle),
         clockwise={"CW": True, "CC": False}.get(middle.get("PositionerPrimaryAngleDirection")),
@@ -93,7 +95,13 @@ def describe_header(contents: Contents, frames: list[Frame]) -> None:
         if to_axis := middle.number("DistanceSourceToIsocenter"):
             contents.scanner["pivot_mm"] = distance - to_axis
     _support(header, middle, distance, contents.thickness_mm, maker.gap_mm)
-    contents.scanner |= pixel_keys(middle, maker.element_mm)
+    if pixel_mm := middle.pixel_mm(maker.element_mm):
+        contents.scanner["pixel_mm"] = pixel_mm
+    with contents.reading_geometry():
+        # Hologic's private file describes its preview, which has another size than the views.
+        if pixel_mm and any(stored.shape[-2:] == middle.shape for stored in contents.arrays.values()):
+            place_field(header, frames, pixel_mm)
+        _require_one_axis(frames)
     try:
         contents.xray, contents.xray_doubts = read_tube(frames)
     except (ValueError, TypeError):  # the pixels and the geometry are still of use
@@ -107,9 +115,9 @@ def _air_kerma_mgy(frames: list[Frame]) -> float | None:
     return round(sum(doses), 6) if 0 < sum(doses) < math.inf else None
 
 
-def _laterality(frame: Frame) -> Any:
+def _laterality(frame: Frame) -> Literal["L", "R"] | None:
     sides = (frame.get(keyword) for keyword in ("FrameLaterality", "ImageLaterality", "Laterality"))
-    return next((str(side) for side in sides if side in ("L", "R")), None)
+    return next(("L" if side == "L" else "R" for side in sides if side in ("L", "R")), None)
 
 
 def _view(frame: Frame) -> str | None:
@@ -130,7 +138,7 @@ def _angles(contents: Contents, header: Mammogram, frames: list[Frame]) -> np.nd
         found = [frame.number(keyword) for frame in frames]
         if None in found and len(set(found)) > 2 and keyword.startswith(("Positioner", "DetectorSecondary")):
             warn(f"{found.count(None)} of the {len(frames)} views in {contents.path} have no angle in their header.")
-        return np.unwrap(np.array(found, dtype=float), period=360)
+        return _series(frames, keyword)
 
     def varies(angles: np.ndarray) -> bool:
         return bool(np.ptp(angles) > 0.5)  # False with NaN
@@ -146,11 +154,11 @@ def _angles(contents: Contents, header: Mammogram, frames: list[Frame]) -> np.nd
     if source is None or np.ptp(primary) > 90:
         if np.isfinite(support).all() and varies(primary):  # its sign need not be the positioner's
             header.gantry_deg = float(
-                min(support[0], -support[0], 0, key=lambda angle: abs(_wrapped(primary.mean() - angle)))
+                min(support[0], -support[0], 0, key=lambda angle: abs(wrapped(primary.mean() - angle)))
             )
-            return _wrapped(primary - header.gantry_deg)
+            return wrapped(primary - header.gantry_deg)
         return primary if np.ptp(primary) > 0 else None
-    relative = _wrapped(in_arm[source]) if np.ptp(in_arm[source]) < 90 else in_arm[source]
+    relative = wrapped(in_arm[source]) if np.ptp(in_arm[source]) < 90 else in_arm[source]
     turn = None
     if varies(primary):
         slope, header.gantry_deg = map(float, np.polyfit(relative, primary, 1))
@@ -162,15 +170,32 @@ def _angles(contents: Contents, header: Mammogram, frames: list[Frame]) -> np.nd
     if source == "isocentre":
         detector = series("DetectorIsocenterPrimaryAngle") - support
         turn = float(np.polyfit(relative, detector, 1)[0]) if np.isfinite(detector).all() else turn
-        if abs(header.gantry_deg) < 1 <= abs(_wrapped(support[0])):
+        if abs(header.gantry_deg) < 1 <= abs(wrapped(support[0])):
             header.gantry_deg, header.is_gantry_signed = float(support[0]), False
     if turn is not None:
         contents.scanner["detector_turn"] = round(turn, 4) + 0.0
     return angles
 
 
-def _wrapped(angles: Any) -> Any:
-    return (angles + 180) % 360 - 180
+def _require_one_axis(frames: list[Frame]) -> None:
+    """The source and the detector may only turn in step about y, over a support that stands still."""
+    parts = ("Positioner", "XRaySourceIsocenter", "BreastSupportIsocenter", "DetectorIsocenter")
+    require_zero(frames, *(f"{part}SecondaryAngle" for part in parts), "PositionerSecondaryAngleIncrement")
+    require_constant(frames, *(f"BreastSupport{axis}PositionToIsocenter" for axis in "XYZ"))
+    require_constant(frames, "DistanceSourceToIsocenter")
+    tilts = {f"Detector{which}Angle": _series(frames, f"Detector{which}Angle") for which in ("Primary", "Secondary")}
+    if any(np.ptp(angles) > 0.5 for angles in tilts.values()):  # one is the views' angle, and the other leaves the arc
+        require_zero(frames, min(tilts, key=lambda keyword: np.nan_to_num(np.ptp(tilts[keyword]))))
+    source, detector = (
+        wrapped(_series(frames, f"{part}IsocenterPrimaryAngle") - _series(frames, "BreastSupportIsocenterPrimaryAngle"))
+        for part in ("XRaySource", "Detector")
+    )
+    if np.abs(detector - source * (source @ detector) / max(source @ source, 1e-9)).max() > 0.5:  # False with NaN
+        raise UnreadGeometry("its Detector Isocenter Primary Angle is not in proportion to the source's")
+
+
+def _series(frames: list[Frame], keyword: str) -> np.ndarray:
+    return np.unwrap(np.array([frame.number(keyword) for frame in frames], dtype=float), period=360)
 
 
 def _support(

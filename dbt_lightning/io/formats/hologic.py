@@ -8,7 +8,7 @@ import logging
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from dbt_lightning.io.formats.contents import Contents
 from dbt_lightning.io.formats.dicom_frames import Frame, private, read_header
 from dbt_lightning.io.formats.dicom_scan import MAKERS, describe_header
 
+if TYPE_CHECKING:
+    from pydicom import Dataset
+
 log = logging.getLogger(__name__)
 
 _SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
@@ -24,7 +27,7 @@ _PIXEL_GROUP = 0x7E01
 _ANGLES = 0x00191060
 
 
-def is_private(header: Any) -> bool:
+def is_private(header: "Dataset") -> bool:
     hidden = any(tag.group == _PIXEL_GROUP for tag in header.keys())  # noqa: SIM118 (iterating reads the values)
     return hidden and str(header.get("SOPClassUID", "")).startswith(_SECONDARY_CAPTURE)
 
@@ -62,8 +65,9 @@ def with_header(contents: Contents, file: Path) -> Contents:
         told.mammogram.gantry_deg = gantry
     log.info(f"Took the {'angles and ' * bool(listed)}distances from the header of {file}.")
     if own := contents.mammogram:  # which describes these very pixels
-        stated = {key: value for key, value in vars(own).items() if value and value != ("", "")}
-        told.mammogram = replace(told.mammogram, **stated)
+        for key, value in vars(own).items():
+            if isinstance(value, np.ndarray) or (value and value != ("", "")):
+                setattr(told.mammogram, key, value)
     else:  # the file's bits are those of its preview
         told.mammogram.bits = None
     told.scanner |= contents.scanner
@@ -73,7 +77,7 @@ def with_header(contents: Contents, file: Path) -> Contents:
     return told
 
 
-def _angles(header: Any) -> list[float] | None:
+def _angles(header: "Dataset") -> list[float] | None:
     """(0019,1060) is text, with a line "view element angle value" for each element of each view's projection matrix.
 
     In text of another layout, an evenly spaced series of numbers is taken as the angles.

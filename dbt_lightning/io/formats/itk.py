@@ -9,6 +9,7 @@ import struct
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from dbt_lightning.io.formats.contents import (
     check_claim,
     cut_off,
     first_voxel,
+    image_plane,
     parsing,
     patient_origin,
 )
@@ -64,16 +66,16 @@ def open_itk(path: Path, kind: str) -> Contents:
 
     dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
     unit = _nrrd_unit(path) if kind == "NRRD" else 1.0  # ITK itself converts NIfTI's
-    directions = np.reshape(reader.GetDirection(), (len(shape),) * 2).T[:3, :3][::-1] if len(shape) >= 3 else None
+    axes, origin = np.reshape(reader.GetDirection(), (len(shape),) * 2).T, unit * np.array(reader.GetOrigin())
+    spacing = tuple(float(f"{unit * v:.7g}") for v in reader.GetSpacing())  # NIfTI rounds them to float32
     is_placed = kind != "NIfTI" or any(reader.GetMetaData(f"{form}form_code") != "0" for form in "qs")
-    return Contents.single(
-        Stored(path, kind, shape, dtype, read),
-        images=True,
+    return replace(
+        Contents.single(Stored(path, kind, shape, dtype, read), images=True),
         is_volume=ours,
-        spacing_mm=tuple(float(f"{unit * v:.7g}") for v in reader.GetSpacing()[::-1]),  # NIfTI rounds them to float32
-        first_voxel_mm=first_voxel(unit * np.array(reader.GetOrigin())) if ours else None,
-        directions=directions if is_placed else None,
-        origin_mm=unit * np.array(reader.GetOrigin()[:3]) if is_placed else None,
+        spacing_mm=spacing[::-1],
+        first_voxel_mm=first_voxel(origin) if ours else None,
+        directions=axes[:3, :3][::-1] if is_placed and len(shape) >= 3 else None,
+        image_planes=image_plane(spacing, origin, axes) if is_placed and len(shape) >= 2 else None,
         label_names=_segment_names(reader),
     )
 

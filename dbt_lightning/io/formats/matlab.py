@@ -2,11 +2,11 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dbt_lightning._resources import require_memory
+from dbt_lightning.geometry.scanner import ScannerKeys
 from dbt_lightning.io.formats.contents import Contents, Stored, cut_off, parsing
 
 KIND = "MATLAB v5"
@@ -49,7 +49,7 @@ def _variable(path: Path, name: str) -> np.ndarray:
         return loadmat(file, variable_names=[name])[name]
 
 
-def _flatten(path: Path, name: str, value: Any, arrays: dict[str, Stored]) -> None:
+def _flatten(path: Path, name: str, value: object, arrays: dict[str, Stored]) -> None:
     if not isinstance(value, np.ndarray) or not value.size:
         return
     if value.dtype.names:
@@ -64,7 +64,7 @@ def _flatten(path: Path, name: str, value: Any, arrays: dict[str, Stored]) -> No
             arrays[name] = Stored.of(path, KIND, np.stack(cells))
 
 
-def helsinki_scanner(contents: Contents, variable: str) -> dict[str, Any]:
+def helsinki_scanner(contents: Contents, variable: str) -> ScannerKeys:
     """The keys of `Scanner` for a sinogram with Helsinki's `parameters` beside it, or none for any other array."""
     names = ("distancesourceorigin", "distancesourcedetector", "pixelsizepost", "effectivepixelsizepost")
     to_axis, to_detector, pixel, voxel = (contents.number(name, near=variable) for name in names)

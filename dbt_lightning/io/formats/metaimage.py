@@ -5,6 +5,7 @@ ITK's reader goes by the extension, follows a header to any path, and reports a 
 
 import math
 import zlib
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
@@ -17,6 +18,7 @@ from dbt_lightning.io.formats.contents import (
     check_claim,
     cut_off,
     first_voxel,
+    image_plane,
     parsing,
     rescaled,
 )
@@ -49,6 +51,8 @@ def open_metaimage(path: Path) -> Contents:
         first = first_voxel(origin) if ours else None
         matrix = np.array(_first(header, "transformmatrix", "rotation", "orientation").split(), float)
         directions = matrix.reshape(len(shape), -1)[:3, :3][::-1] if len(shape) >= 3 and len(matrix) else None
+        axes = matrix.reshape(len(shape), -1) if len(matrix) else np.eye(2)
+        planes = image_plane(spacing[::-1], origin, axes) if len(shape) >= 2 else None
         line = (
             float(header.get(f"elementtointensityfunction{key}", usual)) for key, usual in (("slope", 1), ("offset", 0))
         )
@@ -74,8 +78,14 @@ def open_metaimage(path: Path) -> Contents:
         return np.frombuffer(unpacked, dtype)
 
     stored = rescaled(Stored(path, KIND, shape, dtype, read), slope, intercept)
-    place = {"first_voxel_mm": first, "directions": directions, "origin_mm": origin}
-    return Contents.single(stored, images=True, is_volume=ours, spacing_mm=spacing or None, **place)
+    return replace(
+        Contents.single(stored, images=True),
+        is_volume=ours,
+        spacing_mm=spacing or None,
+        first_voxel_mm=first,
+        directions=directions,
+        image_planes=planes,
+    )
 
 
 def _first(header: dict[str, str], *synonyms: str) -> str:

@@ -5,19 +5,21 @@ The signs and axes are those of the Core Imaging Library's reader (github.com/To
 
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path, PureWindowsPath
-from typing import Any
 
 import numpy as np
 import scipy
 
 from dbt_lightning.errors import InputError
+from dbt_lightning.geometry.scanner import ScannerKeys
 from dbt_lightning.io.formats import orbits
-from dbt_lightning.io.formats.contents import parsing
+from dbt_lightning.io.formats.contents import UnreadGeometry, parsing
 from dbt_lightning.io.formats.text import read_text
 
 KIND = "Nikon .xtekct"
 _NEEDED = ("SrcToObject", "SrcToDetector", "DetectorPixelsX", "DetectorPixelsY", "DetectorPixelSizeX", "Projections")
+_UNDOCUMENTED = ("DetectorOffsetX", "DetectorOffsetY", "ObjectOffsetY", "CentreOfRotation")
 _ANGLE_HEADING = re.compile(r"^\s*Projection\s+Angle.*$", re.MULTILINE | re.IGNORECASE)
 
 
@@ -40,7 +42,7 @@ class Settings:
         with parsing(self.path, KIND):
             return float(self.values.get(key, "").replace(",", ".") or default)
 
-    def view_files(self, candidates: Any) -> list[Path]:
+    def view_files(self, candidates: Callable[[Path], list[Path]]) -> list[Path]:
         """The numbered TIFFs of this scan, among those that `candidates(folder)` lists in their order."""
         named = self.path.parent / PureWindowsPath(self.values.get("InputFolderName", "")).name.strip(".")
         folder, count = named if named.is_dir() else self.path.parent, int(self.number("Projections"))
@@ -64,8 +66,7 @@ class Settings:
             turned = np.abs(listed - listed[0]) * (np.sign(turned[-1]) or 1)
         return -(self.number("InitialAngle") + turned)
 
-    def scanner(self) -> dict[str, Any]:
-        """The keys of `Scanner`."""
+    def scanner(self) -> ScannerKeys:
         to_axis, to_detector = self.number("SrcToObject"), self.number("SrcToDetector")
         if not 0 < to_axis < to_detector or not 1 <= self.number("Projections") <= 1e5:
             raise InputError(f"The distances or the number of views in {self.path} cannot be right. Export it again.")
@@ -77,13 +78,12 @@ class Settings:
         top, bottom = self.number("CentreOfRotationTop"), self.number("CentreOfRotationBottom")
         offset = self.number("ObjectOffsetX", (top + bottom) / 2 * to_axis / to_detector)
         roll = self.number("ObjectRoll", -math.degrees(math.atan2(top - bottom, shape[0] * pixel[0])))
-        tilt, angles = -self.number("ObjectTilt"), self._angles_deg()
-        if not (offset or roll or tilt):
-            distances = {"source_to_detector_mm": to_detector, "pivot_mm": to_detector - to_axis}
-            views = {"angles_deg": angles.tolist(), "detector_shape": shape, "pixel_mm": pixel}
-            return orbits.ORBIT | distances | views | orbits.field_of_view(shape, pixel, to_detector / to_axis)
+        for key in _UNDOCUMENTED:
+            if self.number(key) and not (key == "CentreOfRotation" and offset):
+                raise UnreadGeometry(f"its {key} is not 0, and the direction in which that counts is not published")
+        if orbits.mm_per(self.values.get("Units") or "mm") != 1:
+            raise UnreadGeometry("its Units are not mm")
         # In Nikon's frame the beam runs along +Y and Z is up. Our (z, y, x) is (-Y, -Z, -X).
         at_rest = [(offset, -to_axis, 0), (offset, to_detector - to_axis, 0), (0, 0, -pixel[0]), (-pixel[1], 0, 0)]
-        upright = scipy.spatial.transform.Rotation.from_euler("XY", [tilt, roll], degrees=True).inv().apply(at_rest)
-        turns = scipy.spatial.transform.Rotation.from_euler("z", -angles[:, None], degrees=True).as_matrix()
-        return orbits.from_vectors(-np.einsum("vij,kj->vki", turns, upright)[..., [1, 2, 0]], shape)
+        leaning = scipy.spatial.transform.Rotation.from_euler("XY", [-self.number("ObjectTilt"), roll], degrees=True)
+        return orbits.circling(-leaning.inv().apply(at_rest)[:, [1, 2, 0]], self._angles_deg(), shape)

@@ -106,11 +106,10 @@ def _frame(exam: Exam, index: int, angle_deg: float) -> "Dataset":
             f"{part}YPositionToIsocenter": 0.0,
             f"{part}ZPositionToIsocenter": arm_mm * math.cos(turn),
         }
-    (rows, cols), (down_mm, across_mm), way = exam.stored_shape, exam.scan.geometry.pixel_mm[::-1], exam.hanging
-    first_pixel = [-way * (rows - 1) / 2 * down_mm, (cols - way * (cols - 1)) / 2 * across_mm, 0.0]
-    isocentre |= {
-        "DetectorActiveAreaTLHCPosition": first_pixel,
-        "DetectorActiveAreaOrientation": [0, way, 0, way, 0, 0],
+    (rows, _), (down_mm, across_mm), way = exam.stored_shape, exam.scan.geometry.pixel_mm[::-1], exam.hanging
+    isocentre |= {  # a right breast's Field of View Rotation turns its image from there
+        "DetectorActiveAreaTLHCPosition": [-(rows - 1) / 2 * down_mm, across_mm / 2, 0.0],
+        "DetectorActiveAreaOrientation": [0, 1, 0, 1, 0, 0],
     }
     seconds = index * _SWEEP_MS / 1000 / exam.scan.geometry.views
     when = f"{DATE}{TIME[:4]}{seconds:09.6f}"

@@ -34,7 +34,9 @@ def choose_variable(contents: Contents, variable: str | None, shapes: Sequence[t
         if len(exact) != 1:
             raise InputError(f"{path} has no array '{variable}'. {suggest(variable, exact or found or arrays)}")
         return exact[0]
-    found = [name for name in found if last_name(name) not in (*FLAT_NAMES, *DARK_NAMES)] or found
+    levels = {id(arrays[name]) for name in found if last_name(name) in (*FLAT_NAMES, *DARK_NAMES)}
+    found = [name for name in found if id(arrays[name]) not in levels] or found
+    found = list({id(arrays[name]): name for name in found[::-1]}.values())[::-1]  # links give an array several names
     if not found:
         raise InputError(f"{path} holds no array of numbers with two or more axes, so it holds no images.")
     fitting = [

@@ -7,7 +7,7 @@ breast from its mirror image.
 
 import logging
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from dbt_lightning.correction.alignment.parallax import shadow_drift
 from dbt_lightning.correction.counts.conversion import block_means
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
+from dbt_lightning.geometry.scanner import ScannerKeys
 from dbt_lightning.io.formats.contents import Contents, Mammogram
 from dbt_lightning.io.interpretation.layout import Order
 from dbt_lightning.io.interpretation.levels import Views
@@ -34,7 +35,7 @@ def orient(
     contents: Contents,
     views: Views,
     order: Order,
-    keys: dict[str, Any],
+    keys: ScannerKeys,
     scanner: Scanner | None,
     options: ScanOptions,
     from_header: bool,
@@ -93,14 +94,42 @@ def orient(
             sign = (seen or said or 1) * (-1 if mirrored else 1)
         _set_angles(keys, angles, sign, options, from_header, mirrored)
         log.info(f"Positioning: {positioning}.")
+        if is_hung and "detector_offset_mm" not in options.geometry and not any(keys.get("detector_offset_mm", ())):
+            _place_field(contents, keys, edge, against_x=mirrored or keys.get("flip_cols", False))
     return _changed(views, np.ascontiguousarray), positioning
+
+
+def _place_field(contents: Contents, keys: ScannerKeys, edge: str, *, against_x: bool) -> None:
+    """Offset the detector where the stored field is not the middle of it, as under a shifted paddle.
+
+    `edge` is the stored images' at the chest wall, and `against_x` whether they run along it toward -x.
+    """
+    header, (pixel_y, pixel_x) = contents.mammogram or Mammogram(), contents.scanner.get("pixel_mm", (0, 0))
+    if header.center_mm is not None:
+        y, x = header.center_mm[0] - keys["detector_shape"][0] * keys["pixel_mm"][0] / 2, header.center_mm[1]
+        y = y if keys["pixel_mm"] == (pixel_y, pixel_x) else 0.0
+    elif header.margins_mm is not None:
+        axis, end = divmod(_EDGES.index(edge), 2)
+        y, x = header.margins_mm[axis, end], header.margins_mm[1 - axis] @ (0.5, -0.5) * (-1 if against_x else 1)
+    else:
+        return
+    if math.isnan(x):
+        raise InputError(
+            f"{contents.path} stores a part of the detector, by its Field of View Origin, but does not give the "
+            "detector's size. Give the field's shift with geometry.detector_offset_mm=[0,X], or [0,0] if it is centred."
+        )
+    # Headers differ on whether they name the centre of a binned pixel, or that of its first element.
+    y, x = (round(float(mm), 4) if abs(mm) > 0.51 * pixel else 0.0 for mm, pixel in ((y, pixel_y), (x, pixel_x)))
+    if y or x:
+        log.info(f"The stored field lies {y:g} mm from the chest wall, and its centre at x = {x:g} mm.")
+        keys["detector_offset_mm"] = contents.scanner["detector_offset_mm"] = (y, x)
 
 
 def reversed_views(views: Views) -> Views:
     return _changed(views, lambda array: array[::-1])
 
 
-def _changed(views: Views, change: Any) -> Views:
+def _changed(views: Views, change: Callable[[np.ndarray], np.ndarray]) -> Views:
     return Views(*(change(array) if isinstance(array, np.ndarray) and array.ndim == 3 else array for array in views))  # type: ignore[arg-type]
 
 
@@ -193,7 +222,7 @@ def _unlabelled(header: Mammogram, seen: int, edge: str) -> int:
 
 
 def _set_angles(
-    keys: dict[str, Any], angles: np.ndarray, sign: int, options: ScanOptions, from_header: bool, mirrored: bool
+    keys: ScannerKeys, angles: np.ndarray, sign: int, options: ScanOptions, from_header: bool, mirrored: bool
 ) -> None:
     """`sign` is -1 if the angles count toward -x. The user's own stay, unless the mirror is what turned them."""
     is_nominal = not keys.get("angles_deg") and not RANGE_KEYS & set(options.geometry)

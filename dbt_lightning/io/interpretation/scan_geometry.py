@@ -6,17 +6,19 @@ The exception is the angles: a scanner's evenly spaced ones are nominal, so thos
 import logging
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import torch
 
+from dbt_lightning.correction.alignment.axis import opposite_mismatches
 from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.geometry import Geometry, Grid, Scanner
-from dbt_lightning.geometry.scanner import kept_views
+from dbt_lightning.geometry.scanner import ScannerKeys, kept_views
 from dbt_lightning.io.formats.contents import Contents, Stored, sizes
 from dbt_lightning.io.interpretation.angles import read_angles
 from dbt_lightning.io.interpretation.arc import scanner_of
 from dbt_lightning.io.interpretation.layout import Order, padded_shape
+from dbt_lightning.io.interpretation.levels import Views
 from dbt_lightning.io.options import ScanOptions
 from dbt_lightning.scan import Scan
 
@@ -24,10 +26,11 @@ log = logging.getLogger(__name__)
 
 RANGE_KEYS = frozenset({"views", "first_angle_deg", "last_angle_deg"})
 _GRID_KEYS = frozenset({"volume_shape", "voxel_mm", "volume_center_mm"})
+_NOT_OF_THE_ARC = _GRID_KEYS | {"name", "binning", "keep_views", "flip_rows", "flip_cols"}
 
 
-def explicit_keys(options: ScanOptions) -> dict[str, Any]:
-    keys, known = dict(options.geometry), {f.name for f in fields(Scanner)}
+def explicit_keys(options: ScanOptions) -> ScannerKeys:
+    keys, known = options.geometry.copy(), {f.name for f in fields(Scanner)}
     if unknown := set(keys) - known:
         raise InputError(f"There is no key geometry.{min(unknown)}. {suggest(min(unknown), known)}")
     if options.angles is not None:
@@ -38,8 +41,8 @@ def explicit_keys(options: ScanOptions) -> dict[str, Any]:
     return keys
 
 
-def merged_keys(header: dict[str, Any], scanner: Scanner | None, explicit: dict[str, Any]) -> dict[str, Any]:
-    keys = {**header, **(vars(scanner) if scanner else {}), **explicit}
+def merged_keys(header: ScannerKeys, scanner: Scanner | None, explicit: ScannerKeys) -> ScannerKeys:
+    keys = (scanner.as_keys() if scanner else header) | explicit
     if keys.get("vectors") and explicit.get("angles_deg") is not None:
         raise InputError("This geometry lists per-view vectors, which angles cannot change. Give one or the other.")
     if uses_header_angles(header, scanner, explicit):
@@ -47,21 +50,21 @@ def merged_keys(header: dict[str, Any], scanner: Scanner | None, explicit: dict[
     elif RANGE_KEYS & set(explicit) and explicit.get("angles_deg") is None:
         listed = (scanner and scanner.angles_deg) or (None if scanner else header.get("angles_deg"))
         if listed:
-            keys |= {"views": len(listed), "first_angle_deg": listed[0], "last_angle_deg": listed[-1], **explicit}
+            keys |= ScannerKeys(views=len(listed), first_angle_deg=listed[0], last_angle_deg=listed[-1]) | explicit
         keys["angles_deg"] = None
     return keys
 
 
-def are_angles_given(scanner: Scanner | None, explicit: dict[str, Any]) -> bool:
+def are_angles_given(scanner: Scanner | None, explicit: ScannerKeys) -> bool:
     listed = explicit.get("angles_deg") is not None or (scanner and (scanner.angles_deg or scanner.vectors))
     return bool(listed or RANGE_KEYS & set(explicit))
 
 
-def uses_header_angles(header: dict[str, Any], scanner: Scanner | None, explicit: dict[str, Any]) -> bool:
+def uses_header_angles(header: ScannerKeys, scanner: Scanner | None, explicit: ScannerKeys) -> bool:
     return "angles_deg" in header and not are_angles_given(scanner, explicit)
 
 
-def require_keys(contents: Contents, stored: Stored, keys: dict[str, Any]) -> None:
+def require_keys(contents: Contents, stored: Stored, keys: ScannerKeys) -> None:
     """Refuse to go on with defaults for what no two scanners share."""
     missing = {
         "geometry.source_to_detector_mm=": "source_to_detector_mm" not in keys and keys.get("beam") != "parallel",
@@ -128,6 +131,22 @@ def data_geometry(scanner: Scanner, shape: tuple[int, ...], thickness_mm: float 
     return geometry if shape[1:] == geometry.detector_shape else geometry.binned(scanner.binning)
 
 
+def offset_to_axis(views: Views, keys: ScannerKeys, columns: list[float], options: ScanOptions) -> tuple[float, float]:
+    """The detector's offset that puts the axis on one of these columns: the one at which opposite views agree best,
+    or the one nearest the middle where no view has an opposite."""
+    values, scanner = views.line_integrals, Scanner(**keys)
+    geometry = data_geometry(scanner, values.shape, None, options.reverse_angles)
+    scan = Scan(torch.from_numpy(values), geometry, valid=None if views.lit is None else torch.from_numpy(views.lit))
+    middle = (values.shape[2] - 1) / 2
+    shifts = middle - np.array(sorted(columns, key=lambda column: round(abs(column - middle), 3)))
+    shift = float(shifts[opposite_mismatches(scan, shifts).argmin()])
+    offset_mm = shift * geometry.pixel_mm[1] * (-1 if scanner.flip_cols else 1)
+    log.info(
+        f"By the header the axis lies on column {middle - shift:g}, so the detector's offset is {offset_mm:.4g} mm."
+    )
+    return 0.0, offset_mm
+
+
 def reduced(scan: Scan, keep_views: list[int] | int | None, binning: int) -> Scan:
     """`binning` counts from the scanner's own pixels, so data that is binned that far stays as it is."""
     if keep_views is not None:
@@ -142,27 +161,30 @@ def reduced(scan: Scan, keep_views: list[int] | int | None, binning: int) -> Sca
     return scan.binned(binning // done)
 
 
-def _with_arc(scan: Scan, keys: dict[str, Any], path: Path) -> Scan:
+def _with_arc(scan: Scan, keys: ScannerKeys, path: Path) -> Scan:
     old, scanner = scan.geometry, scanner_of(scan.geometry)
     if scanner is None or keys.keys() & {"half_cone", "detector_shape", "vectors"}:
-        key = "angles=" if "angles_deg" in keys else f"geometry.{min(keys)}"
+        key = "angles=" if "angles_deg" in keys else f"geometry.{min(set(keys) - _NOT_OF_THE_ARC)}"
         raise InputError(
             f"{path} holds per-view vectors, which {key} cannot change. Add geometry=NAME to replace them."
         )
     if "detector_offset_mm" in keys:
         keys["detector_offset_mm"] = tuple(np.add(scanner.detector_offset_mm, keys["detector_offset_mm"]))
-    if keys.get("gap_mm") is not None:
-        keys["volume_center_mm"] = (keys["gap_mm"] + old.grid.size_mm[0] / 2, *old.volume_center_mm[1:])
+    z, y, x = old.volume_center_mm
+    center = (z if (gap_mm := keys.get("gap_mm")) is None else gap_mm + old.grid.size_mm[0] / 2), y, x
+    # The grid and the flips are changed afterwards, as they are for any vectors.
+    keys |= ScannerKeys(volume_shape=old.volume_shape, voxel_mm=old.voxel_mm, volume_center_mm=center)
+    keys |= ScannerKeys(flip_rows=scanner.flip_rows, flip_cols=scanner.flip_cols)
     new = Scanner(**merged_keys({}, scanner, keys)).build_unreduced()
     if new.views != old.views:
         raise InputError(f"{path} holds {old.views} views, but {new.views} angles were given. List one for each view.")
     return replace(scan, geometry=replace(new, binning=old.binning))
 
 
-def adjusted(scan: Scan, keys: dict[str, Any], reverse: bool, path: Path) -> Scan:
+def adjusted(scan: Scan, keys: ScannerKeys, reverse: bool, path: Path) -> Scan:
     """A scan with per-view vectors of its own, after the explicit keys. Flips and shifts count from what it holds."""
-    if others := set(keys) - _GRID_KEYS - {"name", "binning", "keep_views", "flip_rows", "flip_cols"}:
-        scan = _with_arc(scan, {key: keys[key] for key in others}, path)
+    if set(keys) - _NOT_OF_THE_ARC:
+        scan = _with_arc(scan, keys.copy(), path)
     vectors = scan.geometry.vectors[:: -1 if reverse else 1].copy()
     vectors[:, 2:] *= np.where([keys.get("flip_rows", False), keys.get("flip_cols", False)], -1, 1)[:, None]
     scan = replace(scan, geometry=replace(scan.geometry, vectors=vectors))
