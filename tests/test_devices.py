@@ -63,6 +63,18 @@ def test_cached_blocks_count_as_free(monkeypatch, scan):
         method.plan(scan.geometry)
 
 
+def test_what_does_not_fit_the_gpu_runs_on_the_cpu(monkeypatch, scan, caplog):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (1e3, 1e3))
+    for name in ("memory_reserved", "memory_allocated"):
+        monkeypatch.setattr(torch.cuda, name, lambda _: 0)
+    method = Method("m", models.MLTR(2), device="cuda")
+    with pytest.raises(ValueError, match="device=cpu"):
+        method.plan(scan.geometry)
+    assert torch.equal(method(scan), Method("m", models.MLTR(2))(scan)) and "runs on the CPU" in caplog.text
+    with pytest.raises(ValueError, match="memory_gb"):
+        Method("m", models.MLTR(2), device="cuda", memory_bytes=1e3)(scan)
+
+
 @pytest.mark.parametrize("error", [torch.OutOfMemoryError("CUDA"), RuntimeError("MPS backend out of memory")])
 def test_a_full_gpu_costs_one_scan_and_gives_no_traceback(dbt, monkeypatch, scan, error):
     failures, forward = [error] * 2, models.FBP.forward

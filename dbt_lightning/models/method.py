@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from dbt_lightning import _devices
-from dbt_lightning._resources import free_memory_bytes
+from dbt_lightning._resources import GB, free_memory_bytes
 from dbt_lightning._warnings import warn
 from dbt_lightning.correction.alignment.geometry_checks import least_misfit
 from dbt_lightning.correction.field.residual import Fit
@@ -30,6 +30,10 @@ log = logging.getLogger(__name__)
 Watcher = Callable[[int, Tensor], object]
 _THE_MODELS = cast(Geometry, ...)
 _FAR = 2.0  # times the misfit of a good result, and of a quick reconstruction
+
+
+class DeviceTooSmall(InputError):
+    """The work fits the machine's memory, and not its GPU's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +106,14 @@ class Method:
 
     @torch.no_grad()
     def prepare(self, scan: Scan) -> Pipeline:
-        """Check the scan, warn of what is doubtful, and plan the work."""
+        """Check the scan, warn of what is doubtful, and plan the work. What does not fit a GPU goes to the CPU."""
         scan = replace(scan, label=None)
-        pipeline = Pipeline(self.model, scan, self.projector(scan.geometry), self.trained_on, self.plan, self.device)
+        try:
+            projector = self.projector(scan.geometry)
+            pipeline = Pipeline(self.model, scan, projector, self.trained_on, self.plan, self.device)
+        except DeviceTooSmall:
+            self._say(f"The GPU has too little memory for {self.name} on this scan, so it runs on the CPU.")
+            return replace(self, device="cpu").prepare(scan)
         for warning in self.warnings(scan) if self.warns else ():
             warn(warning)
         if pipeline.resampling:
@@ -120,7 +129,7 @@ class Method:
         """The volume and any other maps, for a scan that `prepare` was given."""
         start = None if self.start is None else replace(self.start, warns=False).run(pipeline.resampled, finer="area")
         model, was_training = self.model, self.model.training
-        model.to(self.device).eval()
+        model.to(pipeline.device).eval()
         try:
             with progress_bar(self.name, sum(len(bands) or 1 for bands in pipeline.bands), self.show_progress) as done:
                 if watch and isinstance(model, Iterative):
@@ -140,9 +149,17 @@ class Method:
 
     def plan(self, geometry: Geometry) -> banding.Plan:
         """The fewest bands that fit the budget. Empty if the whole fits."""
-        budget = min(self.memory_bytes or 0.9 * free_memory_bytes(), 0.9 * _devices.free_bytes(self.device))
-        volumes = 1 if self.start is None else 2
-        return banding.plan(self.name, geometry, self.needed_bytes, budget, volumes, not self.model.needs_whole_breast)
+        volumes, may_cut = 1 if self.start is None else 2, not self.model.needs_whole_breast
+        within = partial(banding.plan, self.name, geometry, self.needed_bytes, volumes=volumes, may_cut=may_cut)
+        budget, on_device = self.memory_bytes or 0.9 * free_memory_bytes(), 0.9 * _devices.free_bytes(self.device)
+        plan = within(budget)
+        try:
+            return within(on_device) if on_device < budget else plan
+        except InputError:
+            raise DeviceTooSmall(
+                f"{self.name} needs more memory for {geometry} than the GPU's budget of {on_device / GB:.2g} GB. It "
+                "fits with device=cpu."
+            ) from None
 
     def _say(self, message: str) -> None:
         if message not in self._said:

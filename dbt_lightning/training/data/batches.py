@@ -61,11 +61,13 @@ class PendingBatch:
 def stack_scans(scans: Sequence[Scan], complete: np.ndarray | None) -> Batch:
     """Scans of one geometry as a batch. `complete` marks the voxels of a band that have all their rays."""
     first = scans[0]
-    depth = first.geometry.grid.size_mm[0]
-    blanks = [torch.as_tensor(scan.blank_counts).float() for scan in scans if scan.blank_counts is not None]
+    depth, device = first.geometry.grid.size_mm[0], first.projections.device
+    blanks = [
+        torch.as_tensor(scan.blank_counts).to(device, torch.float32) for scan in scans if scan.blank_counts is not None
+    ]
     blanks = [blank.view((1,) * (3 - blank.ndim) + blank.shape) for blank in blanks]
     masks = [scan.valid for scan in scans]
-    all_valid = torch.ones((), dtype=torch.bool).expand(first.projections.shape)
+    all_valid = torch.ones((), dtype=torch.bool, device=device).expand(first.projections.shape)
     batch = replace(
         first,
         projections=torch.stack([scan.projections for scan in scans]),
