@@ -1,6 +1,6 @@
 # The keys that all DataModules share. By itself it picks the one that suits the geometry and the model.
 # A null takes the DataModule's default. train.yaml has batch_size, band_rows, patch and reuse, which hints suggest.
-tissue_patches: null  # whether a patch must be over half tissue
+tissue_patches: null  # whether a patch must be over half tissue; null mixes in others where nothing masks the air
 thickness_slack_mm: null  # a quarter of the samples overstate their thickness by up to this
 thickness_error_mm: null  # a third misreport it by up to this, either way
 specks_per_cm3: null  # more calcifications in each phantom

@@ -58,6 +58,12 @@ class Bands:
         aligned = np.allclose(geometry.row_step_mm[:, ::2], 0) and np.allclose(geometry.col_step_mm[:, 1], 0)
         return aligned and geometry.detector_shape[0] > 1 and geometry.volume_shape[1] > 1
 
+    def spread_rows(self) -> int:
+        """Over how many rows the views spread a voxel of the top slice, at least. 0 if the sources share their y."""
+        grid = self.geometry.grid
+        line = np.stack(np.broadcast_arrays(grid.high_mm[0], grid.axis_mm(1), grid.center_mm[2]), -1)
+        return int(np.ptp(self.geometry.pixel_of(line)[..., 0], axis=0).min())
+
     def of_rows(self, start: int, stop: int) -> Band:
         touched = np.flatnonzero(((self._high > start) & (self._low < stop - 1)).any(0))
         voxels = slice(int(touched[0]), int(touched[-1]) + 1) if touched.size else slice(0, 1)

@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from torch import Tensor
 
+from dbt_lightning.geometry import Geometry
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
 
@@ -51,6 +52,9 @@ class RefinesSlices(Protocol):
 
     axis: int
     slices: int
+
+    def needs_air(self, geometry: Geometry) -> bool:
+        """Whether its patches must also show air, which it would otherwise fill with tissue."""
 
     def prepare(self, scan: Scan, projector: Projector) -> Tensor:
         """The classical reconstruction that the network starts from."""

@@ -57,6 +57,10 @@ class DNGAN(SliceWise):
                 "Use a DBT geometry such as ge_gen2, or model=red_cnn."
             )
 
+    def needs_air(self, geometry: Geometry) -> bool:
+        """It sees only the detail about a local mean, and so leaves the level of air alone."""
+        return False
+
     def prepare(self, scan: Scan, projector: Projector) -> Tensor:
         return DBCN(iterations=7)(scan, projector)
 

@@ -51,6 +51,9 @@ class SliceWise(Learned):
     def check(self, geometry: Geometry) -> None:
         FBP().check(geometry)
 
+    def needs_air(self, geometry: Geometry) -> bool:
+        return True
+
     def prepare(self, scan: Scan, projector: Projector) -> Tensor:
         """The classical reconstruction that the network starts from."""
         return FBP()(scan, projector)
@@ -141,6 +144,9 @@ def tissue_mask(volume: Tensor, geometry: Geometry) -> Tensor:
 
 class MaskedSliceWise(SliceWise):
     """On an orbit, the background of the input is removed before the network, and stays so after it."""
+
+    def needs_air(self, geometry: Geometry) -> bool:
+        return not geometry.is_ct
 
     def prepare(self, scan: Scan, projector: Projector) -> Tensor:
         volume = super().prepare(scan, projector)

@@ -38,7 +38,7 @@ class Patcher:
     model: Reconstructor
     projector: ProjectorClass
     size: int | None
-    tissue_only: bool
+    tissue_only: bool | None
 
     @cached_property
     def _code(self) -> str:
@@ -74,7 +74,10 @@ class Patcher:
         return torch.stack(inputs), torch.stack(targets)
 
     def _cut(self, model: RefinesSlices, volumes: Sequence[Tensor], rng: np.random.Generator) -> Pair:
-        return cut_patch(volumes, model.axis, model.slices, self.size, self.tissue_only, rng)
+        tissue_only = self.tissue_only
+        if tissue_only is None and self.size:
+            tissue_only = not model.needs_air(self.source.geometry) or rng.random() < 0.5
+        return cut_patch(volumes, model.axis, model.slices, self.size, bool(tissue_only), rng)
 
     def _scan(self, draw: Draw) -> Scan:
         levels = self.source.levels

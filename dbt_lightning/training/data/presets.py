@@ -110,6 +110,9 @@ class _SceneOf(Scene):
     def phantom(self, geometry: Geometry, draw: Draw) -> Phantom:
         return self.data.phantom_of(draw)
 
+    def holding(self, geometry: Geometry) -> Geometry:
+        return self.data._scene.holding(geometry)
+
     def identity(self) -> object:
         """The DataModule's class, and the attributes that a subclass has given it."""
         shared = {*vars(LightningDataModule()), "source", "sampler", "num_workers", "_projector", "_has_its_split"}

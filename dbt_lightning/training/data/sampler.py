@@ -30,7 +30,7 @@ class Sampler:
     Args:
         band_rows: train on bands of this many detector rows instead of whole volumes.
         patch, tissue_patches: for models that train on patches, the side of one (None for whole slices), and whether
-            it must be over half tissue.
+            it must be over half tissue. By default it must, but half come from anywhere if the model must learn air.
         reuse: how many samples are cut from one case, each with its own noise, band or patch.
         thickness_slack_mm: a quarter of the samples overstate their thickness by up to this much, as an estimate does.
         thickness_error_mm: a third of them misreport it by up to this much either way, as a paddle's gauge does.
@@ -41,7 +41,7 @@ class Sampler:
     batch_size: int = 2
     band_rows: int | None = None
     patch: int | None = None
-    tissue_patches: bool = True
+    tissue_patches: bool | None = None
     reuse: int = 12
     thickness_slack_mm: float = 0.0
     thickness_error_mm: float = 0.0

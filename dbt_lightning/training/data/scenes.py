@@ -1,5 +1,6 @@
 """Scenes: the objects that a simulation scans, and the geometries that it scans them in."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -29,6 +30,10 @@ class Scene:
     def phantom(self, geometry: Geometry, draw: Draw) -> Phantom:
         """The object for the seed `draw.subject`. The draw also holds the geometry that `vary` gave."""
         raise NotImplementedError
+
+    def holding(self, geometry: Geometry) -> Geometry:
+        """The geometry, with a volume that is deep enough for every object."""
+        return geometry
 
     def identity(self) -> object:
         """What its cases are cached under: its code and its attributes."""
@@ -104,3 +109,10 @@ class PhantomFiles(Scene):
             return phantom.placed(geometry)
 
         return self._memory.get((path, geometry), read)
+
+    def holding(self, geometry: Geometry) -> Geometry:
+        """As in `simulate`, the volume keeps its field, but must reach up to the paddle."""
+        seeds = ((subject, number) for subject, paths in enumerate(self.folder.files) for number in range(len(paths)))
+        thickest_mm = max(self.phantom(geometry, Draw(seed, seed, geometry)).thickness_mm or 0 for seed in seeds)
+        slices = math.ceil(thickest_mm / geometry.voxel_mm[0] - 0.01)
+        return geometry.with_grid(geometry.grid.crop(0, 0, slices)) if slices > geometry.volume_shape[0] else geometry

@@ -16,7 +16,7 @@ from dbt_lightning.geometry.bands import Band
 from dbt_lightning.io.digests import digest
 from dbt_lightning.models.ranges import Ranges, acquisition, anatomy, spanning
 from dbt_lightning.scan import Detector, Scan, whole_binning
-from dbt_lightning.simulation import DEFAULT_PHOTONS, HeldOutLesionGenerator, LesionGenerator, Phantom
+from dbt_lightning.simulation import DEFAULT_PHOTONS, HeldOutLesionGenerator, LesionGenerator, Phantom, VoxelPhantom
 from dbt_lightning.simulation.acquisition import project_phantom
 from dbt_lightning.simulation.breast import with_specks
 from dbt_lightning.simulation.detection import check_photons, pixels_per_bin
@@ -70,6 +70,7 @@ class Simulation(Source):
         for level in self.levels:
             check_photons(level)
         self.scene.check(self.geometry)
+        self.geometry = self.scene.holding(self.geometry)
 
     @cached_property
     def key(self) -> str:
@@ -107,7 +108,16 @@ class Simulation(Source):
 
     def clean(self, draw: Draw) -> Scan:
         """The labelled scan at one energy, before noise."""
-        return replace(project_phantom(*self._placed(draw), self.detector), geometry=draw.geometry)
+        phantom, geometry = self._placed(draw)
+        grid = phantom.covering(geometry) if isinstance(phantom, VoxelPhantom) else geometry.grid
+        if draw.field:  # a band has the voxels in y that its rays meet
+            first = round(grid.index_of(geometry.grid.low_mm)[1] + 0.5)
+            grid = grid.crop(1, first, first + geometry.volume_shape[1])
+        if grid.shape == geometry.volume_shape:
+            scan = project_phantom(phantom, geometry, self.detector)
+        else:  # the rays also meet the part of a phantom that lies beside the volume
+            scan = project_phantom(phantom, geometry.with_grid(grid), self.detector).on_grid_of(geometry)
+        return replace(scan, geometry=draw.geometry)
 
     def noiseless(self, draw: Draw, *, cached: bool = False) -> Noiseless:
         """`clean` under the beam, with the correction that it will get."""

@@ -228,9 +228,17 @@ def require_counts(**counts: int | None) -> None:
 
 
 def random_band(geometry: Geometry, rows: int, rng: np.random.Generator, reach: float = 0.7) -> Band:
-    """A band of so many detector rows, within `reach` of the field, where the breasts are."""
-    grid, available = geometry.grid, geometry.detector_shape[0]
+    """A band within `reach` of the field, where the breasts are.
+
+    It has so many detector rows where the sources lie in one plane of y, and otherwise as many more as their shadows
+    of a voxel lie apart. It is widened further if it would still hold no voxel with all its rays.
+    """
+    grid, available, bands = geometry.grid, geometry.detector_shape[0], Bands(geometry)
     ends = [(grid.center_mm[0], grid.low_mm[1] + y, 0) for y in (0, reach * min(grid.size_mm[1], _LONGEST_BREAST_MM))]
-    middle, rows = rng.uniform(*sorted(geometry.pixel_of(ends)[..., 0].mean(0))), min(rows, available)
-    start = int(np.clip(round(middle - rows / 2), 0, available - rows))
-    return Bands(geometry).of_rows(start, start + rows)
+    middle, rows = rng.uniform(*sorted(geometry.pixel_of(ends)[..., 0].mean(0))), rows + bands.spread_rows()
+    while True:
+        rows = min(rows, available)
+        start = int(np.clip(round(middle - rows / 2), 0, available - rows))
+        if (band := bands.of_rows(start, start + rows)).complete.any() or rows == available:
+            return band
+        rows *= 2
