@@ -8,11 +8,14 @@ import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 
 from dbt_lightning.errors import InputError
+
+if TYPE_CHECKING:
+    from dbt_lightning.scan import Scan
 
 log = logging.getLogger(__name__)
 
@@ -106,7 +109,7 @@ def precise_sum(values: torch.Tensor) -> float:
     return float((values if values.is_cpu else values.sum(-1).cpu()).sum(dtype=torch.float64))
 
 
-def moved_if_it_fits(scan: Any, device: Device, more_bytes: float = 0) -> Any:
+def moved_if_it_fits(scan: "Scan", device: Device, more_bytes: float = 0) -> "Scan":
     """The scan on a CUDA device, if that has room for a few copies of it and for so many more bytes. Else as it is."""
     is_cuda = torch.device(device).type == "cuda"
     return scan.to(device) if is_cuda and 6 * scan.projections.nbytes + 2 * more_bytes < free_bytes(device) else scan

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbt_lightning._devices import Device
 from dbt_lightning.dense_object import DenseObject
 from dbt_lightning.detector import Detector
 from dbt_lightning.errors import InputError
@@ -100,7 +101,7 @@ class Scan:
             top = top - torch.from_numpy(self.paddle.drop_mm(grid.axis_mm(1)[:, None], grid.axis_mm(2))).to(top)
         return (top / grid.voxel_mm[0] - slices).clamp(0, 1)
 
-    def to(self, device: Any, **options: Any) -> "Scan":
+    def to(self, device: Device | torch.dtype, **options: Any) -> "Scan":
         tensors: dict[str, Any] = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         moved = {name: value.to(device, **options) for name, value in tensors.items() if name != "valid"}
         valid = None if self.valid is None else self.valid.to(moved["projections"].device)

@@ -8,7 +8,9 @@ import torch
 from dbt_lightning.geometry.drawing import draw_geometry_on
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
 
     from dbt_lightning.scan import Scan
 
@@ -26,12 +28,12 @@ def draw_scan(scan: "Scan", recorded: "Scan | None" = None, shifts_mm: np.ndarra
     geometry, (rows, cols) = scan.geometry, scan.geometry.detector_shape
     step = max(rows, cols) // 1000 + 1
 
-    def sampled(values: Any) -> np.ma.MaskedArray:
+    def sampled(values: torch.Tensor | float) -> np.ma.MaskedArray:
         values = torch.as_tensor(values).detach().expand(geometry.projection_shape)[:, ::step, ::step]
         unused = False if scan.valid is None else ~scan.valid[:, ::step, ::step].cpu().numpy()
         return np.ma.array(values.float().cpu().numpy(), mask=unused)
 
-    def show(panel: Any, image: np.ndarray, colours: str, **more: Any) -> Any:
+    def show(panel: "Axes", image: np.ndarray, colours: str, **more: Any) -> "AxesImage":
         return panel.imshow(image, colormaps[colours].with_extremes(bad=_UNUSED), interpolation="nearest", **more)
 
     data, blank = sampled(scan.projections), (recorded or scan).blank_counts

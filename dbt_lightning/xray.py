@@ -1,6 +1,7 @@
 """The X-ray beam of one acquisition, as a value."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
@@ -154,7 +155,7 @@ class XRay:
         return f"{self.anode}/{self.filter}{foil}" + ("" if self.kvp is None else f" at {self.kvp:g} kVp")
 
 
-def _checked_spectrum(pairs: Any) -> tuple[tuple[float, float], ...]:
+def _checked_spectrum(pairs: Iterable[Sequence[float]]) -> tuple[tuple[float, float], ...]:
     low, high = SPECTRUM_KEV
     try:
         table = tuple((float(energy), float(share)) for energy, share in pairs)

@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -71,17 +71,17 @@ class BreastReader:
     config_dir: config.Folder = None
 
     @classmethod
-    def of(cls, keys: dict[str, Any]) -> "BreastReader":
+    def of(cls, keys: config.Keys) -> "BreastReader":
         plain = {key: value for key, value in keys.items() if key != "geometry"}
         return config.build(cls, plain, geometry=keys.get("geometry"))
 
-    def read(self, volume: Any, *, for_dose: bool) -> Breast:
+    def read(self, volume: object, *, for_dose: bool) -> Breast:
         if volume is None or (isinstance(volume, str) and not volume):
             raise InputError("volume is missing. Give a reconstruction or a labelled phantom as volume=FILE.")
         named = whole_scanner(self.geometry, self.config_dir) if is_described(self.geometry) else None
         name = str(volume) if isinstance(volume, str | PathLike) else "The volume"
-        is_file = isinstance(volume, str | PathLike)
-        provenance = read_provenance(Path(volume)) if is_file else getattr(volume, "provenance", None)
+        file = Path(volume) if isinstance(volume, str | PathLike) else None
+        provenance = read_provenance(file) if file else getattr(volume, "provenance", None)
         voxel_mm, has_size, shape = self.voxel_mm, True, None if provenance else self._shape_without_size(volume)
         if not for_dose:
             refuse("no geometry is named", **{f"geometry.{k}": named is None for k in choice(self.geometry).changes})
@@ -97,7 +97,7 @@ class BreastReader:
                     f"{_ASSUMED_WIDTH_MM:g} mm. That affects how skin is found. Give voxel_mm=[dz,dy,dx]."
                 )
                 log.warning(warnings[-1])
-        earlier = warnings_beside(Path(volume)) if is_file else getattr(volume, "warnings", ())
+        earlier = warnings_beside(file) if file else getattr(volume, "warnings", ())
         with collecting() as inherited:
             for warning in earlier:
                 warn(f"When this volume was reconstructed: {warning}")
@@ -115,7 +115,7 @@ class BreastReader:
         labels = tissue_labels(values, grid, provenance, named or fitting, self.levels_per_mm, self.clustering)
         return Breast(labels, grid, values, *known)
 
-    def _shape_without_size(self, volume: Any) -> tuple[int, ...] | None:
+    def _shape_without_size(self, volume: object) -> tuple[int, ...] | None:
         if self.voxel_mm is not None or self.axes or isinstance(volume, Volume | VoxelPhantom):
             return None
         if isinstance(volume, str | PathLike):
@@ -125,7 +125,7 @@ class BreastReader:
         shape = tuple(getattr(volume, "shape", ()))
         return (shape[0], 1, shape[1]) if len(shape) == 2 else shape[-3:]
 
-    def _phantom(self, volume: Any, voxel_mm: list[float] | float | None) -> VoxelPhantom:
+    def _phantom(self, volume: object, voxel_mm: list[float] | float | None) -> VoxelPhantom:
         if isinstance(volume, str | PathLike):
             return read_volume(Path(volume), VolumeOptions(voxel_mm, self.axes, self.labels, self.variable))
         refuse("there is no file to read", axes=self.axes, labels=self.labels, variable=self.variable)
@@ -169,7 +169,7 @@ def _built_in(name: str) -> Scanner:
 class Outputs:
     """A JSON file, and beside it a volume and a picture. Making one checks that all three can be written."""
 
-    def __init__(self, out: Path | None, volume_name: str, format: str, overwrite: bool, source: Any) -> None:
+    def __init__(self, out: Path | None, volume_name: str, format: str, overwrite: bool, source: object) -> None:
         self.json, self.name, self.overwrite = out, None, overwrite
         self.source = str(source) if isinstance(source, str | PathLike) else None
         if out is None:

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import yaml
 from matplotlib.figure import Figure
@@ -15,7 +14,7 @@ from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.read_scan import Reader, read_scan, sources
 from dbt_lightning.commands.results import Result
 from dbt_lightning.commands.settings import ScanLike, refuse
-from dbt_lightning.config import Folder
+from dbt_lightning.config import Folder, Keys
 from dbt_lightning.config.files import FORMAT_VERSION
 from dbt_lightning.correction.beam.calibration import Calibration, calibrate_beam
 from dbt_lightning.errors import InputError
@@ -94,7 +93,7 @@ def calibrate(
     return _written(result, found.xray.to_dict(), "xray", out, overwrite)
 
 
-def _written(result: Result, keys: dict[str, Any], group: str, out: Path | None, overwrite: bool) -> Result:
+def _written(result: Result, keys: Keys, group: str, out: Path | None, overwrite: bool) -> Result:
     if out:
         keys = {"format_version": FORMAT_VERSION, **keys}
         with together(overwrite), atomic_write(out) as scratch, atomic_write(out.with_suffix(".png")) as picture:

@@ -14,14 +14,15 @@ from dbt_lightning._warnings import collecting
 from dbt_lightning.analysis.density import glandularity_percent
 from dbt_lightning.analysis.density.drawing import Layer, draw_layers, tissue_layer
 from dbt_lightning.analysis.dose import Tube, mean_glandular_dose, tg195
-from dbt_lightning.analysis.dose.breast import DEFAULT_PHOTONS
+from dbt_lightning.analysis.dose.breast import DEFAULT_PHOTONS, Dose
 from dbt_lightning.analysis.dose.exposure import check_exposure
-from dbt_lightning.commands.breasts import BreastReader, Outputs
+from dbt_lightning.commands.breasts import Breast, BreastReader, Outputs
 from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.irradiation import Irradiation, tube_from
 from dbt_lightning.commands.many_volumes import for_each, several
 from dbt_lightning.commands.results import Result
 from dbt_lightning.commands.settings import VolumeLike
+from dbt_lightning.config import Node
 from dbt_lightning.config.schema import Keys
 from dbt_lightning.errors import InputError
 from dbt_lightning.physics.transport import check_sampling
@@ -85,7 +86,7 @@ def dose(
     if case and energy_kev is None and tube in ({}, Tube()):
         energy_kev = tg195.ENERGY_KEV
     check_exposure(1.0 if air_kerma_mgy is None else air_kerma_mgy, energy_kev, None)
-    beam: dict[str, Any] = {
+    beam: Node = {
         "air_kerma_mgy": air_kerma_mgy,
         "photons": photons,
         "seed": seed,
@@ -106,9 +107,7 @@ def dose(
     return _case([0.0] if angles_deg is None else angles_deg, beam, outputs)
 
 
-def _volume(
-    volume: Any, reader: BreastReader, angles: list[float] | None, beam: dict[str, Any], outputs: Outputs
-) -> Result:
+def _volume(volume: object, reader: BreastReader, angles: list[float] | None, beam: Node, outputs: Outputs) -> Result:
     breast = reader.read(volume, for_dose=True)
     with collecting(breast.warnings) as warnings:
         used = Irradiation.of(breast, reader, angles, beam["tube"], beam["energy_kev"], beam["air_kerma_mgy"])
@@ -116,7 +115,7 @@ def _volume(
         origins = ", ".join(f"{key}: {origin}" for key, origin in used.origins.items())
         log.info(f"Irradiating it in {used.geometry.views} views of the geometry '{used.geometry_name}' ({origins}).")
         found = mean_glandular_dose(breast.labels, breast.grid, used.geometry, plates=used.plates, **beam)
-    figures: dict[str, Any] = {
+    figures: dict[str, object] = {
         "mean_glandular_dose_mgy": found.mean_glandular_dose_mgy,
         "uncertainty_mgy": found.uncertainty_mgy,
         "homogeneous_dose_mgy": found.homogeneous_dose_mgy,
@@ -136,7 +135,7 @@ def _volume(
     return _result(figures | beam, found, breast, [tissue_layer(breast.labels)], summary, outputs)
 
 
-def _case(angles: list[float], beam: dict[str, Any], outputs: Outputs) -> Result:
+def _case(angles: list[float], beam: Node, outputs: Outputs) -> Result:
     found = tg195.tg195(angles, **beam)
     is_standard = len(angles) == 1 and beam["energy_kev"] == tg195.ENERGY_KEV
     published = tg195.PUBLISHED_EV_PER_PHOTON.get(angles[0]) if is_standard else None
@@ -153,7 +152,12 @@ def _case(angles: list[float], beam: dict[str, Any], outputs: Outputs) -> Result
 
 
 def _result(
-    figures: dict[str, Any], found: Any, breast: Any, layers: list[Layer], summary: str, outputs: Outputs
+    figures: dict[str, object],
+    found: Dose | tg195.Tg195,
+    breast: Breast | tg195.Tg195,
+    layers: list[Layer],
+    summary: str,
+    outputs: Outputs,
 ) -> Result:
     dose_map: np.ndarray = found.dose_map_mgy
     layers = [*layers, Layer(dose_map, "dose (mGy)", {"cmap": "inferno", "vmin": 0, "vmax": dose_map.max()})]
@@ -170,12 +174,12 @@ def _mgy(dose: float | None, error: float | None) -> str:
     return f"{dose:.{decimals}f} ± {error:.{decimals}f} mGy"
 
 
-def _summary(found: Any, beam: dict[str, Any]) -> str:
+def _summary(found: Dose | tg195.Tg195, beam: Node) -> str:
     amount = _mgy(found.mean_glandular_dose_mgy, found.uncertainty_mgy)
     return f"Mean glandular dose: {amount} for {beam['air_kerma_mgy']:g} mGy of air kerma"
 
 
-def _spectrum(beam: dict[str, Any], tube: Tube | None) -> str:
+def _spectrum(beam: Node, tube: Tube | None) -> str:
     if tube is None:
         return f"photons of {beam['energy_kev']:g} keV"
     return f"{tube.anode}/{tube.filter} at {tube.kvp:g} kV and a half-value layer of {tube.hvl_mm_al:g} mm Al"

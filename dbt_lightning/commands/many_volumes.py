@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from dbt_lightning._files import check_output
 from dbt_lightning.commands.naming import folder_of, output_paths, without_outputs
 from dbt_lightning.commands.read_scan import sources
 from dbt_lightning.commands.results import Result
+from dbt_lightning.commands.settings import VolumeLike
 from dbt_lightning.studies.records import Record, Records
 from dbt_lightning.studies.runner import Case, Findings, Runner, at_once
 from dbt_lightning.studies.tables import write_csv
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 _BY_PRODUCT = re.compile(r"_(uncertainty|mammogram|iteration_\d+)(?=\.)")
 
 
-def several(volume: Any) -> list[Any] | None:
+def several(volume: object) -> list[VolumeLike] | None:
     """The volumes in a list or a pattern, without the maps that were written beside them. None for a single volume."""
     if isinstance(volume, list | tuple) and volume and not isinstance(volume[0], list | tuple | int | float):
         found = [
@@ -39,7 +39,7 @@ def several(volume: Any) -> list[Any] | None:
 
 
 def for_each(
-    measure: Callable[..., Result], volumes: list[Any], keys: Sequence[str], out: Path | None, overwrite: bool
+    measure: Callable[..., Result], volumes: list[VolumeLike], keys: Sequence[str], out: Path | None, overwrite: bool
 ) -> list[Result | None]:
     """Measure every volume, also after one fails. `out` is a folder or a pattern, and summary.csv gets the `keys`."""
     paths: Sequence[Path | None] = [None] * len(volumes)

@@ -65,7 +65,7 @@ def method_of(given: MethodLike, changes: Keys, config_dir: Folder) -> Method:
     if is_name(given, config_dir):
         node = config.named_config("model", given, config_dir, **changes)
         if "_target_" in changes:  # another class takes those of the config's keys that it has
-            taken = inspect.signature(methods.class_in(node, "model").__init__).parameters
+            taken = inspect.signature(methods.class_in(node, "model")).parameters
             node = {key: value for key, value in node.items() if key in {"name", *changes, *taken}}
         return methods.classical_method(node)
     if isinstance(given, str | PathLike):

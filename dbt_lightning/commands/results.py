@@ -1,7 +1,7 @@
 """What the commands return. Each is a familiar type that also shows itself in a notebook."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, SupportsIndex
 
 import torch
 from torch import Tensor
@@ -26,18 +26,28 @@ class Volume(Tensor):
 
     @classmethod
     def on(
-        cls, grid: Grid, values: Tensor, maps: Any = (), warnings: Any = (), provenance: Provenance | None = None
+        cls,
+        grid: Grid,
+        values: Tensor,
+        maps: Mapping[str, Tensor] | None = None,
+        warnings: Iterable[str] = (),
+        provenance: Provenance | None = None,
     ) -> "Volume":
         volume = values.as_subclass(cls)
-        volume.grid, volume.maps, volume.warnings, volume.provenance = grid, dict(maps), tuple(warnings), provenance
+        volume.grid, volume.maps, volume.warnings, volume.provenance = (
+            grid,
+            dict(maps or {}),
+            tuple(warnings),
+            provenance,
+        )
         return volume
 
     __torch_function__ = torch.nn.Parameter.__torch_function__  # type: ignore[assignment]
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         return self.as_subclass(Tensor).__reduce_ex__(protocol)
 
-    def __deepcopy__(self, memo: Any) -> Tensor:
+    def __deepcopy__(self, memo: object) -> Tensor:
         return self.clone()
 
     def _repr_png_(self) -> bytes | None:
@@ -49,7 +59,7 @@ class Volume(Tensor):
 class Result(dict[str, Any]):
     """The figures of a command's JSON file, as items and as attributes. `figure()` draws the command's picture."""
 
-    def __init__(self, figures: Mapping[str, Any], figure: Callable[[], "Figure"], **others: Any) -> None:
+    def __init__(self, figures: Mapping[str, object], figure: Callable[[], "Figure"], **others: object) -> None:
         super().__init__(figures)
         self.figure = figure
         vars(self).update(others)

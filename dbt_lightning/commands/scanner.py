@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
 
 from dbt_lightning import config
 from dbt_lightning.commands.settings import choice, without_arrays
-from dbt_lightning.config import Folder
+from dbt_lightning.config import Folder, Node
 from dbt_lightning.geometry import Geometry, Scanner, draw_geometry
 from dbt_lightning.geometry.drawing import png
 
@@ -28,7 +27,7 @@ def scanner(
     *,
     thickness_mm: float | None = None,
     config_dir: Folder = None,
-    **changes: Any,
+    **changes: object,
 ) -> Geometry:
     """A scanner's geometry: `scanner("hologic_dimensions", binning=4)`.
 
@@ -46,7 +45,7 @@ def scanner(
     return _Named(**{each.name: getattr(geometry, each.name) for each in fields(Geometry)}, origin=origin)
 
 
-def scanner_of(given: Any, config_dir: Folder, default: str | None = None) -> tuple[Scanner | None, dict[str, Any]]:
+def scanner_of(given: object, config_dir: Folder, default: str | None = None) -> tuple[Scanner | None, Node]:
     """The scanner that `geometry=` describes, if it is whole, and the keys that win over a file's header."""
     base, changes = choice(given)
     base = default if base is None and not _is_whole(changes) else base
@@ -63,37 +62,37 @@ def scanner_of(given: Any, config_dir: Folder, default: str | None = None) -> tu
     return None if base is None else config.scanner(base, **changes), explicit
 
 
-def whole_scanner(given: Any, config_dir: Folder, default: str = DEFAULT_GEOMETRY) -> Scanner:
+def whole_scanner(given: object, config_dir: Folder, default: str = DEFAULT_GEOMETRY) -> Scanner:
     """Where there is no file to complete it."""
     named, keys = scanner_of(given, config_dir, default)
     return named or config.scanner(keys)
 
 
-def built(scanner: Scanner, given: Any, thickness_mm: float | None = None) -> Geometry:
+def built(scanner: Scanner, given: object, thickness_mm: float | None = None) -> Geometry:
     """The geometry of `whole_scanner(given)`. Per-view vectors alone would forget how far their pixels are binned."""
     base, geometry = choice(given).base, scanner.build(thickness_mm)
     return replace(geometry, binning=geometry.binning * base.binning) if _is_bare(base) else geometry
 
 
-def is_described(given: Any) -> bool:
+def is_described(given: object) -> bool:
     base, changes = choice(given)
     return base is not None or _is_whole(changes)
 
 
-def _is_whole(keys: dict[str, Any]) -> bool:
+def _is_whole(keys: Node) -> bool:
     return keys.get("detector_shape") is not None and keys.get("pixel_mm") is not None
 
 
-def _is_bare(base: Any) -> bool:
+def _is_bare(base: object) -> bool:
     """A geometry that was derived from a named one has its `origin`, but is no longer what that builds."""
     return isinstance(base, Geometry) and not (isinstance(base, _Named) and base.origin and base.origin.build() == base)
 
 
-def _behind(geometry: Any) -> Scanner:
-    if not _is_bare(geometry):
+def _behind(geometry: Geometry) -> Scanner:
+    if isinstance(geometry, _Named) and geometry.origin and not _is_bare(geometry):
         return geometry.origin
     keys = geometry.to_dict()
     del keys["binning"]
     names = "detector_shape", "volume_shape", "voxel_mm", "volume_center_mm"
-    sizes: dict[str, Any] = {name: tuple(keys.pop(name)) for name in names}
+    sizes: Node = {name: tuple(keys.pop(name)) for name in names}
     return Scanner(vectors=keys, pixel_mm=geometry.pixel_mm, gap_mm=None if geometry.is_ct else 0.0, **sizes)

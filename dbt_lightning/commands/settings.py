@@ -12,7 +12,7 @@ import torch
 from dbt_lightning import config
 from dbt_lightning._files import check_output
 from dbt_lightning.config import Folder
-from dbt_lightning.config.schema import Keys
+from dbt_lightning.config.schema import Keys, Node
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.io.interpretation.tube import changed
@@ -27,7 +27,7 @@ class Choice(NamedTuple):
     """A config's name, its file or its object, and the keys to change. With no base, they change what a scan holds."""
 
     base: Any
-    changes: dict[str, Any]
+    changes: Node
 
 
 # What may stand for each kind of setting. The command line reads a key's value by these types.
@@ -44,14 +44,14 @@ ScanLike = Scan | PathOrName
 VolumeLike = torch.Tensor | np.ndarray | VoxelPhantom | PathOrName
 
 
-def choice(given: Any) -> Choice:
+def choice(given: object) -> Choice:
     """A mapping holds the changes, and may name their base: `{"name": "w_al", "kvp": 30}`."""
     if isinstance(given, Mapping):
         return Choice(given.get("name"), without_arrays({key: value for key, value in given.items() if key != "name"}))
     return given if isinstance(given, Choice) else Choice(given, {})
 
 
-def without_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
+def without_arrays(values: Keys) -> Node:
     """With lists and numbers for arrays."""
     return {key: value.tolist() if hasattr(value, "tolist") else value for key, value in values.items()}
 
@@ -68,13 +68,13 @@ def check_resume(resume: str | None, out: Path | None, overwrite: bool) -> None:
         raise InputError("resume takes only auto. It needs out=, by which it finds the job, and no overwrite=true.")
 
 
-def refuse(why: str, **keys: Any) -> None:
+def refuse(why: str, **keys: object) -> None:
     """Each of these keys that is set would do nothing."""
     if idle := [key for key, value in keys.items() if value not in (None, False)]:
         raise InputError(f"{idle[0]}= has no effect, since {why}. Remove it.")
 
 
-def tube_of(given: Any, config_dir: Folder, default: str | None = None) -> XRay | dict[str, Any]:
+def tube_of(given: object, config_dir: Folder, default: str | None = None) -> XRay | Node:
     """The tube that is named, or else the keys with which to change a scan's."""
     base, changes = choice(given)
     changes = config.typed(XRay, changes, "xray")
@@ -86,24 +86,24 @@ def tube_of(given: Any, config_dir: Folder, default: str | None = None) -> XRay 
     return changed(tube, changes)
 
 
-def beam_of(given: Any, config_dir: Folder) -> XRay:
+def beam_of(given: object, config_dir: Folder) -> XRay:
     """The beam to simulate."""
     return config.xray(tube_of(given, config_dir, "ideal"))
 
 
-def detector_of(given: Any, config_dir: Folder, recorded: Detector = Detector()) -> Detector:
+def detector_of(given: object, config_dir: Folder, recorded: Detector = Detector()) -> Detector:
     base, changes = choice(given)
     if base is None:
         return replace(recorded, **config.typed(Detector, changes, "detector"))
     return config.detector(base, config_dir, **changes)
 
 
-def label_of(base: Any, otherwise: str) -> str:
+def label_of(base: object, otherwise: str) -> str:
     """What to call a config in a message."""
     return Path(base).stem if isinstance(base, str | Path) else otherwise
 
 
-def recorded(value: Any) -> Any:
+def recorded(value: object) -> Any:
     """A setting as YAML can hold it."""
     if isinstance(value, Choice):
         value = {"name": value.base, **value.changes} if value.changes else value.base

@@ -2,23 +2,23 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import pydantic
 
-from dbt_lightning.config.schema import annotations_of
+from dbt_lightning.config.schema import Keys, Node, annotations_of
 from dbt_lightning.errors import InputError, suggest
 
 T = TypeVar("T")
 
 
-def build(factory: Callable[..., T], values: Mapping[str, Any], where: str = "", **ready: Any) -> T:
+def build(factory: Callable[..., T], values: Keys, where: str = "", **ready: object) -> T:
     """Call `factory` with `values`, each checked against its annotation. `ready` arguments go in as they are."""
     return factory(**typed(factory, values, where, skip=tuple(ready)), **ready)
 
 
-def typed(factory: Any, values: Mapping[str, Any], where: str = "", skip: Sequence[str] = ()) -> dict[str, Any]:
+def typed(factory: Callable[..., object], values: Keys, where: str = "", skip: Sequence[str] = ()) -> Node:
     prefix = f"{where}." if where else ""
     parameters = inspect.signature(factory.__init__ if inspect.isclass(factory) else factory).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())

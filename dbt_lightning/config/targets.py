@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -12,11 +12,12 @@ import hydra.utils
 from dbt_lightning.config.composition import CONF, Folder, config_folder
 from dbt_lightning.config.schema import Keys
 from dbt_lightning.errors import InputError, describe
+from dbt_lightning.geometry import Geometry
 from dbt_lightning.io.formats.text import read_text
 from dbt_lightning.projector import Projector
 
 
-def factory(node: Mapping[str, Any], where: str, base: type) -> partial[Any]:
+def factory(node: Keys, where: str, base: type) -> partial[Any]:
     """The class that a config names, with the config's other keys as its arguments."""
     if not isinstance(node, Mapping) or not node.get("_target_"):
         raise InputError(f"{where} needs a `_target_: module.Class` that names its class.")
@@ -33,7 +34,7 @@ def factory(node: Mapping[str, Any], where: str, base: type) -> partial[Any]:
     return made
 
 
-def projector_class(given: Any) -> Any:
+def projector_class(given: object) -> Callable[[Geometry], Projector]:
     """What makes a user's operator from a geometry: their class, a `partial` of it, or a config that names it."""
     if isinstance(given, Mapping):
         return factory(given, "projector", Projector)
@@ -45,11 +46,11 @@ def projector_class(given: Any) -> Any:
     return given
 
 
-def takes(function: Any, name: str) -> bool:
+def takes(function: Callable[..., object], name: str) -> bool:
     return name in inspect.signature(function).parameters
 
 
-def instantiate(node: Any, where: str, base: type, **offered: Any) -> Any:
+def instantiate(node: Keys | partial[object], where: str, base: type, **offered: object) -> Any:
     """`offered` arguments go to a class that has them by name, unless its config sets them."""
     make = node if isinstance(node, partial) else factory(node, where, base)
     try:
@@ -58,7 +59,7 @@ def instantiate(node: Any, where: str, base: type, **offered: Any) -> Any:
         raise InputError(f"Cannot make {where}, a {make.func.__name__}. {' '.join(describe(error).split())}") from None
 
 
-def _leaves(node: Any, key: str) -> Iterator[tuple[str, Any]]:
+def _leaves(node: object, key: str) -> Iterator[tuple[str, object]]:
     if isinstance(node, Mapping | list):
         for name, item in node.items() if isinstance(node, Mapping) else enumerate(node):
             yield from _leaves(item, f"{key}.{name}" if key else str(name))
@@ -66,12 +67,12 @@ def _leaves(node: Any, key: str) -> Iterator[tuple[str, Any]]:
         yield key, node
 
 
-def targets_in(values: Mapping[str, Any]) -> dict[str, Any]:
+def targets_in(values: Keys) -> dict[str, object]:
     """Each import path, by its dotted key."""
     return {key: value for key, value in _leaves(values, "") if key.endswith("._target_")}
 
 
-def check_stored(values: Mapping[str, Any], given: Keys, config_dir: Folder) -> None:
+def check_stored(values: Keys, given: Keys, config_dir: Folder) -> None:
     """Refuse a stored config that names code which the user's own configs and keys do not name too."""
     texts = []
     for folder in filter(None, (CONF, config_folder(config_dir))):

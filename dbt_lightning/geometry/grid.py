@@ -1,13 +1,14 @@
 """A box of voxels in space, and moving values from one such box to another."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, Literal
+from typing import Any, Literal, SupportsFloat
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dbt_lightning.errors import InputError
@@ -15,17 +16,19 @@ from dbt_lightning.errors import InputError
 MAX_ELEMENTS = 2**32
 """The most voxels in a volume, or pixels in a scan: 17 GB in float32."""
 
+Numbers = Iterable[SupportsFloat]
 
-def whole_numbers(name: str, values: Any, count: int) -> tuple[Any, ...]:
+
+def whole_numbers(name: str, values: Numbers | None, count: int) -> tuple[Any, ...]:
     numbers = real_numbers(name, values, count, positive=True)
     if any(n != int(n) for n in numbers):
         raise InputError(f"{name} must be {count} whole numbers, not {list(numbers)}.")
     return tuple(int(n) for n in numbers)
 
 
-def real_numbers(name: str, values: Any, count: int, *, positive: bool = False) -> tuple[Any, ...]:
+def real_numbers(name: str, values: Numbers | None, count: int, *, positive: bool = False) -> tuple[Any, ...]:
     try:
-        numbers = tuple(float(v) for v in values)
+        numbers = tuple(float(v) for v in (() if values is None else values))
     except (TypeError, ValueError):
         numbers = ()
     if len(numbers) != count or not all(math.isfinite(n) and (n > 0 or not positive) for n in numbers):
@@ -41,13 +44,13 @@ class Grid:
     voxel_mm: tuple[float, float, float]
     center_mm: tuple[float, float, float]
 
-    def __init__(self, shape: Any, voxel_mm: Any, center_mm: Any = (0, 0, 0)) -> None:
+    def __init__(self, shape: Numbers | None, voxel_mm: Numbers | None, center_mm: Numbers = (0, 0, 0)) -> None:
         object.__setattr__(self, "shape", whole_numbers("volume_shape", shape, 3))
         object.__setattr__(self, "voxel_mm", real_numbers("voxel_mm", voxel_mm, 3, positive=True))
         object.__setattr__(self, "center_mm", real_numbers("volume_center_mm", center_mm, 3))
 
     @classmethod
-    def from_corner(cls, shape: Any, voxel_mm: Any, low_mm: Any) -> "Grid":
+    def from_corner(cls, shape: Numbers, voxel_mm: Numbers, low_mm: ArrayLike) -> "Grid":
         return cls(shape, voxel_mm, np.asarray(low_mm) + cls(shape, voxel_mm).size_mm / 2)
 
     @property
@@ -75,11 +78,11 @@ class Grid:
         """The voxel centres along one axis."""
         return self.low_mm[axis] + (np.arange(self.shape[axis]) + 0.5) * self.voxel_mm[axis]
 
-    def index_of(self, point_mm: Any) -> np.ndarray:
+    def index_of(self, point_mm: ArrayLike) -> np.ndarray:
         """The fractional voxel index of points (..., 3); a voxel's centre has a whole index."""
         return (np.asarray(point_mm) - self.low_mm) / self.voxel_mm - 0.5
 
-    def point_at(self, index: Any) -> np.ndarray:
+    def point_at(self, index: ArrayLike) -> np.ndarray:
         return self.low_mm + (np.asarray(index) + 0.5) * self.voxel_mm
 
     def crop(self, axis: int, start: int, stop: int) -> "Grid":

@@ -1,9 +1,9 @@
 """A geometry seen as a turn about an axis along y: where the axis is, and which lines around it are measured."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dbt_lightning.geometry.vectors import Geometry
 
@@ -32,19 +32,19 @@ class Orbit:
         self.short_side = int(self.reach_mm.argmin()) if shifted else None
         """The side that an offset detector leaves to the opposite views."""
 
-    def _signed_mm(self, cols: Any) -> np.ndarray:
+    def _signed_mm(self, cols: ArrayLike) -> np.ndarray:
         origin, direction = (v[:, 0, :, ::2] for v in self._middle_rays(cols))
         z, x = np.moveaxis(origin - self.axis_mm, -1, 0)
         return (z * direction[..., 1] - x * direction[..., 0]) / np.linalg.norm(direction, axis=-1).clip(min=1e-30)
 
-    def _middle_rays(self, cols: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _middle_rays(self, cols: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         return self.geometry.rays([(self.geometry.detector_shape[0] - 1) / 2], cols)
 
-    def across_mm(self, cols: Any) -> np.ndarray:
+    def across_mm(self, cols: ArrayLike) -> np.ndarray:
         """(view, col): how far from the axis these columns' rays pass, rising with the column."""
         return self._signed_mm(cols) * self._direction
 
-    def opposite(self, cols: Any) -> np.ndarray:
+    def opposite(self, cols: ArrayLike) -> np.ndarray:
         """(view, col): the angle from which the same lines are seen the other way."""
         direction = self._middle_rays(cols)[1][:, 0]
         return 2 * np.arctan2(-direction[..., 2], -direction[..., 0]) - self.angles[:, None] + math.pi

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dbt_lightning.errors import InputError
-from dbt_lightning.geometry.grid import MAX_ELEMENTS, Grid, whole_numbers
+from dbt_lightning.geometry.grid import MAX_ELEMENTS, Grid, Numbers, whole_numbers
 
 _SUBSAMPLED_PIXELS = 33  # rays tried along each side of the detector when looking for one that meets the volume
 
 
-def _per_view(name: str, values: Any) -> np.ndarray:
+def _per_view(name: str, values: object) -> np.ndarray:
     try:
         array = np.array(values.tolist() if hasattr(values, "tolist") else values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -30,7 +30,7 @@ def _per_view(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def _tracked(given: list[Any], arrays: list[np.ndarray]) -> Tensor | None:
+def _tracked(given: list[ArrayLike | None], arrays: list[np.ndarray]) -> Tensor | None:
     if not any(isinstance(each, Tensor) and each.requires_grad for each in given):
         return None
     pairs = zip(given, arrays, strict=True)
@@ -62,26 +62,26 @@ class Geometry:
                 "A geometry was given new vectors as an array, so no gradient reaches the old ones.", stacklevel=3
             )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"tracked": None}  # a copy is a plain value
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self.__post_init__()  # a copied array is writeable again
 
     @classmethod
     def from_vectors(
         cls,
-        source_mm: Any = None,
-        detector_center_mm: Any = None,
-        row_step_mm: Any = None,
-        col_step_mm: Any = None,
-        detector_shape: Any = None,
-        volume_shape: Any = None,
-        voxel_mm: Any = None,
-        volume_center_mm: Any = (0.0, 0.0, 0.0),
+        source_mm: ArrayLike | None = None,
+        detector_center_mm: ArrayLike | None = None,
+        row_step_mm: ArrayLike | None = None,
+        col_step_mm: ArrayLike | None = None,
+        detector_shape: Numbers | None = None,
+        volume_shape: Numbers | None = None,
+        voxel_mm: Numbers | None = None,
+        volume_center_mm: Numbers = (0.0, 0.0, 0.0),
         *,
-        ray_direction: Any = None,
+        ray_direction: ArrayLike | None = None,
         binning: int = 1,
     ) -> "Geometry":
         """Each vector is (views, 3) in (z, y, x) order. For a parallel beam, give `ray_direction` for `source_mm`.
@@ -99,7 +99,7 @@ class Geometry:
 
     @classmethod
     def unchecked(
-        cls, vectors: Mapping[str, ArrayLike | None], detector_shape: Sequence[int], grid: Grid, binning: int = 1
+        cls, vectors: Mapping[str, ArrayLike | None], detector_shape: Numbers | None, grid: Grid, binning: int = 1
     ) -> "Geometry":
         """From vectors that are named as in `from_vectors`, on a grid that may not yet be the right one."""
         parallel = vectors.get("source_mm") is None
@@ -197,7 +197,7 @@ class Geometry:
         """Whether the views go about half way round or more, so that this is CT and not tomosynthesis."""
         return self.arc_deg > 150
 
-    def rays(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
+    def rays(self, rows: ArrayLike, cols: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Origins and directions (views, rows, cols, 3) of the rays to the pixels at these fractional indices.
 
         A cone beam's ray starts at the source and reaches its pixel at 1 times its direction.
@@ -209,7 +209,7 @@ class Geometry:
         source = np.broadcast_to(source, pixels.shape)
         return (pixels, source) if self.parallel else (source, pixels - source)
 
-    def pixel_of(self, points_mm: Any) -> np.ndarray:
+    def pixel_of(self, points_mm: ArrayLike) -> np.ndarray:
         """Where points (n, 3) land in each view, as fractional (row, col) indices: (views, n, 2)."""
         source, center, row_step, col_step = (v[:, None] for v in self.vectors_in_use().swapaxes(0, 1))
         points = np.array(points_mm, dtype=float)
@@ -246,7 +246,9 @@ class Geometry:
         tracked = change(self.tracked.clone(), lambda array: torch.tensor(array, dtype=torch.float64))
         return replace(self, vectors=tracked.detach().numpy().copy(), tracked=tracked, **fields)
 
-    def _with_detector(self, shape: tuple[int, int], down: Any, across: float, scales: Any = (1, 1)) -> "Geometry":
+    def _with_detector(
+        self, shape: tuple[int, int], down: float | np.ndarray, across: float, scales: Sequence[float] = (1, 1)
+    ) -> "Geometry":
         """Its centre is moved by so many rows and columns, and then its two steps are scaled."""
 
         def change(vectors: Any, constant: Any) -> Any:
@@ -372,7 +374,7 @@ class Geometry:
         return False
 
     @cached_property
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[Hashable, ...]:
         return (self.vectors + 0.0).tobytes(), self.detector_shape, self.grid, self.parallel, self.binning
 
     def __eq__(self, other: object) -> bool:

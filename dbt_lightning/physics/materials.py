@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.physics.tissues import COMPOSITION_PERCENT, DENSITY_G_PER_CM3, Tissue
@@ -32,7 +34,7 @@ def require(*packages: str, purpose: str = "Computing dose") -> None:
             raise InputError(f"{purpose} needs {name}. Install it with: pip install {name}")
 
 
-def optional(name: str) -> Any:
+def optional(name: str) -> ModuleType:
     require(name)
     return import_module(name)
 
@@ -77,7 +79,7 @@ def element(symbol: str) -> Material:
         raise InputError(f"There is no element '{symbol}'. Give its symbol, such as Rh, Ag, Mo, Al or Cu.") from None
 
 
-def energy_index(energy_kev: Any) -> np.ndarray:
+def energy_index(energy_kev: ArrayLike) -> np.ndarray:
     return np.rint(np.multiply(energy_kev, STEPS_PER_KEV)).astype(np.int64)
 
 

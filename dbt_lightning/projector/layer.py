@@ -2,11 +2,12 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
+from dbt_lightning._devices import Device
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.projector import operators
@@ -55,7 +56,7 @@ class Projector(nn.Module):
         return other
 
     @torch.no_grad()
-    def norm(self, steps: int = 20, device: Any = "cpu") -> float:
+    def norm(self, steps: int = 20, device: Device = "cpu") -> float:
         """‖A‖, the largest singular value, by power iteration on AᵀA. It approaches the true value from below."""
         volume = torch.ones(self._shapes[0], dtype=torch.float32, device=device)
         for _ in range(steps):
@@ -109,7 +110,7 @@ class Projector(nn.Module):
             return applied
         return operators.with_vector_gradient(applied, self._geometry.tracked, values, self._packed, transposed)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
         self._packed = operators.pack(self._geometry)  # `torch.load(map_location=...)` moves every tensor that it finds
 

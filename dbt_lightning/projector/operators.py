@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +17,8 @@ from dbt_lightning.projector.buffers import ask_for_huge_pages
 from dbt_lightning.projector.plan import Plan
 
 _log = logging.getLogger(__name__)
+T = TypeVar("T")
+
 _NAME = "dbt_lightning::project"
 
 
@@ -78,7 +80,7 @@ def _run(values: Tensor, packed: Tensor, shape: Sequence[int], transposed: bool,
     return out.to(values.device, values.dtype)
 
 
-def untraced(function: Callable[..., Any]) -> Callable[..., Any]:
+def untraced(function: Callable[..., T]) -> Callable[..., T]:
     """`torch.compiler.disable`, but only once the compiler is loaded, since loading it takes seconds."""
     hidden = torch._disable_dynamo(function)
     return lambda *arguments: (hidden if "torch._dynamo" in sys.modules else function)(*arguments)
@@ -97,7 +99,7 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     return project(gradient, ctx.packed, ctx.shape, not ctx.transposed, ctx.plain), None, None, None, None
 
 
-def _batched(_: Any, dims: tuple[Any, ...], values: Tensor, *others: Any) -> tuple[Tensor, int]:
+def _batched(_: object, dims: tuple[int, ...], values: Tensor, *others: object) -> tuple[Tensor, int]:
     return project(values.movedim(dims[0], 0), *others), 0
 
 
@@ -115,7 +117,7 @@ class _Linear(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(values: Tensor, packed: Tensor, *settings: Any) -> Tensor:
+    def forward(values: Tensor, packed: Tensor, *settings: int) -> Tensor:
         *shape, transposed, plain = settings  # flat, since the generated vmap rule miscounts a nested argument
         return project(values, packed, shape, transposed, plain)
 
@@ -129,7 +131,7 @@ class _Linear(torch.autograd.Function):
         return apply(gradient, ctx.packed, ctx.shape, not ctx.transposed, ctx.plain), *[None] * 6
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
         return apply(tangent, ctx.packed, ctx.out_shape, ctx.transposed, ctx.plain)
 
 

@@ -6,12 +6,16 @@ types, which it maps to whatever the CPU has: AVX-512, AVX2 or NEON. Arrays are 
 
 import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.cpu import CPUContext
+from numba.core.datamodel import DataModelManager
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import models, overload, register_model
 
@@ -20,6 +24,8 @@ HALF = LANES // 2
 Vector = Any  # it exists only in compiled code
 
 intrinsic: Callable[..., Any] = _intrinsic  # callers leave out an intrinsic's first argument, which its type hides
+_Definition = tuple[Signature, Callable[..., ir.Value]]
+"""What an intrinsic returns, given its arguments' types: its signature, and what writes its instructions."""
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _FLOATS, _INTS, _MASK = (ir.VectorType(element, LANES) for element in (_FLOAT, _INT, ir.IntType(1)))
@@ -27,7 +33,7 @@ _HALF_FLOATS = ir.VectorType(_FLOAT, HALF)
 _IOTA = ir.Constant(_INTS, list(range(LANES)))
 
 
-class _VectorType(types.Type):
+class _VectorType(Type):
     def __init__(self) -> None:
         super().__init__(name="float32x16")
 
@@ -37,59 +43,61 @@ _VECTOR = _VectorType()
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: DataModelManager, numba_type: Type) -> None:
         super().__init__(manager, numba_type, _FLOATS)
 
 
 class _Emitter:
     """Writes the instructions of one operation, whose arguments it holds."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def __init__(
+        self, context: CPUContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> None:
         self.context, self.ir, self.types, self.values = context, builder, signature.args, values
 
-    def number(self, argument: int, to: Any = types.intp) -> Any:
+    def number(self, argument: int, to: Type = types.intp) -> ir.Value:
         return self.context.cast(self.ir, self.values[argument], self.types[argument], to)
 
-    def address(self, array: int, offset: Any, pointee: Any = _FLOATS) -> Any:
+    def address(self, array: int, offset: ir.Value, pointee: ir.Type = _FLOATS) -> ir.Value:
         data = self.context.make_array(self.types[array])(self.context, self.ir, self.values[array]).data
         return self.ir.bitcast(self.ir.gep(data, [offset]), pointee.as_pointer())
 
-    def shuffle(self, first: Any, second: Any, order: list[int]) -> Any:
+    def shuffle(self, first: ir.Value, second: ir.Value, order: list[int]) -> ir.Value:
         return self.ir.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(order)), order))
 
-    def broadcast(self, scalar: Any) -> Any:
+    def broadcast(self, scalar: ir.Value) -> ir.Value:
         single = self.ir.insert_element(ir.Constant(ir.VectorType(scalar.type, LANES), None), scalar, _INT(0))
         return self.shuffle(single, single, [0] * LANES)
 
-    def vector(self, argument: int) -> Any:
+    def vector(self, argument: int) -> ir.Value:
         is_vector = self.types[argument] == _VECTOR
         return self.values[argument] if is_vector else self.broadcast(self.number(argument, types.float32))
 
-    def call(self, name: str, result: Any, *arguments: Any) -> Any:
+    def call(self, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.ir.call(cgutils.get_or_insert_function(self.ir.module, kind, name), arguments)
 
-    def bound(self, comparison: str, value: Any, argument: int) -> Any:
+    def bound(self, comparison: str, value: ir.Value, argument: int) -> ir.Value:
         limit = self.vector(argument)
         return self.ir.select(self.ir.fcmp_ordered(comparison, value, limit), value, limit)
 
-    def first_lanes(self, argument: int) -> Any:
+    def first_lanes(self, argument: int) -> ir.Value:
         return self.ir.icmp_signed("<", _IOTA, self.broadcast(self.number(argument, types.int32)))
 
-    def gather(self, array: int, start: Any, index: Any) -> Any:
+    def gather(self, array: int, start: ir.Value, index: ir.Value) -> ir.Value:
         result = ir.Constant(_FLOATS, None)
         for lane in range(LANES):
             offset = self.ir.add(start, self.ir.sext(self.ir.extract_element(index, _INT(lane)), start.type))
             result = self.ir.insert_element(result, self.ir.load(self.address(array, offset, _FLOAT)), _INT(lane))
         return result
 
-    def load_half(self, array: int, start: Any) -> Any:
+    def load_half(self, array: int, start: ir.Value) -> ir.Value:
         return self.ir.load(self.address(array, start, _HALF_FLOATS), align=4)
 
-    def joined(self, low: Any, high: Any) -> Any:
+    def joined(self, low: ir.Value, high: ir.Value) -> ir.Value:
         return self.shuffle(low, high, list(range(LANES)))
 
-    def permute_half(self, array: int, start: Any, index: Any) -> Any:
+    def permute_half(self, array: int, start: ir.Value, index: ir.Value) -> ir.Value:
         """A gather of 8 lanes whose indices rise or fall by at most 15 in all, with AVX2."""
         ends = [self.ir.extract_element(index, _INT(lane)) for lane in (0, HALF - 1)]
         least = self.ir.select(self.ir.icmp_signed("<", *ends), *ends)
@@ -99,7 +107,7 @@ class _Emitter:
         low, high = (self.call("llvm.x86.avx2.permps", _HALF_FLOATS, window, index) for window in windows)
         return self.ir.select(self.ir.icmp_signed("<", index, ir.Constant(index.type, [HALF] * HALF)), low, high)
 
-    def exchanged(self, rows: list[Any]) -> list[Any]:
+    def exchanged(self, rows: list[ir.Value]) -> list[ir.Value]:
         """The transpose of each square that lies side by side in these rows."""
         width = rows[0].type.count
         for bit in (1, 2, 4, 8)[: len(rows).bit_length() - 1]:  # swap this bit between row and column number
@@ -112,8 +120,10 @@ class _Emitter:
         return f"+{feature}" in self.context.codegen().magic_tuple()[2].split(",")
 
 
-def _typed(result: Any, arguments: tuple[Any, ...], emit: Callable[[_Emitter], Any]) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _typed(result: Type, arguments: tuple[Type, ...], emit: Callable[[_Emitter], ir.Value | None]) -> _Definition:
+    def generate(
+        context: CPUContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         value = emit(_Emitter(context, builder, signature, values))
         return context.get_dummy_value() if result == types.void else value
 
@@ -121,27 +131,27 @@ def _typed(result: Any, arguments: tuple[Any, ...], emit: Callable[[_Emitter], A
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
+def splat(_: Context, value: Type) -> _Definition:
     return _typed(_VECTOR, (value,), lambda e: e.vector(0))
 
 
 @intrinsic
-def lane_numbers(_: Any) -> Any:
+def lane_numbers(_: Context) -> _Definition:
     return _typed(_VECTOR, (), lambda e: ir.Constant(_FLOATS, [float(lane) for lane in range(LANES)]))
 
 
 @intrinsic
-def load(_: Any, array: Any, at: Any) -> Any:
+def load(_: Context, array: Type, at: Type) -> _Definition:
     return _typed(_VECTOR, (array, at), lambda e: e.ir.load(e.address(0, e.number(1)), align=4))
 
 
 @intrinsic
-def store(_: Any, array: Any, at: Any, value: Any) -> Any:
+def store(_: Context, array: Type, at: Type, value: Type) -> _Definition:
     return _typed(types.void, (array, at, value), lambda e: e.ir.store(e.vector(2), e.address(0, e.number(1)), align=4))
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Any:
+def prefetch(_: Context, array: Type, at: Type) -> _Definition:
     """Ask for a cache line. The address need not exist."""
 
     def emit(e: _Emitter) -> None:
@@ -151,13 +161,13 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
-def load_halves(_: Any, array: Any, low: Any, high: Any) -> Any:
+def load_halves(_: Context, array: Type, low: Type, high: Type) -> _Definition:
     """Eight values from `low` on, and eight from `high` on."""
     return _typed(_VECTOR, (array, low, high), lambda e: e.joined(*(e.load_half(0, e.number(n)) for n in (1, 2))))
 
 
 @intrinsic
-def store_fours(_: Any, array: Any, at: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def store_fours(_: Context, array: Type, at: Type, a: Type, b: Type, c: Type, d: Type) -> _Definition:
     """Lane i of the four vectors goes to four values in a row, from `at + i % 4 * 16 + i // 4 * 4` on."""
 
     def emit(e: _Emitter) -> None:
@@ -168,7 +178,9 @@ def store_fours(_: Any, array: Any, at: Any, a: Any, b: Any, c: Any, d: Any) -> 
 
 
 @intrinsic
-def store_offsets(_: Any, array: Any, at: Any, slabs: Any, slab_pitch: Any, rows: Any, pitch: Any, cols: Any) -> Any:
+def store_offsets(
+    _: Context, array: Type, at: Type, slabs: Type, slab_pitch: Type, rows: Type, pitch: Type, cols: Type
+) -> _Definition:
     """slabs * slab_pitch + rows * pitch + cols, which are whole numbers, into an int32 array."""
 
     def emit(e: _Emitter) -> None:
@@ -182,10 +194,10 @@ def store_offsets(_: Any, array: Any, at: Any, slabs: Any, slab_pitch: Any, rows
 
 
 @intrinsic
-def load_first(_: Any, array: Any, at: Any, count: Any) -> Any:
+def load_first(_: Context, array: Type, at: Type, count: Type) -> _Definition:
     """The first `count` lanes, and zeros in the rest, whose memory is not touched."""
 
-    def emit(e: _Emitter) -> Any:
+    def emit(e: _Emitter) -> ir.Value:
         arguments = e.address(0, e.number(1)), _INT(4), e.first_lanes(2), ir.Constant(_FLOATS, None)
         return e.call("llvm.masked.load.v16f32.p0", _FLOATS, *arguments)
 
@@ -193,7 +205,7 @@ def load_first(_: Any, array: Any, at: Any, count: Any) -> Any:
 
 
 @intrinsic
-def store_first(_: Any, array: Any, at: Any, value: Any, count: Any) -> Any:
+def store_first(_: Context, array: Type, at: Type, value: Type, count: Type) -> _Definition:
     def emit(e: _Emitter) -> None:
         arguments = e.vector(2), e.address(0, e.number(1)), _INT(4), e.first_lanes(3)
         whole = e.ir.icmp_signed(">=", e.number(3, types.int32), _INT(LANES))
@@ -207,10 +219,10 @@ def store_first(_: Any, array: Any, at: Any, value: Any, count: Any) -> Any:
 
 
 @intrinsic
-def load_narrow(_: Any, array: Any, at: Any, lanes: Any) -> Any:
+def load_narrow(_: Context, array: Type, at: Type, lanes: types.UniTuple) -> _Definition:
     """As many lanes as the tuple `lanes` is long, which is known when compiling. The other lanes mean nothing."""
 
-    def emit(e: _Emitter) -> Any:
+    def emit(e: _Emitter) -> ir.Value:
         narrow = e.ir.load(e.address(0, e.number(1), ir.VectorType(_FLOAT, len(lanes))), align=4)
         return e.shuffle(narrow, narrow, [lane % len(lanes) for lane in range(LANES)])
 
@@ -218,7 +230,7 @@ def load_narrow(_: Any, array: Any, at: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def store_narrow(_: Any, array: Any, at: Any, value: Any, lanes: Any) -> Any:
+def store_narrow(_: Context, array: Type, at: Type, value: Type, lanes: types.UniTuple) -> _Definition:
     def emit(e: _Emitter) -> None:
         narrow = e.shuffle(e.values[2], e.values[2], list(range(len(lanes))))
         e.ir.store(narrow, e.address(0, e.number(1), narrow.type), align=4)
@@ -227,16 +239,16 @@ def store_narrow(_: Any, array: Any, at: Any, value: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def gather(_: Any, array: Any, at: Any, index: Any) -> Any:
+def gather(_: Context, array: Type, at: Type, index: Type) -> _Definition:
     """array[at + index] in each lane. `index` holds whole numbers."""
     return _typed(_VECTOR, (array, at, index), lambda e: e.gather(0, e.number(1), e.ir.fptosi(e.values[2], _INTS)))
 
 
 @intrinsic
-def gather_near(_: Any, array: Any, at: Any, index: Any) -> Any:
+def gather_near(_: Context, array: Type, at: Type, index: Type) -> _Definition:
     """`gather` for indices from 0 to 31 that run one way, by at most 2 a lane. 47 values must be readable."""
 
-    def emit(e: _Emitter) -> Any:
+    def emit(e: _Emitter) -> ir.Value:
         start, lanes = e.number(1), e.ir.fptosi(e.values[2], _INTS)
         if e.has("avx512f"):
             low, high = (e.ir.load(e.address(0, e.ir.add(start, start.type(n))), align=4) for n in (0, LANES))
@@ -250,11 +262,13 @@ def gather_near(_: Any, array: Any, at: Any, index: Any) -> Any:
 
 
 @intrinsic
-def transpose(_: Any, source: Any, at: Any, pitch: Any, target: Any, to: Any, target_pitch: Any) -> Any:
+def transpose(
+    _: Context, source: Type, at: Type, pitch: Type, target: Type, to: Type, target_pitch: Type
+) -> _Definition:
     """Copy a 16 x 16 tile, whose rows are `pitch` apart, with rows and columns exchanged."""
 
     def emit(e: _Emitter) -> None:
-        def part(array: int, row: int, col: int, width: int) -> Any:
+        def part(array: int, row: int, col: int, width: int) -> ir.Value:
             step = e.number(array + 2)
             offset = e.ir.add(e.ir.mul(step, step.type(row)), e.ir.add(e.number(array + 1), step.type(col)))
             return e.address(array, offset, ir.VectorType(_FLOAT, width))
@@ -273,22 +287,22 @@ def transpose(_: Any, source: Any, at: Any, pitch: Any, target: Any, to: Any, ta
 
 
 @intrinsic
-def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+def multiply_add(_: Context, a: Type, b: Type, c: Type) -> _Definition:
     """a * b + c, where any of them may be a scalar."""
     return _typed(_VECTOR, (a, b, c), lambda e: e.call("llvm.fmuladd.v16f32", _FLOATS, *map(e.vector, range(3))))
 
 
 @intrinsic
-def clamp(_: Any, value: Any, low: Any, high: Any) -> Any:
+def clamp(_: Context, value: Type, low: Type, high: Type) -> _Definition:
     return _typed(_VECTOR, (value, low, high), lambda e: e.bound("<", e.bound(">", e.vector(0), 1), 2))
 
 
 @intrinsic
-def clamp_from_zero(_: Any, value: Any, high: Any) -> Any:
+def clamp_from_zero(_: Context, value: Type, high: Type) -> _Definition:
     """`clamp` between 0 and a `high` of at least 0. There floats are in the order of their bits as integers, whose
     comparisons do not compete with the multiply-adds for a CPU's units."""
 
-    def emit(e: _Emitter) -> Any:
+    def emit(e: _Emitter) -> ir.Value:
         bits, top = (e.ir.bitcast(e.vector(n), _INTS) for n in (0, 1))
         bits = e.call("llvm.smax.v16i32", _INTS, bits, ir.Constant(_INTS, None))
         return e.ir.bitcast(e.call("llvm.smin.v16i32", _INTS, bits, top), _FLOATS)
@@ -297,10 +311,10 @@ def clamp_from_zero(_: Any, value: Any, high: Any) -> Any:
 
 
 @intrinsic
-def largest(_: Any, array: Any, at: Any) -> Any:
+def largest(_: Context, array: Type, at: Type) -> _Definition:
     """The largest of 16 float64 values, which must be whole numbers that fit an int32."""
 
-    def emit(e: _Emitter) -> Any:
+    def emit(e: _Emitter) -> ir.Value:
         values = e.ir.load(e.address(0, e.number(1), ir.VectorType(ir.DoubleType(), LANES)), align=8)
         return e.call("llvm.vector.reduce.smax.v16i32", _INT, e.ir.fptosi(values, _INTS))
 
@@ -308,18 +322,18 @@ def largest(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
-def at_least(_: Any, value: Any, low: Any) -> Any:
+def at_least(_: Context, value: Type, low: Type) -> _Definition:
     return _typed(_VECTOR, (value, low), lambda e: e.bound(">", e.vector(0), 1))
 
 
 @intrinsic
-def at_most(_: Any, value: Any, high: Any) -> Any:
+def at_most(_: Context, value: Type, high: Type) -> _Definition:
     return _typed(_VECTOR, (value, high), lambda e: e.bound("<", e.vector(0), 1))
 
 
-def _lane_wise(name: str) -> Any:
+def _lane_wise(name: str) -> Callable[[Vector], Vector]:
     @intrinsic
-    def function(_: Any, value: Any) -> Any:
+    def function(_: Context, value: Type) -> _Definition:
         return _typed(_VECTOR, (value,), lambda e: e.call(f"llvm.{name}.v16f32", _FLOATS, e.vector(0)))
 
     return function
@@ -328,9 +342,9 @@ def _lane_wise(name: str) -> Any:
 magnitude, round_down, square_root = _lane_wise("fabs"), _lane_wise("floor"), _lane_wise("sqrt")
 
 
-def _define_operator(symbol: Any, instruction: str) -> None:
+def _define_operator(symbol: Callable[..., object], instruction: str) -> None:
     @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
+    def apply(_: Context, a: Type, b: Type) -> _Definition:
         return _typed(_VECTOR, (a, b), lambda e: getattr(e.ir, instruction)(e.vector(0), e.vector(1)))
 
     overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _VECTOR in (a, b) else None)

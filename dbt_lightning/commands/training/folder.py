@@ -5,13 +5,12 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import yaml
 from filelock import FileLock, Timeout
 
 from dbt_lightning._files import write_json, write_text
-from dbt_lightning.config import named_config, to_yaml
+from dbt_lightning.config import Node, named_config, to_yaml
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.migrations import migrate_run_config
 
@@ -35,7 +34,7 @@ class RunFolder:
         """Also of a job that was killed before it had written its config."""
         return self.is_started or any((self.path / name).exists() for name in ("run.json", ".lock"))
 
-    def read_config(self) -> dict[str, Any]:
+    def read_config(self) -> Node:
         if not self.is_started:
             sweep = " That is a sweep: run its own command again." if (self.path / "sweep.json").exists() else ""
             raise InputError(f"{self.path} is not a run folder: it has no config.yaml.{sweep}")
@@ -51,16 +50,16 @@ class RunFolder:
             )
         return migrate_run_config(values, named_config)
 
-    def write_config(self, values: dict[str, Any]) -> None:
+    def write_config(self, values: Node) -> None:
         write_text(self.path / "config.yaml", to_yaml({"format_version": FORMAT_VERSION, **values}))
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> Node:
         try:
             return dict(json.loads((self.path / "run.json").read_bytes()))
         except (OSError, ValueError, TypeError):
             return {}
 
-    def record(self, **changes: Any) -> None:
+    def record(self, **changes: object) -> None:
         write_json(self.path / "run.json", {"format_version": FORMAT_VERSION} | self.state() | changes)
 
     def clear(self) -> None:

@@ -25,7 +25,7 @@ from dbt_lightning.commands.training.folder import RunFolder
 from dbt_lightning.commands.training.plan import Plan
 from dbt_lightning.commands.training.settings import Training
 from dbt_lightning.commands.training.trainer import for_a_stream, is_a_rank, make_trainer, quieten, trainer_options
-from dbt_lightning.config import methods, targets
+from dbt_lightning.config import Keys, Node, methods, targets
 from dbt_lightning.errors import InputError, describe, is_out_of_memory
 from dbt_lightning.models import Method
 from dbt_lightning.models.checkpoint import Checkpoint, read_contents
@@ -45,7 +45,7 @@ _LENGTH = ("max_steps", "max_epochs", "limit_train_batches", "accumulate_grad_ba
 class Job:
     """Making one checks all that can be checked, and writes nothing."""
 
-    def __init__(self, plan: Plan, group: str | None = None, mark: dict[str, Any] | None = None) -> None:
+    def __init__(self, plan: Plan, group: str | None = None, mark: Keys | None = None) -> None:
         """`group` names the sweep that it is part of, and `mark` is what that wants recorded when it begins."""
         self.plan, self.group, self.mark = plan, group, mark or {}
         quieten()
@@ -55,7 +55,7 @@ class Job:
             raise InputError("Ranks that a launcher started must agree on their folder. Give out=RUN.")
         stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{trial_id() or uuid.uuid4().hex[:6]}"
         out = plan.values["out"] or f"runs/{stamp}-{plan.values['model']['name']}"
-        self.values: dict[str, Any] = plan.values | {"out": out}
+        self.values: Node = plan.values | {"out": out}
         self.config = job = config.build(Training, self.values)
         self.name, self.folder = job.model["name"], RunFolder(job.out)
         self.writes = not self.is_rank or ranks.is_first_rank()
@@ -193,7 +193,7 @@ class Job:
         if self.tracking.name != "none" and self.writes:
             state = self.folder.state()  # a resumed run stays in the project that an agent or the environment chose
             keys = ("project", "entity", "tags", "offline")
-            options: dict[str, Any] = {key: getattr(self.tracking, key) or state.get(key) for key in keys}
+            options: Node = {key: getattr(self.tracking, key) or state.get(key) for key in keys}
             tracker = Tracker(
                 self.folder.path, state["id"], state.get("name", ""), state.get("group"), shared, **options
             )

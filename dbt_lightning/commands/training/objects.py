@@ -6,13 +6,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+from torch.optim import Optimizer
 
 from dbt_lightning import config
+from dbt_lightning.config import Keys, Node
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.models import Reconstructor
 from dbt_lightning.models.names import name_of
+from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Detector, Scan
 from dbt_lightning.xray import XRay
 
@@ -30,9 +35,9 @@ class Objects:
     model: Reconstructor | None = None
     module: "LightningModule | None" = None
     data: "LightningDataModule | None" = None
-    optimizer: Callable[..., Any] | None = None
-    loss: Any = None
-    projector: Any = None
+    optimizer: Callable[..., Optimizer] | None = None
+    loss: Callable[..., Tensor] | Keys | None = None
+    projector: Callable[[Geometry], Projector] | None = None
     callbacks: "Sequence[Callback]" = ()
     logger: "Sequence[Logger]" = ()
     geometry: Geometry | Scanner | None = None
@@ -47,9 +52,9 @@ class Objects:
         return [name for name in _CODE if getattr(self, name) not in (None, (), [])]
 
     @cached_property
-    def nodes(self) -> dict[str, Any]:
+    def nodes(self) -> Node:
         """The top-level keys of the config that these objects decide, with values that describe them."""
-        nodes: dict[str, Any] = {"objects": self.code} if self.code else {}
+        nodes: Node = {"objects": self.code} if self.code else {}
         if self.model is not None or self.module is not None:
             name = getattr(self.module, "model_name", None) or name_of(self.model or self.module)  # type: ignore[arg-type]
             nodes["model"] = {**getattr(self.model, "settings", {}), "name": name}
@@ -83,7 +88,7 @@ class Objects:
             if key.split(".")[0] in self.nodes and not (self.like and key == "geometry.binning"):
                 raise InputError(f"{key} has no effect beside an object that already decides it. Set it on the object.")
 
-    def check_resumed(self, values: dict[str, Any], folder: Path) -> None:
+    def check_resumed(self, values: Node, folder: Path) -> None:
         """A run goes on with the same kinds of object that it began with."""
         began = set(values.get("objects", ()))
         extra = {*self.code, *(name for name in ("geometry", "detector", "xray") if getattr(self, name))} - began
@@ -101,7 +106,7 @@ class Objects:
             log.warning(f"{folder} goes on without the {' and '.join(sorted(missing))} that Python gave it.")
 
 
-def _described(geometry: Geometry) -> dict[str, Any]:
+def _described(geometry: Geometry) -> Node:
     """A geometry as the scanner that builds it."""
     vectors = geometry.to_dict()
     keys = {key: vectors.pop(key) for key in ("detector_shape", "volume_shape", "voxel_mm", "volume_center_mm")}

@@ -1,10 +1,10 @@
 """How a training job ends: the best weights against the baselines, on unseen cases."""
 
 import logging
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from pytorch_lightning import Trainer
 
@@ -15,8 +15,11 @@ from dbt_lightning.analysis.comparison.scoring import Case
 from dbt_lightning.analysis.comparison.unlabelled import unlabelled_case
 from dbt_lightning.analysis.report import html_page, write_report
 from dbt_lightning.commands.training.baselines import compared
+from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import Method
+from dbt_lightning.projector import Projector
 from dbt_lightning.studies.tables import comparison_rows, write_for_papers
+from dbt_lightning.training.data.cases import Cases
 
 log = logging.getLogger(__name__)
 
@@ -29,13 +32,18 @@ def _limited(count: int, limit: float) -> int:
     return min(count, limit) if isinstance(limit, int) else max(int(count * limit), limit > 0)
 
 
-def validation_key(data: Any, trainer: Trainer) -> str:
+def validation_key(data: Cases, trainer: Trainer) -> str:
     """Equal for jobs whose validation scores can be compared."""
     return data.cases_key(_limited(data.case_count("val"), trainer.limit_val_batches))
 
 
 def test(
-    baselines: list[Method], trained: list[Method], data: Any, trainer: Trainer, cache: bool, projector: Any
+    baselines: list[Method],
+    trained: list[Method],
+    data: Cases,
+    trainer: Trainer,
+    cache: bool,
+    projector: Callable[[Geometry], Projector],
 ) -> Comparison | None:
     """None if no test case was asked for."""
     validated = _limited(data.case_count("val"), trainer.limit_val_batches)
@@ -71,8 +79,13 @@ def _against_the_strongest(means: dict[str, dict[str, float | None]], name: str)
 
 
 def write(
-    folder: Path, comparison: Comparison | None, name: str, title: str, notes: list[str], curves: dict[str, Any]
-) -> dict[str, Any]:
+    folder: Path,
+    comparison: Comparison | None,
+    name: str,
+    title: str,
+    notes: list[str],
+    curves: Mapping[str, Sequence[Sequence[float]]],
+) -> dict[str, dict[str, float | None]]:
     """Write report.html and metrics.json, and return the means."""
     means = comparison.means() if comparison else {}
     before, after = (means.get(method, {}).get("psnr_db") for method in (f"{name}_before", name))

@@ -3,7 +3,6 @@
 import inspect
 import logging
 from pathlib import Path
-from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningDataModule, LightningModule
@@ -12,7 +11,7 @@ from pytorch_lightning.loggers import Logger
 from dbt_lightning import config
 from dbt_lightning.commands.training.plan import Plan
 from dbt_lightning.commands.training.settings import Tracking, Training
-from dbt_lightning.config import methods, settings_in, targets
+from dbt_lightning.config import Node, methods, settings_in, targets
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Reconstructor
 from dbt_lightning.training import ReconstructionModule, ScanFolder
@@ -47,10 +46,7 @@ def data(job: Training, plan: Plan, model: Reconstructor | None) -> LightningDat
     if made is None:
         kind = methods.class_in(config.named_config("data", job.data["name"], plan.config_dir), "data")
         settings = {k: v for k, v in settings_in(job.data).items() if v is not None or k in _NULL_MEANS_NONE}
-        taken = inspect.signature(kind).parameters
-        if "data.reuse" not in plan.changes and not any(
-            p.name == "reuse" or p.kind is p.VAR_KEYWORD for p in taken.values()
-        ):
+        if "data.reuse" not in plan.changes and not _accepts(kind, "reuse"):
             settings.pop("reuse", None)  # it was only a hint, which a user's own class need not take
         geometry, xray = job.built_geometry(), config.xray(job.xray)
         ready = {"geometry": geometry, "detector": config.detector(job.detector), "photons": job.photons}
@@ -61,16 +57,20 @@ def data(job: Training, plan: Plan, model: Reconstructor | None) -> LightningDat
                 ready["coarse"] = bool(model and model.needs_whole_breast and not model.trains_on_patches)
         elif model is not None:
             model.check(geometry)
-        ready |= {} if xray.is_ideal else {"xray": xray}
-        try:
-            made = config.build(kind, settings, "data", seed=job.seed, **ready)
-        except TypeError as error:
-            if "'xray'" not in str(error):
-                raise
-            raise InputError(f"{kind.__name__} takes no xray. Give it that argument, or use xray=ideal.") from None
+        if not xray.is_ideal:
+            if not _accepts(kind, "xray"):
+                raise InputError(f"{kind.__name__} takes no xray. Give it that argument, or use xray=ideal.")
+            ready["xray"] = xray
+        made = config.build(kind, settings, "data", seed=job.seed, **ready)
     if model is not None and isinstance(made, ScanData):
         model.check(made.geometry)
     return made
+
+
+def _accepts(kind: type, name: str) -> bool:
+    return any(
+        each.name == name or each.kind is each.VAR_KEYWORD for each in inspect.signature(kind).parameters.values()
+    )
 
 
 def module(job: Training, plan: Plan, model: Reconstructor | None) -> LightningModule:
@@ -91,10 +91,10 @@ def module(job: Training, plan: Plan, model: Reconstructor | None) -> LightningM
     return targets.instantiate(job.module, "module", LightningModule, model=model, **offered)
 
 
-def _loss(node: dict[str, Any], plan: Plan) -> Any:
+def _loss(node: Node, plan: Plan) -> object:
     """A config names one loss by `_target_`, or a sum in which each term is a weight, or a `_target_` with a weight."""
 
-    def term(given: Any, where: str) -> Any:
+    def term(given: object, where: str) -> object:
         if not isinstance(given, dict):
             return given
         make = targets.factory({key: value for key, value in given.items() if key != "weight"}, where, object)
@@ -109,7 +109,7 @@ def _loss(node: dict[str, Any], plan: Plan) -> Any:
     return {key: node[key] for key in TERMS if key in node} | {str(node["_target_"]).split(".")[-1]: term(own, "loss")}
 
 
-def _optimizer(node: dict[str, Any], plan: Plan) -> dict[str, Any]:
+def _optimizer(node: Node, plan: Plan) -> Node:
     settings, make = settings_in(node), plan.objects.optimizer
     if make or "_target_" in node:
         own = {key: settings.pop(key) for key in list(settings) if key not in _SCHEDULE}

@@ -189,7 +189,8 @@ def train(
         dbt train model=dbtor out=runs/dbtor resume=auto   # for jobs that get requeued
         ```
     """
-    named = {key: value for key, value in locals().items() if key not in ("keys", "config_dir", "logger")}
+    named = dict(locals())
+    del named["keys"], named["config_dir"]
     import pytorch_lightning
 
     from dbt_lightning.commands.training.job import Job

@@ -4,13 +4,13 @@ import json
 import logging
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from dbt_lightning._files import write_text
 from dbt_lightning.analysis.report import html_figure, html_page, html_table
 from dbt_lightning.commands.training.folder import RunFolder
+from dbt_lightning.config import Node
 from dbt_lightning.errors import InputError
 from dbt_lightning.studies.tables import print_table, write_csv
 
@@ -20,7 +20,7 @@ _TEST_MEASURES = ("psnr_db", "interior_psnr_db", "ssim")
 _RANKING = "Jobs are ranked by validation PSNR, and only among those with the same cases, which share a letter."
 
 
-def summarise(folder: Path) -> dict[str, dict[str, Any]]:
+def summarise(folder: Path) -> dict[str, Node]:
     """Write the summary of every job in the folder, and return their states by name."""
     runs = [RunFolder(path.parent) for path in sorted(folder.glob("*/run.json"))]
     states = {run.path.name: run.state() for run in runs}
@@ -41,7 +41,7 @@ def summarise(folder: Path) -> dict[str, dict[str, Any]]:
     return states
 
 
-def _row(run: RunFolder, keys: list[str]) -> dict[str, Any]:
+def _row(run: RunFolder, keys: list[str]) -> Node:
     state, tested = run.state(), {}
     finished = state.get("status") == "finished"
     with suppress(OSError, ValueError, KeyError, InputError):
@@ -58,7 +58,7 @@ def _row(run: RunFolder, keys: list[str]) -> dict[str, Any]:
     }
 
 
-def _ranked(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _ranked(rows: list[Node]) -> list[Node]:
     scored = [row for row in rows if row["val_psnr_db"] is not None]
     groups = {
         key: [row for row in scored if row["cases"] == key] for key in dict.fromkeys(row["cases"] for row in scored)
@@ -71,7 +71,7 @@ def _ranked(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return ordered + [row | {"cases": None} for row in rows if row["val_psnr_db"] is None]
 
 
-def _plot(rows: list[dict[str, Any]], key: str) -> Figure:
+def _plot(rows: list[Node], key: str) -> Figure:
     figure = Figure(figsize=(6, 3.2), layout="constrained")
     panel, texts = figure.subplots(), [str(row[key]) for row in rows]
     try:

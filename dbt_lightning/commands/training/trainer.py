@@ -6,16 +6,17 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
+from pytorch_lightning.callbacks.progress.tqdm_progress import Tqdm
+from pytorch_lightning.plugins import CheckpointIO, ClusterEnvironment, LayerSync, Precision
 from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
-from tqdm import tqdm
 
 from dbt_lightning import config
 from dbt_lightning.commands.training import ranks
+from dbt_lightning.config import Node
 from dbt_lightning.errors import InputError
 from dbt_lightning.training.optimization import last_step
 from dbt_lightning.training.saving import AtomicCheckpointIO
@@ -25,7 +26,7 @@ log = logging.getLogger(__name__)
 _OF_EPOCHS = ("max_epochs", "min_epochs", "check_val_every_n_epoch")
 
 
-def trainer_options(settings: dict[str, Any]) -> dict[str, Any]:
+def trainer_options(settings: Node) -> Node:
     """The config's `trainer` keys, checked, as the Trainer's arguments."""
     options = config.typed(Trainer, settings, "trainer")
     # Validation would make Lightning's union of int and float a float, which it reads as a share.
@@ -41,7 +42,7 @@ def trainer_options(settings: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def for_a_stream(options: dict[str, Any], asked: Callable[[str], bool]) -> dict[str, Any]:
+def for_a_stream(options: Node, asked: Callable[[str], bool]) -> Node:
     """An endless stream has epochs only where `limit_train_batches` cuts it. `asked` is false of a stored key."""
     batches, every = options.get("limit_train_batches"), options.get("check_val_every_n_epoch")
     if not isinstance(batches, int):
@@ -56,7 +57,7 @@ def for_a_stream(options: dict[str, Any], asked: Callable[[str], bool]) -> dict[
     return options | {"use_distributed_sampler": False}
 
 
-def is_a_rank(options: dict[str, Any]) -> bool:
+def is_a_rank(options: Node) -> bool:
     """Whether this process is one of the job's ranks, which a launcher started. A job on one device has none."""
     if not ranks.is_one_of_several():
         return False
@@ -73,11 +74,11 @@ def is_a_rank(options: dict[str, Any]) -> bool:
     return wanted > 1
 
 
-def make_trainer(options: dict[str, Any], folder: Path, callbacks: list[Callback], is_rank: bool) -> Trainer:
+def make_trainer(options: Node, folder: Path, callbacks: list[Callback], is_rank: bool) -> Trainer:
     if options.get("enable_progress_bar", True) and not any(isinstance(c, ProgressBar) for c in callbacks):
         callbacks = [*callbacks, _Bar(refresh_rate=1 if sys.stdout.isatty() else 50)]
     try:
-        plugins: list[Any] = [AtomicCheckpointIO()]
+        plugins: list[Precision | ClusterEnvironment | CheckpointIO | LayerSync] = [AtomicCheckpointIO()]
         if not is_rank:
             plugins.append(LightningEnvironment())
         elif ranks.slurm_tasks() > 1:
@@ -97,30 +98,30 @@ def make_trainer(options: dict[str, Any], folder: Path, callbacks: list[Callback
 class _Bar(TQDMProgressBar):
     """One bar over all steps, since the stream has no epochs."""
 
-    def on_train_start(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_start(self, trainer: Trainer, *_: object) -> None:  # type: ignore[override]
         super().on_train_start()
         bar = self.train_progress_bar
         bar.total = last_step(trainer) if last_step(trainer) > 0 else None
         bar.n = bar.initial = trainer.global_step
         bar.set_description("Training", refresh=False)
 
-    def on_train_epoch_start(self, *_: Any) -> None:
+    def on_train_epoch_start(self, *_: object) -> None:
         pass
 
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: object) -> None:
         bar, step = self.train_progress_bar, trainer.global_step
         if step > bar.n and (step % max(self.refresh_rate, 1) == 0 or step == bar.total):
             bar.n = step
             bar.set_postfix(self.get_metrics(trainer, module))
 
-    def init_validation_tqdm(self) -> Any:
-        return super().init_validation_tqdm() if sys.stdout.isatty() else tqdm(disable=True)
+    def init_validation_tqdm(self) -> Tqdm:
+        return super().init_validation_tqdm() if sys.stdout.isatty() else Tqdm(disable=True)
 
-    def init_sanity_tqdm(self) -> Any:
-        return super().init_sanity_tqdm() if sys.stdout.isatty() else tqdm(disable=True)
+    def init_sanity_tqdm(self) -> Tqdm:
+        return super().init_sanity_tqdm() if sys.stdout.isatty() else Tqdm(disable=True)
 
-    def get_metrics(self, *arguments: Any) -> dict[str, Any]:  # type: ignore[override]
-        return {name: value for name, value in super().get_metrics(*arguments).items() if name != "v_num"}
+    def get_metrics(self, trainer: Trainer, pl_module: LightningModule) -> Node:
+        return {name: value for name, value in super().get_metrics(trainer, pl_module).items() if name != "v_num"}
 
 
 def quieten() -> None:

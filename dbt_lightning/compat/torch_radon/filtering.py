@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dbt_lightning._devices import Device
 from dbt_lightning.errors import InputError, suggest
 
 
@@ -29,7 +29,7 @@ _WINDOWS: dict[str, Callable[[Tensor, int], Tensor]] = {  # of the frequency in 
 class FourierFilters:
     """Frequency responses for rows padded to `size`, as `rfft` lays them out. They reach about 1 at Nyquist."""
 
-    def get(self, size: int, filter_name: str, device: Any = None) -> Tensor:
+    def get(self, size: int, filter_name: str, device: Device | None = None) -> Tensor:
         """(1, 1, size // 2 + 1) in float32."""
         return _response(size, filter_name).to(device, torch.float32).view(1, 1, -1)
 

@@ -1,9 +1,10 @@
 """torch-radon's projectors. Their attributes may change between calls, so each call looks its `Projector` up."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +16,10 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.grid import real_numbers, whole_numbers
 from dbt_lightning.projector import Projector
+
+Angles = Sequence[float] | np.ndarray | Tensor
+Volume = Volume2D | Volume3D
+Sizes = int | tuple[int, ...]
 
 
 class _Orbit(NamedTuple):
@@ -51,11 +56,11 @@ def _projector(orbit: _Orbit, radians: tuple[float, ...], grid: Grid) -> Project
     return Projector(geometry if cuts_corners else geometry.checked())
 
 
-def _radians(angles: Any) -> Tensor:
+def _radians(angles: Angles) -> Tensor:
     """A tuple of three is a range, (start, end, count), that leaves its end out."""
     try:
         if isinstance(angles, tuple) and len(angles) == 3:
-            angles = np.linspace(*angles, endpoint=False)
+            angles = np.linspace(angles[0], angles[1], int(angles[2]), endpoint=False)
         if not isinstance(angles, Tensor):
             angles = torch.from_numpy(np.array(angles, dtype=np.float32))
     except (TypeError, ValueError):
@@ -70,7 +75,7 @@ class BaseRadon:
     fourier_filters = FourierFilters()
     _VOLUME: type[Volume2D | Volume3D] = Volume2D
 
-    def __init__(self, angles: Any, volume: Any) -> None:
+    def __init__(self, angles: Angles, volume: Volume | Sizes | None) -> None:
         self.angles = _radians(angles)
         if isinstance(volume, Integral):
             volume = (volume,)
@@ -80,7 +85,7 @@ class BaseRadon:
             raise InputError(f"volume must be a {self._VOLUME.__name__}, a size or a tuple of sizes, not {volume!r}.")
         self.volume = volume
 
-    def forward(self, x: Tensor, angles: Any = None, exec_cfg: Any = None) -> Tensor:
+    def forward(self, x: Tensor, angles: Angles | None = None, exec_cfg: object = None) -> Tensor:
         """(..., height, width) to (..., angle, ray), or (..., depth, height, width) to (..., angle, v, u).
 
         The volume takes the size of `x`. `exec_cfg`, which tunes torch-radon's CUDA launches, is ignored.
@@ -92,7 +97,9 @@ class BaseRadon:
             return projector(x.transpose(-3, -2))
         return projector(self._clipped(x).unsqueeze(-2)).squeeze(-2)
 
-    def backprojection(self, sinogram: Tensor, angles: Any = None, volume: Any = None, exec_cfg: Any = None) -> Tensor:
+    def backprojection(
+        self, sinogram: Tensor, angles: Angles | None = None, volume: Volume | None = None, exec_cfg: object = None
+    ) -> Tensor:
         """The transpose of `forward` over a voxel's area or volume, since torch-radon's sums views at each point.
 
         A volume that has no size yet is as wide as the detector, on every side.
@@ -114,10 +121,12 @@ class BaseRadon:
             image = projector.adjoint(given)
         return image.transpose(-3, -2).contiguous() if len(found) == 3 else self._clipped(image.squeeze(-2))
 
-    def backward(self, sinogram: Tensor, angles: Any = None, volume: Any = None, exec_cfg: Any = None) -> Tensor:
+    def backward(
+        self, sinogram: Tensor, angles: Angles | None = None, volume: Volume | None = None, exec_cfg: object = None
+    ) -> Tensor:
         return self.backprojection(sinogram, angles, volume)
 
-    def __call__(self, x: Tensor, angles: Any = None) -> Tensor:
+    def __call__(self, x: Tensor, angles: Angles | None = None) -> Tensor:
         return self.forward(x, angles)
 
     def filter_sinogram(self, sinogram: Tensor, filter_name: str = "ramp") -> Tensor:
@@ -127,7 +136,7 @@ class BaseRadon:
     def _orbit(self) -> _Orbit:
         raise NotImplementedError
 
-    def _projector(self, angles: Any, grid: Grid) -> Projector:
+    def _projector(self, angles: Angles | None, grid: Grid) -> Projector:
         return _projector(self._orbit(), tuple(_radians(self.angles if angles is None else angles).tolist()), grid)
 
     def _trailing_shape(self, values: Tensor) -> tuple[int, ...]:
@@ -144,7 +153,9 @@ class BaseRadon:
 
 
 class ParallelBeam(BaseRadon):
-    def __init__(self, det_count: int, angles: Any, det_spacing: float = 1.0, volume: Any = None) -> None:
+    def __init__(
+        self, det_count: int, angles: Angles, det_spacing: float = 1.0, volume: Volume | Sizes | None = None
+    ) -> None:
         super().__init__(angles, volume)
         self.det_count, self.det_spacing = det_count, det_spacing
 
@@ -158,11 +169,11 @@ class FanBeam(BaseRadon):
     def __init__(
         self,
         det_count: int,
-        angles: Any,
+        angles: Angles,
         src_dist: float | None = None,
         det_dist: float | None = None,
         det_spacing: float | None = None,
-        volume: Any = None,
+        volume: Volume | Sizes | None = None,
     ) -> None:
         super().__init__(angles, volume)
         self.det_count = det_count
@@ -184,7 +195,7 @@ class ConeBeam(BaseRadon):
     def __init__(
         self,
         det_count_u: int,
-        angles: Any,
+        angles: Angles,
         src_dist: float | None = None,
         det_dist: float | None = None,
         det_count_v: int = -1,
@@ -192,7 +203,7 @@ class ConeBeam(BaseRadon):
         det_spacing_v: float = -1.0,
         pitch: float = 0.0,
         base_z: float = 0.0,
-        volume: Any = None,
+        volume: Volume | Sizes | None = None,
     ) -> None:
         super().__init__(angles, volume)
         self.det_count_u, self.det_spacing_u, self.pitch, self.base_z = det_count_u, det_spacing_u, pitch, base_z
@@ -210,12 +221,17 @@ class Radon(ParallelBeam):
     """Version 1's parallel beam. `clip_to_circle` keeps the pixels within det_count / 2 of the centre."""
 
     def __init__(
-        self, resolution: int, angles: Any, det_count: int = -1, det_spacing: float = 1.0, clip_to_circle: bool = False
+        self,
+        resolution: int,
+        angles: Angles,
+        det_count: int = -1,
+        det_spacing: float = 1.0,
+        clip_to_circle: bool = False,
     ) -> None:
         super().__init__(resolution if det_count <= 0 else det_count, angles, det_spacing, resolution)
         self.resolution, self.clip_to_circle = resolution, clip_to_circle
 
-    def forward(self, x: Tensor, angles: Any = None, exec_cfg: Any = None) -> Tensor:
+    def forward(self, x: Tensor, angles: Angles | None = None, exec_cfg: object = None) -> Tensor:
         _require_square(self._trailing_shape(x), self.resolution)
         return super().forward(x, angles)
 
@@ -226,7 +242,7 @@ class RadonFanbeam(FanBeam):
     def __init__(
         self,
         resolution: int,
-        angles: Any,
+        angles: Angles,
         source_distance: float,
         det_distance: float = -1,
         det_count: int = -1,
@@ -239,7 +255,7 @@ class RadonFanbeam(FanBeam):
         self.source_distance, self.det_distance = self.src_dist, self.det_dist
         self.resolution, self.clip_to_circle = resolution, clip_to_circle
 
-    def forward(self, x: Tensor, angles: Any = None, exec_cfg: Any = None) -> Tensor:
+    def forward(self, x: Tensor, angles: Angles | None = None, exec_cfg: object = None) -> Tensor:
         _require_square(self._trailing_shape(x), self.resolution)
         return super().forward(x, angles)
 

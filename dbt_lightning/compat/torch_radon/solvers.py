@@ -6,22 +6,35 @@ Each returns the solution or, given a `callback`, the solution and a list of wha
 import math
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-Solution = Tensor | tuple[Tensor, list[Any]]
+from dbt_lightning._devices import Device
+
+Solution = Tensor | tuple[Tensor, list[object]]
+Callback = Callable[..., object]
+
+
+class Operator(Protocol):
+    def forward(self, x: Tensor, /) -> Tensor: ...
+
+    def backward(self, sinogram: Tensor, /) -> Tensor: ...
 
 
 class Landweber:
     """x ← projection(x − α backward(forward(x) − y)). With `grad`, the result can be differentiated."""
 
-    def __init__(self, operator: Any, projection: Callable[[Tensor], Tensor] | None = None, grad: bool = False) -> None:
+    def __init__(
+        self, operator: Operator, projection: Callable[[Tensor], Tensor] | None = None, grad: bool = False
+    ) -> None:
         self.operator, self.projection, self.grad = operator, projection, grad
 
     @torch.no_grad()
-    def estimate_alpha(self, img_size: int, device: Any = None, n_iter: int = 50, batch_size: int = 8) -> float:
+    def estimate_alpha(
+        self, img_size: int, device: Device | None = None, n_iter: int = 50, batch_size: int = 8
+    ) -> float:
         """The step at which the iteration stops converging, by the power method. Take a little less."""
         dims = _dimensions(self.operator)
         probes = torch.randn(batch_size, *[img_size] * dims, device=device)
@@ -30,7 +43,7 @@ class Landweber:
         return 2 / math.sqrt(_dot(probes, probes, dims).max())
 
     def run(
-        self, x_zero: Tensor, y: Tensor, alpha: float, iterations: int = 100, callback: Callable[..., Any] | None = None
+        self, x_zero: Tensor, y: Tensor, alpha: float, iterations: int = 100, callback: Callback | None = None
     ) -> Solution:
         def steps(x: Tensor) -> Iterator[tuple[Tensor]]:
             while True:
@@ -46,7 +59,7 @@ def cg(
     forward: Callable[[Tensor], Tensor],
     x: Tensor,
     y: Tensor,
-    callback: Callable[..., Any] | None = None,
+    callback: Callback | None = None,
     max_iter: int = 500,
     tol: float = 1e-5,
 ) -> Solution:
@@ -70,10 +83,10 @@ def cg(
 
 
 def cgne(
-    operator: Any,
+    operator: Operator,
     x: Tensor,
     y: Tensor,
-    callback: Callable[..., Any] | None = None,
+    callback: Callback | None = None,
     max_iter: int = 5000,
     tol: float = 1e-5,
 ) -> Solution:
@@ -97,9 +110,7 @@ def cgne(
     return _solution(x, steps(_batch(x, dims), _batch(y, dims)), max_iter, callback)
 
 
-def _solution(
-    start: Tensor, steps: Iterator[tuple[Tensor, ...]], count: int, callback: Callable[..., Any] | None
-) -> Solution:
+def _solution(start: Tensor, steps: Iterator[tuple[Tensor, ...]], count: int, callback: Callback | None) -> Solution:
     x, seen = start.clone(), []
     for state in islice(steps, count):
         x = state[0].reshape(start.shape)
@@ -108,9 +119,10 @@ def _solution(
     return x if callback is None else (x, seen)
 
 
-def _dimensions(operator: Any) -> int:
+def _dimensions(operator: Operator) -> int:
     """Users bring operators of their own, which are taken to be 2D."""
-    return operator.volume.num_dimensions() if hasattr(getattr(operator, "volume", None), "num_dimensions") else 2
+    volume = getattr(operator, "volume", None)
+    return volume.num_dimensions() if volume is not None and hasattr(volume, "num_dimensions") else 2
 
 
 def _batch(values: Tensor, dims: int) -> Tensor:

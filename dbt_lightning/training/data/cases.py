@@ -38,5 +38,8 @@ class _LoadedCases:
         return digest([scan.projections for scan in self._scans("val")[:cases]])[:8]
 
 
-def cases_of(data: LightningDataModule) -> Source | _LoadedCases:
+Cases = Source | _LoadedCases
+
+
+def cases_of(data: LightningDataModule) -> Cases:
     return data.source if isinstance(data, ScanData) else _LoadedCases(data)
