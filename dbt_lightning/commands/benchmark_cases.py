@@ -95,8 +95,8 @@ class Suite:
         for task, goal, systems, count in tasks:
             read = self._read_breast if task == "breast" else self._read_band
             for system in systems:
-                name = f"tuning_{system.name}_{task}s"
-                conditions[name] = Condition(partial(self._validation, task, system), goal, f"on {system.name}")
+                name, where = f"tuning_{system.name}_{task}s", f"for {task}s on {system.name}"
+                conditions[name] = Condition(partial(self._validation, task, system), goal, where)
                 cases |= {f"{system.name}_{task}_{n + 1}": partial(read, system, n, name) for n in range(count)}
         return Study(conditions=conditions, cases=cases, geometries=geometries + [s.whole for s in self.speck_systems])
 

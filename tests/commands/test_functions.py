@@ -180,6 +180,8 @@ def test_a_models_class_can_be_replaced(dbt, scan, scan_file):
         (lambda scan: api.reconstruct(scan, torch.nn.ReLU()), "not a ReLU"),
         (lambda scan: api.reconstruct(scan, "mltr", save_iterations=[1]), "no out="),
         (lambda scan: api.evaluate(["fbp"], [replace(scan)], photons=5), "no effect"),
+        (lambda scan: api.evaluate(["fbp"], scan=scan), "Did you mean 'scans'"),
+        (lambda scan: api.trial(["fbp"], brests=3), "Did you mean 'breasts'"),
         (lambda scan: api.dose(torch.ones(3, 4, 5)), "voxel_mm"),
     ],
 )
