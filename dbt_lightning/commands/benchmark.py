@@ -8,8 +8,8 @@ from dbt_lightning._files import write_json, write_text
 from dbt_lightning.analysis import report
 from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.measures.catalog import MEASURES, Measure
+from dbt_lightning.analysis.report.examples import shown
 from dbt_lightning.analysis.report.pictures import slices_figure
-from dbt_lightning.analysis.report.viewer import shown
 from dbt_lightning.commands.benchmark_cases import SUITES, VERSION, mass_auc
 from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.study import Methods, StudySettings, print_results, settings_of

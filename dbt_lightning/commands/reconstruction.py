@@ -199,8 +199,8 @@ def _run(
         label = {"label": scan.label} if scan.label is not None and absolute else {}
         files.write_pictures(label | {method.name: volume}, grid, convergence)
         if pictures:
-            title, notes = f"{files.volume.name}, by {method.name}", [f"Warning: {warning}" for warning in warnings]
-            files.write_for_reading(title, volume, scan, absolute, notes, maps.get("uncertainty"), classical)
+            notes = [f"Warning: {warning}" for warning in warnings]
+            files.write_for_reading(method.name, volume, scan, absolute, notes, maps.get("uncertainty"), classical)
         files.finish(warnings)
     return Volume.on(grid, volume, maps, warnings, provenance), residual
 

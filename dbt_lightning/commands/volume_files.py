@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from dbt_lightning._files import atomic_write, check_output, remove_outdated, write_text
@@ -126,7 +125,7 @@ class VolumeFiles:
 
     def write_for_reading(
         self,
-        title: str,
+        method: str,
         volume: Tensor,
         scan: Scan,
         absolute: bool,
@@ -140,24 +139,31 @@ class VolumeFiles:
         """
         if (geometry := scan.geometry).volume_shape[1] == 1:
             return
-        volume, grid = reading.around_tissue(volume, geometry.grid)
-        first = np.round(geometry.grid.index_of(grid.point_at((0, 0, 0)))).astype(int)
-        box = tuple(map(slice, first, first + grid.shape))
-        others = None if uncertainty is None else uncertainty[box], classical
-        flat = reading.synthetic_mammogram(volume, grid, geometry, absolute) if lies_on_support(geometry) else None
+        tissue, grid = reading.around_tissue(volume, geometry.grid)
+        flat = reading.synthetic_mammogram(tissue, grid, geometry, absolute) if lies_on_support(geometry) else None
         if flat is not None and self.volume.suffix.lower() == ".dcm":
             check_volume_path(self.map("mammogram"), self.overwrite)
             plane = Grid.from_corner((1, *flat.shape), (grid.size_mm[0], *grid.voxel_mm[1:]), grid.low_mm)
             write_volume(self.map("mammogram"), flat[None], plane, scan.positioning, self.identity, "mammogram")
-        made: dict[str, Callable[[], bytes]] = {
-            "_slices.html": lambda: reading.slices_page(title, volume, grid, flat, notes, *others).encode(),
-            **({} if flat is None else {"_mammogram.png": partial(reading.encoded, flat, "png")}),
+        made: dict[str, Callable[[Path], None]] = {
+            "_slices.html": partial(
+                reading.write_slices_page,
+                title=f"{self.volume.name}, by {method}",
+                method=method,
+                volume=volume,
+                grid=geometry.grid,
+                absolute=absolute,
+                notes=notes,
+                mammogram=flat,
+                uncertainty=uncertainty,
+                classical=classical,
+            ),
+            **({} if flat is None else {"_mammogram.png": partial(reading.write_mammogram, image=flat)}),
         }
         for ending, make in made.items():
             path = self.preview.with_name(self.preview.stem + ending)
             if path.is_dir() or (path.exists() and not self.overwrite):
                 log.warning(f"{path} exists, and is left as it is: it does not show this volume.")
                 continue
-            with atomic_write(path) as scratch:
-                scratch.write_bytes(make())
+            make(path)
             log.info(f"Wrote {path}.")

@@ -5,7 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.measures.catalog import Measure, or_none
 from dbt_lightning.analysis.measures.statistics import Interval
-from dbt_lightning.analysis.report import html_figure, html_table, viewer
+from dbt_lightning.analysis.report import html_figure, html_table
+from dbt_lightning.analysis.report.examples import shown
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.studies.tables import Rows, mean_tables
 
@@ -52,7 +53,7 @@ class Results(dict[str, ArmFigures]):
         if self.comparison is None:
             return html_table(self.table)
         example = self.comparison.examples[0]
-        slices = slices_figure(viewer.shown(example, self.comparison.methods).volumes, example.grid)
+        slices = slices_figure(shown(example, self.comparison.methods).volumes, example.grid)
         tables = mean_tables(self.comparison).values()
         return "".join([*map(html_table, tables), html_figure(slices, " ".join(self.notes))])
 

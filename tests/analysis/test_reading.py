@@ -1,6 +1,3 @@
-import base64
-import io
-import re
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +7,6 @@ from PIL import Image
 
 import dbt_lightning as api
 from dbt_lightning.analysis.report import reading
-from tests import tiny
 
 
 @pytest.mark.parametrize("flip_rows", [False, True])
@@ -24,16 +20,6 @@ def test_a_speck_lies_in_the_mammogram_where_the_middle_view_casts_it(flip_rows)
     cast = np.array([y, x]) * (source - grid.low_mm[0]) / (source - z)
     row, col = np.argwhere(image.numpy() == 1).mean(0)
     assert (row + 0.5, col + 0.5 - image.shape[1] / 2) == pytest.approx(cast, abs=1)
-
-
-def test_the_page_holds_every_slice_and_keeps_names_as_text():
-    grid = tiny.dbt().grid
-    volume = torch.linspace(0.05, 0.08, grid.shape[0])[:, None, None].expand(grid.shape)
-    page = reading.slices_page("<b>x</b>", volume, grid, None, ["<i>note"])
-    images = [Image.open(io.BytesIO(base64.b64decode(data))) for data in re.findall('base64,([^"]+)"', page)]
-    assert [image.size for image in images] == [grid.shape[:0:-1]] * grid.shape[0]
-    assert (np.diff([np.mean(image) for image in images]) > 0).all()
-    assert "<b>" not in page and "<i>" not in page and "://" not in page
 
 
 def test_reconstruct_writes_both_and_replaces_no_other_file(dbt):

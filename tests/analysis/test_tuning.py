@@ -7,7 +7,7 @@ import pytest
 from dbt_lightning.analysis.comparison.scoring import compare
 from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.measures.metrics import psnr_db
-from dbt_lightning.analysis.report.viewer import shown
+from dbt_lightning.analysis.report.examples import shown
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import FBP, TV, Method, Reconstructor
 from dbt_lightning.models.base import Iterative

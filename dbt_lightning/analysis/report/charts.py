@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from dbt_lightning.analysis.comparison.results import Comparison, diameter_mm
 from dbt_lightning.analysis.measures.catalog import MEASURES
 from dbt_lightning.analysis.measures.statistics import bland_altman
-from dbt_lightning.analysis.report.viewer import Shown
+from dbt_lightning.analysis.report.examples import Shown
 
 Curves = Mapping[str, Mapping[str, tuple[Sequence[float], Sequence[float]]]]
 

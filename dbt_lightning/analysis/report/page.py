@@ -68,7 +68,7 @@ def html_page(title: str, sections: Mapping[str, object], *, notes: Sequence[str
     for number, (heading, content) in enumerate(sections.items()):
         parts = content if isinstance(content, list | tuple) else [content]
         blocks = (part if isinstance(part, Html) else tag("p", part) for part in parts)
-        body.append(tag("section", tag("h2", heading), *blocks, id=f"s{number}"))
+        body.append(tag("section", *[tag("h2", heading)] * bool(heading), *blocks, id=f"s{number}"))
     body.append(tag("footer", f"dbt-lightning {__version__}. Research software, not a medical device."))
     # The browser then runs no script but this one, and fetches nothing.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()

@@ -1,24 +1,24 @@
 """Pictures to read a volume by: a synthetic 2D mammogram, and a page that scrolls through the slices."""
 
-import base64
-import io
 import math
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
-from torch.nn import functional
 
+from dbt_lightning._files import atomic_write
 from dbt_lightning.analysis.measures.regions import sample, tissue_level
-from dbt_lightning.analysis.report.page import Html, asset, html_page, tag
-from dbt_lightning.analysis.report.pictures import display_window
+from dbt_lightning.analysis.report.page import html_page
+from dbt_lightning.analysis.report.pictures import display_window, middle_of_breast
+from dbt_lightning.analysis.report.viewer import SCRIPT, Layer, Scale, Scene, viewer, write_page
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.projector import Projector
 
-MOST_PIXELS = 120_000_000
-"""In a page's slices together, which makes up to about 30 MB. A larger volume is averaged in plane."""
+MOST_VOXELS_WITH_AIR = 20_000_000
+"""The page of a larger volume leaves out the air beside the breast."""
 _MARGIN_MM = 5.0
 _FULL_DOUBT_PER_MM = 0.02  # about two thirds of the step from fat to gland
 _EQUALISED = 0.85  # the share of the fat's attenuation that is taken off, so that the thin rim shows with the rest
@@ -77,79 +77,50 @@ def synthetic_mammogram(volume: Tensor, grid: Grid, scanner: Geometry, absolute:
     return ((image - black) / (1.15 * (white - black) or 1)).clamp_(0, 1)
 
 
-def encoded(image: Tensor, kind: str) -> bytes:
-    """Values (y, x) from 0 to 1 as a PNG or a JPEG, with y upward as in every picture here."""
-    buffer = io.BytesIO()
+def write_mammogram(path: Path, image: Tensor) -> None:
+    """Values (y, x) from 0 to 1 as a PNG, with y upward as in every picture here."""
     grey = image.mul(255).round_().clamp_(0, 255).to(torch.uint8).flip(0).numpy()
-    Image.fromarray(grey).save(buffer, kind, **{"quality": 90} if kind == "jpeg" else {})
-    return buffer.getvalue()
+    with atomic_write(path) as scratch:
+        Image.fromarray(grey).save(scratch, "png")
 
 
-def slices_page(
+def write_slices_page(
+    path: Path,
     title: str,
+    method: str,
     volume: Tensor,
     grid: Grid,
-    mammogram: Tensor | None,
-    notes: Sequence[str],
+    *,
+    absolute: bool = True,
+    notes: Sequence[str] = (),
+    mammogram: Tensor | None = None,
     uncertainty: Tensor | None = None,
     classical: Tensor | None = None,
-) -> Html:
-    """`uncertainty` can be laid over the slices, and `classical` is another method's volume to flip to."""
-    factor = math.ceil(math.sqrt(grid.voxels / MOST_PIXELS))
+) -> None:
+    """`uncertainty` can be laid over the slices. `classical` is FBP's volume, on the grid of `around_tissue`."""
+    tissue, breast = around_tissue(volume, grid)
+    corner = np.round(grid.index_of(breast.point_at((0, 0, 0)))).astype(int).tolist()
+    first, shape = (corner, breast.shape) if grid.voxels > MOST_VOXELS_WITH_AIR else ((0, 0, 0), grid.shape)
+    box = tuple(slice(start, start + count) for start, count in zip(first, shape, strict=True))
 
-    def picture(image: Tensor, label: str, **more: object) -> Html:
-        source = f"data:image/jpeg;base64,{base64.b64encode(encoded(image, 'jpeg')).decode()}"
-        shape = f"aspect-ratio: {image.shape[1] * grid.voxel_mm[2]:.4g} / {image.shape[0] * grid.voxel_mm[1]:.4g}"
-        return tag("img", src=source, alt=label, style=shape, **more)
-
-    def window(values: Tensor) -> tuple[float, float]:
+    def scale(values: Tensor, absolute: bool) -> Scale:
         low, high = display_window(values)
-        return low, high + 0.25 * (high - low)  # room for a calcification to outshine the gland
+        return Scale((low, high + 0.25 * (high - low)), absolute)  # room for a calcification to outshine the gland
 
-    def stack(name: str, values: Tensor, low: float = 0, high: float = 1, by: int = factor, of: str = "") -> Html:
-        def one(number: int, plane: Tensor, z: float) -> Html:
-            plane = functional.avg_pool2d(plane[None], by, ceil_mode=True)[0] if by > 1 else plane
-            return picture(
-                (plane - low).div_(high - low),
-                f"Slice {number} of {len(volume)}{of}, {z - grid.low_mm[0]:.1f} mm above the lowest face "
-                f"(z = {z:.1f} mm)",
-                **({} if name == "stack" and number == len(volume) // 2 + 1 else {"hidden": ""}),
-            )
-
-        return tag("div", *map(one, range(1, len(values) + 1), values, grid.axis_mm(0)), id=name)
-
-    black, white = window(volume)
-    layers = [stack("stack", volume, black, white)]
-    switches = {"depth": "View in depth"}
-    about = (
-        "Scroll over the picture, or press the arrow keys, to move through the slices. Drag to pan, and click to move "
-        f"the view in depth. x runs across and y upward, over {grid.size_mm[2]:.0f} × {grid.size_mm[1]:.0f} mm. "
-        f"Black is {black:.3g} and white {white:.3g}. The pictures are compressed, so measure in the volume file."
-    )
-    about += f" They are averaged over {factor} × {factor} voxels." * (factor > 1)
+    layers = [Layer(method, volume[box], scale(tissue, absolute), first)]
+    about = "The page leaves out the air beside the breast, which is drawn in blue. " * (shape != grid.shape)
     if classical is not None:
-        layers.append(stack("classical", classical, *window(classical), of=" by FBP"))
-        switches["classical"] = "FBP, which learns nothing (key C)"
+        layers.append(Layer("FBP", classical, scale(classical, False), corner))
+        about += "FBP learns nothing, so a finding that it shows too is in the data. It covers only the breast. "
+    doubts = None
     if uncertainty is not None:
-        layers.append(stack("doubts", uncertainty, 0, _FULL_DOUBT_PER_MM, max(round(0.4 / grid.voxel_mm[2]), factor)))
-        switches["doubt"] = "Uncertainty"
-        about += f" The uncertainty is fully orange at a standard deviation of {_FULL_DOUBT_PER_MM}/mm."
+        doubts = Layer("uncertainty", uncertainty[box], Scale((0, _FULL_DOUBT_PER_MM), absolute), first)
+        about += f"The uncertainty is fully orange at a standard deviation of {_FULL_DOUBT_PER_MM}/mm."
+    middle = np.add(corner, middle_of_breast(tissue)).tolist()
+    scenes = [Scene("Slices", grid, layers, middle, about, uncertainty=doubts, breast=breast)]
     if mammogram is not None:
-        layers.append(picture(mammogram, "Synthetic 2D mammogram", id="flat", hidden=""))
-        switches["flat"] = "Synthetic 2D"
-    controls = Html(
-        f'<label>Slice <input type="range" id="slice" min="0" max="{len(volume) - 1}" value="{len(volume) // 2}">'
-        '</label><label>Zoom <input type="range" id="zoom" min="0" max="3" step="0.1" value="0"></label>'
-        '<label>Brightness <input type="range" id="brightness" min="-1" max="1" step="0.02" value="0"></label>'
-        '<label>Contrast <input type="range" id="contrast" min="-1" max="2" step="0.02" value="0"></label>'
-        + "".join(f'<label><input type="checkbox" id="show-{key}"> {text}</label>' for key, text in switches.items())
-    )
-    marks = (tag("div", id=name, hidden="") for name in ("overlay", "cut"))
-    viewer = [
-        tag("div", controls, class_="controls"),
-        tag("p", "", id="place"),
-        tag("div", tag("div", *layers, *marks, id="frame"), id="light-box"),
-        tag("canvas", id="depth", hidden="", style=f"aspect-ratio: {grid.size_mm[2]:.4g} / {grid.size_mm[0]:.4g}"),
-        tag("p", about, class_="muted"),
-    ]
-    return html_page(title, {"Slices": viewer}, notes=notes, script=asset("slices.js"))
+        plane = Grid.from_corner((1, *mammogram.shape), grid.voxel_mm, (0, 0, 0))
+        layer = Layer("Synthetic 2D", mammogram[None], Scale((0, 1), absolute=False))
+        about = "The middle view's picture on the support, measured from its corner. Its greys are not attenuation."
+        scenes.append(Scene(layer.name, plane, [layer], [count // 2 for count in plane.shape], about))
+    write_page(path, html_page(title, {"": viewer(scenes)}, notes=notes, script=SCRIPT), scenes)

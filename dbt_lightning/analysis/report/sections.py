@@ -7,15 +7,15 @@ from types import MappingProxyType
 
 from matplotlib.figure import Figure
 
-from dbt_lightning._files import write_text
 from dbt_lightning.analysis.comparison import summaries
 from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.measures.catalog import GROUPS, MEASURES, why_undefined
 from dbt_lightning.analysis.measures.statistics import Interval
 from dbt_lightning.analysis.report import charts
-from dbt_lightning.analysis.report.page import Html, asset, html_figure, html_page, html_table, tag
+from dbt_lightning.analysis.report.examples import scenes_of, shown
+from dbt_lightning.analysis.report.page import Html, html_figure, html_page, html_table, tag
 from dbt_lightning.analysis.report.pictures import slices_figure
-from dbt_lightning.analysis.report.viewer import shown, viewer
+from dbt_lightning.analysis.report.viewer import SCRIPT, viewer, write_page
 
 _BOX_PLOTS = (
     *("psnr_db", "interior_psnr_db", "ssim", "residual", "mass_sdnr", "calcification_cnr", "calcification_fwhm_mm"),
@@ -33,6 +33,7 @@ def write_report(
 ) -> None:
     """Write the page. `curves` is {chart title: {line name: (steps, values)}}, such as a run's loss."""
     examples = [shown(example, comparison.ranking()[1]) for example in comparison.examples]
+    scenes = scenes_of(examples)
     curves = {chart: lines for chart, lines in curves.items() if any(len(steps) for steps, _ in lines.values())}
     sections: dict[str, list[object]] = {"Ranking": _ranking(comparison)}
     if curves:
@@ -42,7 +43,7 @@ def write_report(
         through = f"{first.case}, through {first.place}."
         still = slices_figure(first.volumes, first.grid, first.at)
         sections["Side by side"] = [
-            viewer(examples),
+            viewer(scenes),
             tag(
                 "details", tag("summary", "As a figure to save"), html_figure(still, f"Slices of {through}", photo=True)
             ),
@@ -61,7 +62,7 @@ def write_report(
         "Undefined values": _undefined(comparison),
     }
     filled = {heading: content for heading, content in sections.items() if content}
-    write_text(Path(path), html_page(title, filled, notes=notes, script=asset("viewer.js")))
+    write_page(Path(path), html_page(title, filled, notes=notes, script=SCRIPT if scenes else ""), scenes)
 
 
 def _figure(figure: Figure | None, caption: str) -> list[object]:
