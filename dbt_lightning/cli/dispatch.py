@@ -44,7 +44,7 @@ def arguments(declared: Declaration, words: Words) -> dict[str, object]:
     given: dict[str, object] = {key.argument: None for key in keys.values() if key.default is inspect.Parameter.empty}
     for top in dict.fromkeys(dotted.partition(".")[0] for dotted in values):
         given[keys[top].argument] = _gathered(top, keys[top], values)
-    if declared.out and not given.get("out"):
+    if declared.out and "out" not in given:
         given["out"] = declared.out if isinstance(declared.out, str) else declared.out(given)
     return given | ({"config_dir": words.config_dir} if words.config_dir and "config_dir" in declared.arguments else {})
 

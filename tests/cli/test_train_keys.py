@@ -64,6 +64,7 @@ def own(tmp_path):
         (["+model.name=unet"], "model=NAME"),
         (["hints.lr=1"], "no key hints"),
         (["thickness_mm=40"], "no like="),
+        (["model="], "needs the name"),
         (["seed=0,1"], "Add -m"),
         (["data.bach_size=2"], "'data.batch_size'"),
         (["loss.ssmi=0.1"], "'loss.ssim'"),

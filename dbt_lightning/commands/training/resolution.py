@@ -21,6 +21,7 @@ _FINE_TUNING_RATE = 0.3  # of the learning rate from scratch
 _FINE_TUNING_RAMP = 100
 _VALIDATIONS = 5
 _GROUP_HINTS = ("geometry", "data", "loss")
+_OPTIONAL = ("experiment", "module", "callbacks")
 _NULL_TAKES_THE_HINT = ("optimizer.lr", "trainer.max_steps", "geometry.binning", "data.batch_size", "data.reuse")
 _BASE_OF_A_TARGET = {"logger": "none", "optimizer": "torch"}
 _CLASSES = {
@@ -96,6 +97,8 @@ def composed(changes: Changes, config_dir: Path | None, objects: Objects) -> con
 def _draft(chosen: Changes, values: Changes, config_dir: Path | None) -> config.Draft:
     schema = {"geometry": config.defaults_of(Scanner)} | {each.name: each.default for each in fields(Settings)}
     config.store_schema("train", schema | {"projector": None, "out": None})
+    for group in (group for group, name in chosen.items() if not name and group not in _OPTIONAL):
+        raise InputError(f"{group}= needs the name of a config. {suggest('', config.choices(group, config_dir))}")
     chosen = {group: name or [] for group, name in chosen.items() if name or group == "callbacks"}
     return config.Draft("train", chosen, values, config_dir)
 

@@ -129,7 +129,8 @@ def run_sweep(words: Sequence[str], config_dir: Path | None, on_job_start: Calla
         raise InputError(f"The launcher stopped: {describe(error).splitlines()[0]} {advice}") from None
     finally:
         sys.argv = typed
-    states = summarise(folder)
+    if not (states := summarise(folder)):
+        raise InputError("The sweep has no jobs. Check its ranges and its patterns.")
     bad = [
         name
         for name, state in states.items()

@@ -1,7 +1,6 @@
 """torch-radon's projectors. Their attributes may change between calls, so each call looks its `Projector` up."""
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 from numbers import Integral
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.grid import real_numbers, whole_numbers
 from dbt_lightning.projector import Projector
 
-Angles = Sequence[float] | np.ndarray | Tensor
+Angles = list[float] | tuple[float, float, int] | np.ndarray | Tensor
 Volume = Volume2D | Volume3D
 Sizes = int | tuple[int, ...]
 
@@ -60,7 +59,7 @@ def _radians(angles: Angles) -> Tensor:
     """A tuple of three is a range, (start, end, count), that leaves its end out."""
     try:
         if isinstance(angles, tuple) and len(angles) == 3:
-            angles = np.linspace(angles[0], angles[1], int(angles[2]), endpoint=False)
+            angles = np.linspace(*angles, endpoint=False)
         if not isinstance(angles, Tensor):
             angles = torch.from_numpy(np.array(angles, dtype=np.float32))
     except (TypeError, ValueError):
