@@ -78,7 +78,7 @@ def together(overwrite: bool) -> Iterator[None]:
     token = _staged.set(staged)
     try:
         yield
-        with _uninterrupted({path.parent.resolve() for path in staged}):
+        with uninterrupted({path.parent.resolve() for path in staged}):
             for path in () if overwrite else (path for path in staged if staged[path] and path.exists()):
                 raise InputError(
                     f"Another command wrote {path} meanwhile, so this one wrote nothing. Choose another out=."
@@ -118,7 +118,7 @@ def remove_outdated(path: Path) -> None:
 
 
 @contextmanager
-def _uninterrupted(folders: set[Path]) -> Iterator[None]:
+def uninterrupted(folders: set[Path]) -> Iterator[None]:
     """Other commands wait for these folders, and signals for this block. It also clears abandoned partial files."""
     with ExitStack() as stack:
         if sys.platform != "win32":

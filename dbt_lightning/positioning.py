@@ -42,6 +42,8 @@ class Positioning:
     view: str | None = None
     gantry_deg: float = 0.0
     """How far the C-arm, and with it z, is turned from the patient's head toward her right."""
+    has_implant: bool | None = None
+    """None where the header does not say."""
 
     def __post_init__(self) -> None:
         if (

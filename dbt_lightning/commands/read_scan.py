@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, overload
 
 from dbt_lightning import config, io
 from dbt_lightning._warnings import collecting
 from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.scanner import scanner_of
-from dbt_lightning.commands.settings import GeometryLike, XRayLike, choice, tube_of, without_arrays
+from dbt_lightning.commands.settings import GeometryLike, PathOrName, XRayLike, choice, tube_of, without_arrays
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry
@@ -25,7 +25,8 @@ from dbt_lightning.scan import Scan
 
 log = logging.getLogger(__name__)
 
-Source = Scan | str | Path
+T = TypeVar("T")
+Source = Scan | Path
 READING_KEYS = frozenset(field.name for field in fields(ScanOptions))
 
 
@@ -72,7 +73,7 @@ class Reader:
                 keys[name] = contents_digest(Path(keys[name]))
         return keys | {"geometry": [self.scanner, self.options.geometry]}
 
-    def __call__(self, source: Source) -> Scan:
+    def __call__(self, source: Source | str) -> Scan:
         if not isinstance(source, Scan):
             scan = io.read_scan(source, self.scanner, self.options)
         elif self.scanner is None and self.options == ScanOptions():
@@ -86,12 +87,16 @@ class Reader:
         return scan
 
 
-def sources(given: Any, key: str = "scan") -> list[Any]:
+@overload
+def sources(given: object) -> list[Source]: ...
+@overload
+def sources(given: Sequence[T | PathOrName] | T | PathOrName, key: str) -> list[T | Path]: ...
+def sources(given: object, key: str = "scan") -> Sequence[object]:
     """One or several values, files, folders or patterns, with the patterns expanded. Reading reports missing files."""
     listed = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     if not listed or given is None or given == "":
         raise InputError(f"{key} is missing. Give it as {key}=FILE, or {key}=FOLDER for a file a view.")
-    found: list[Any] = []
+    found: list[object] = []
     for each in listed:
         if isinstance(each, str | PathLike):
             found += [path for path in _matches(str(each)) if path not in found]

@@ -3,16 +3,16 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from dbt_lightning._devices import Device
-from dbt_lightning.commands.blinding import Key, key_path
-from dbt_lightning.commands.cohort import Cohort
+from dbt_lightning.commands.blinding import Key
+from dbt_lightning.commands.cohort import BlindCohort, Cohort
 from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.exams import Exams, in_memory
 from dbt_lightning.commands.naming import folder_of, output_paths, output_pattern, without_outputs
 from dbt_lightning.commands.read_scan import READING_KEYS, Reader, read_scan, sources
-from dbt_lightning.commands.reconstruction import Reconstruction
+from dbt_lightning.commands.reconstruction import Corrections, Extras, MethodSettings, Reconstruction
+from dbt_lightning.commands.results import Volume
 from dbt_lightning.commands.settings import (
     CheckpointLike,
     DetectorLike,
@@ -24,9 +24,10 @@ from dbt_lightning.commands.settings import (
     choice,
     refuse,
 )
+from dbt_lightning.commands.volume_files import Target
 from dbt_lightning.config import Folder
 from dbt_lightning.errors import InputError
-from dbt_lightning.io.formats.identity import Mode
+from dbt_lightning.io.formats.identity import Mode, anonymous
 from dbt_lightning.studies.launching import Launcher
 
 log = logging.getLogger(__name__)
@@ -56,7 +57,7 @@ def reconstruct(
     projector: ProjectorLike | None = None,
     config_dir: Folder = None,
     **keys: object,
-) -> Any:
+) -> Volume | Path | list[Volume | None] | list[Path]:
     """Correct scans for their tube, reconstruct them, and write each volume with a preview beside it.
 
     A learned model warns if a scan's tube is unknown, or if the scan lies outside what it was trained on. In Python,
@@ -84,6 +85,7 @@ def reconstruct(
         launcher: "joblib" or "slurm" spreads the scans. It has keys such as launcher.n_jobs and launcher.partition, or
             in Python `{"name": "joblib", "n_jobs": 4}`.
         identity: For DICOM output: "keep" the exam's identifiers, replace them by "blind" codes, or have "none".
+            A blinded folder holds only what readers may see, and the other files lie in FOLDER_unblinded beside it.
         key: The CSV file that says what the codes stand for. By default it lies beside the output's folder.
         projector: Your own subclass of `Projector`, through which every projection is made. On the command line,
             write projector._target_=CLASS.
@@ -113,26 +115,41 @@ def reconstruct(
     reading = {name: value for name, value in keys.items() if name in READING_KEYS}
     changes = choice(model).changes | {name: value for name, value in keys.items() if name not in READING_KEYS}
     job = Reconstruction(
-        Reader(config_dir, **reading), choice(model).base, checkpoint, changes, init, correct, align, detector, native,
-        save_iterations, memory_gb, device, pictures, projector, config_dir,
-    )  # fmt: skip
+        reader=Reader(config_dir, **reading),
+        corrections=Corrections(correct=correct, align=align, detector=detector),
+        method=MethodSettings(
+            model=choice(model).base,
+            checkpoint=checkpoint,
+            changes=changes,
+            init=init,
+            native=native,
+            device=device,
+            projector=projector,
+            config_dir=config_dir,
+        ),
+        extras=Extras(pictures=pictures, save_iterations=save_iterations),
+        memory_gb=memory_gb,
+    )
     Launcher(*choice(launcher), out)  # which checks it
     is_list = isinstance(scan, list | tuple)
     if out is None:
-        return in_memory(job, found) if len(found) > 1 or is_list else job(found[0], None, overwrite)[0]
-    cohort = Cohort(folder_of(out))
-    is_one_file = "{" not in str(out) and out != cohort.folder
-    key = key_path(key, out if is_one_file else cohort.folder) if identity == "blind" else None
-    found = without_outputs(found, cohort.outputs() | ({key.resolve()} if key else set()))
+        return in_memory(job, found) if len(found) > 1 or is_list else job(found[0])
+    codes = Key(key, folder_of(out)) if identity == "blind" else None
+    cohort = (BlindCohort if codes else Cohort)(folder_of(out))
+    found = without_outputs(found, cohort.outputs() | ({codes.path.resolve()} if codes else set()))
     pattern, is_cohort = output_pattern(out, len(found)), len(found) > 1 or resume
     if not is_cohort and identity == "none":
-        volume = job(found[0], path := output_paths(found, pattern)[0], overwrite)[0]
+        volume = job(found[0], Target(path := output_paths(found, pattern)[0], anonymous()), overwrite)
         return [path] if is_list else volume
-    if key and not is_one_file and "{code}" not in str(out):
+    if codes and "{name}" in str(pattern):
         log.warning("The files are named after the scans. If those names identify anyone, write {code} in out=.")
-    codes, exams = Key(key) if key else None, Exams(job, found, pattern, cohort, identity)
-    if not is_cohort:
-        volume = exams.run_one(codes, overwrite)
-        return exams.paths if is_list else volume
-    paths = exams.run(codes, launcher, resume=bool(resume), overwrite=overwrite)
-    return paths if len(found) > 1 or is_list else paths[0]
+    exams = Exams(job, found, pattern, cohort, identity, codes)
+    try:
+        if not is_cohort:
+            volume = exams.run_one(overwrite)
+            return exams.paths if is_list else volume
+        paths = exams.run(launcher, resume=bool(resume), overwrite=overwrite)
+        return paths if len(found) > 1 or is_list else paths[0]
+    finally:
+        if codes:
+            codes.report()

@@ -5,7 +5,7 @@ import math
 import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import psutil
 import torch
@@ -20,17 +20,17 @@ from dbt_lightning.analysis.report.reading import around_tissue
 from dbt_lightning.commands.methods import default_method, inputs_of, method_of, placed
 from dbt_lightning.commands.read_scan import Reader, Source
 from dbt_lightning.commands.results import Volume
-from dbt_lightning.commands.settings import choice, detector_of
-from dbt_lightning.commands.volume_files import VolumeFiles
+from dbt_lightning.commands.settings import CheckpointLike, DetectorLike, MethodLike, ProjectorLike, choice, detector_of
+from dbt_lightning.commands.volume_files import Target, VolumeFiles
 from dbt_lightning.config import Folder, targets
 from dbt_lightning.config.methods import is_shipped
+from dbt_lightning.config.schema import Keys
 from dbt_lightning.correction.alignment.geometry_checks import require_geometry
 from dbt_lightning.correction.field.detector_layout import with_columns
 from dbt_lightning.correction.field.residual import fit_of
 from dbt_lightning.correction.mending import mend
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
-from dbt_lightning.io.formats.identity import Identity, anonymous
 from dbt_lightning.io.provenance import Provenance
 from dbt_lightning.models import FBP, Method
 from dbt_lightning.models.base import Iterative
@@ -40,113 +40,147 @@ from dbt_lightning.studies.overlap import Stages, in_turn
 log = logging.getLogger(__name__)
 
 _FILTER_REACH_MM = 10.0
+_NAME_ONE = "Choose a method for those settings: model=mltr, say, or checkpoint= with a run folder."
 
 
-@dataclass
+@dataclass(kw_only=True)
+class MethodSettings:
+    """Which method reconstructs, and where. Making one reports a mistake before any scan is read."""
+
+    model: MethodLike | None
+    checkpoint: CheckpointLike | None
+    changes: Keys
+    init: CheckpointLike | None
+    native: bool
+    device: _devices.Device | None
+    projector: ProjectorLike | None
+    config_dir: Folder
+    _made: dict[str | None, Method] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        if self.named() is None and (self.changes or self.init is not None):
+            raise InputError(_NAME_ONE)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_made": {}}  # another machine chooses its own device
+
+    def named(self) -> Method | None:
+        """The user's choice. None leaves it to each scan."""
+        return None if self.checkpoint is None and self.model is None else self._method(None)
+
+    def for_scan(self, scan: Scan, *, is_corrected: bool) -> tuple[Method, str]:
+        """With what a study's key calls it. A shipped model, used as it comes, must fit the data."""
+        default = None if self.named() else default_method(scan)
+        method, given = self._method(default), self.checkpoint or default or self.model
+        if is_corrected and is_shipped(given) and not (self.changes or self.native or self.init or self.projector):
+            method = replace(method, must_fit=True)
+        if isinstance(given, str | Path) and self.init is None:
+            return method, str(given)
+        return method, " from ".join(each.name for each in (method, method.start) if each)
+
+    def _method(self, default: str | None) -> Method:
+        if default not in self._made:
+            given = Path(self.checkpoint) if isinstance(self.checkpoint, str) else self.checkpoint
+            method = method_of(default or self.model or "" if given is None else given, self.changes, self.config_dir)
+            if given is not None and self.model not in (None, method.name):
+                raise InputError(
+                    f"Give model= or checkpoint=, not both: the checkpoint holds a {method.name}. "
+                    f"To start {self.model} from its result, write init= for checkpoint=."
+                )
+            if self.init is not None:
+                _check_iterations(method, [])
+                start = Path(self.init) if isinstance(self.init, str) else self.init
+                method = replace(method, start=method_of(start, {}, self.config_dir))
+            self._made[default] = placed(method, self.native, self.device, self.projector, show_progress=True)
+            _devices.announce(self._made[default].device)
+        return self._made[default]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Corrections:
+    correct: bool
+    align: bool
+    detector: DetectorLike | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extras:
+    """What is written beside a volume."""
+
+    pictures: bool
+    save_iterations: list[int] | None
+
+
+class Result(NamedTuple):
+    volume: Volume
+    residual: float
+    """NaN for a method that has no absolute scale."""
+    motion_mm: float | None
+    thickness_mm: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Reconstruction:
     """The settings of `reconstruct` that apply to every scan. Making one reports a mistake before any scan is read."""
 
     reader: Reader
-    model: Any
-    checkpoint: Any
-    changes: dict[str, Any]
-    init: Any
-    correct: bool
-    align: bool
-    detector: Any
-    native: bool
-    save_iterations: list[int] | None
+    corrections: Corrections
+    method: MethodSettings
+    extras: Extras
     memory_gb: float | None
-    device: Any
-    pictures: bool
-    projector: Any
-    config_dir: Folder
-    _methods: dict[str | None, Method] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.memory_gb is not None and self.memory_gb <= 0:
             raise InputError(f"memory_gb must be above 0, not {self.memory_gb}.")
-        detector_of(self.detector, self.config_dir)
-        self.is_named = self.checkpoint is not None or self.model is not None
-        if self.is_named:
-            self.method(None)
-        elif self.changes or self.init is not None or self.save_iterations is not None:
-            raise InputError("Choose a method for those settings: model=mltr, say, or checkpoint= with a run folder.")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_methods": {}}  # another machine chooses its own device
-
-    def method(self, default: str | None) -> Method:
-        if default not in self._methods:
-            method = _method(default or self.model, self.checkpoint, self.changes, self.config_dir)
-            _check_iterations(method, self.init, self.save_iterations)
-            if self.init is not None:
-                start = Path(self.init) if isinstance(self.init, str) else self.init
-                method = replace(method, start=method_of(start, {}, self.config_dir))
-            is_as_it_comes = self.correct and self.align and not (self.changes or self.native or self.init)
-            if is_as_it_comes and not self.projector and is_shipped(self.checkpoint or default or self.model):
-                method = replace(method, must_fit=True)
-            self._methods[default] = placed(method, self.native, self.device, self.projector, show_progress=True)
-            _devices.announce(self._methods[default].device)
-        return self._methods[default]
+        detector_of(self.corrections.detector, self.method.config_dir)
+        if self.extras.save_iterations is not None:
+            if (method := self.method.named()) is None:
+                raise InputError(_NAME_ONE)
+            _check_iterations(method, self.extras.save_iterations)
 
     def inputs(self) -> dict[str, object]:
         """All that a volume's files depend on apart from its scan, for `digest`."""
-        base, changes = choice(self.detector)
+        method, corrections = self.method, self.corrections
+        base, changes = choice(corrections.detector)
         return self.reader.inputs() | {
-            "model": inputs_of(self.method(None) if self.is_named else None),
-            "projector": self.projector and targets.projector_class(self.projector),
-            "detector": [detector_of(self.detector, self.config_dir), base is None, changes],
-            **{name: getattr(self, name) for name in ("correct", "align", "native", "save_iterations")},
+            "model": inputs_of(method.named()),
+            "projector": method.projector and targets.projector_class(method.projector),
+            "detector": [detector_of(corrections.detector, method.config_dir), base is None, changes],
+            "correct": corrections.correct,
+            "align": corrections.align,
+            "native": method.native,
+            "save_iterations": self.extras.save_iterations,
         }
 
-    def __call__(
-        self, source: Source, path: Path | None, overwrite: bool, identity: Identity | None = None
-    ) -> tuple[Volume, dict[str, Any]]:
-        """The volume, with its residual, motion and thickness."""
-        return in_turn(self.stages(source, path, overwrite, identity))
+    def __call__(self, source: Source, target: Target | None = None, overwrite: bool = False) -> Volume:
+        return in_turn(self.stages(source, target, overwrite)).volume
 
-    def stages(
-        self, source: Source, path: Path | None, overwrite: bool, identity: Identity | None
-    ) -> Stages[tuple[Volume, dict[str, Any]]]:
-        options = self.save_iterations, self.init is not None, overwrite, identity or anonymous()
-        files = VolumeFiles(path, source, *options) if path else None
+    def stages(self, source: Source, target: Target | None, overwrite: bool) -> Stages[Result]:
+        settings, correct, align = self.method, self.corrections.correct, self.corrections.align
+        has_start = settings.init is not None
+        files = VolumeFiles(target, source, self.extras.save_iterations, has_start, overwrite) if target else None
         scan = self.reader(source)
         yield
-        scan = replace(scan, detector=detector_of(self.detector, self.config_dir, scan.detector))
-        device = self.method(None).device if self.is_named else _devices.usable(self.device or _devices.best_device())
-        scan, alignment = mend(scan, correct=self.correct, align=self.align, device=device)
-        method = self.method(None if self.is_named else default_method(scan))
-        scan = require_geometry(scan, align=self.align)
-        if identity and identity.code and isinstance(source, Path):
-            scan = replace(scan, warnings=tuple(text.replace(str(source), identity.code) for text in scan.warnings))
+        scan = replace(scan, detector=detector_of(self.corrections.detector, settings.config_dir, scan.detector))
+        named = settings.named()
+        device = named.device if named else _devices.usable(settings.device or _devices.best_device())
+        scan, alignment = mend(scan, correct=correct, align=align, device=device)
+        method, label = settings.for_scan(scan, is_corrected=correct and align)
+        scan = require_geometry(scan, align=align)
         with collecting(scan.warnings) as warnings, together(overwrite):
             budgeted = _within_budget(method, self.memory_gb)
-            volume, residual = yield from _run(budgeted, scan, files, self.pictures, warnings)
-        return volume, {
-            "residual": residual,
-            "motion_mm": alignment.motion_mm if self.align else None,
-            "thickness_mm": scan.thickness_mm,
-        }
+            volume, residual = yield from _run(budgeted, scan, files, self.extras.pictures, warnings)
+            if files:
+                files.finish(warnings, label)
+        thickness_mm = None if scan.thickness_mm is None or scan.projections.ndim > 3 else float(scan.thickness_mm)
+        return Result(volume, residual, alignment.motion_mm if align else None, thickness_mm)
 
 
-def _method(given: Any, checkpoint: Any, changes: dict[str, Any], config_dir: Folder) -> Method:
-    if checkpoint is None:
-        return method_of(given, changes, config_dir)
-    method = method_of(Path(checkpoint) if isinstance(checkpoint, str) else checkpoint, changes, config_dir)
-    if given not in (None, method.name):
-        raise InputError(
-            f"Give model= or checkpoint=, not both: the checkpoint holds a {method.name}. "
-            f"To start {given} from its result, write init= for checkpoint=."
-        )
-    return method
-
-
-def _check_iterations(method: Method, init: Any, saved: list[int] | None) -> None:
+def _check_iterations(method: Method, saved: list[int]) -> None:
     if isinstance(model := method.model, Iterative):
-        if not all(1 <= number <= model.iterations for number in saved or ()):
+        if not all(1 <= number <= model.iterations for number in saved):
             raise InputError(f"save_iterations must lie from 1 to model.iterations, which is {model.iterations}.")
-    elif init is not None or saved is not None:
+    else:
         raise InputError(
             f"init= and save_iterations= are for iterative methods, such as model=mltr, and {method.name} is not one."
         )
@@ -201,7 +235,6 @@ def _run(
         if pictures:
             notes = [f"Warning: {warning}" for warning in warnings]
             files.write_for_reading(method.name, volume, scan, absolute, notes, maps.get("uncertainty"), classical)
-        files.finish(warnings)
     return Volume.on(grid, volume, maps, warnings, provenance), residual
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats import nikon
 from dbt_lightning.io.formats.detect import format_of, visible
+from dbt_lightning.io.formats.itk import nrrd_data_files
 from dbt_lightning.io.formats.metaimage import data_file
 
 
@@ -27,6 +28,8 @@ def contents_digest(path: Path, outputs: Collection[Path] = ()) -> str:
         kind = format_of(path) if path.is_file() else None
         if kind == "MetaImage":
             others = {"": data_file(path)}
+        elif kind == "NRRD":
+            others = {file.name: file for file in nrrd_data_files(path)}
         elif path.is_dir() or kind == nikon.KIND:  # names count here, because they put the views in order
             folder = path.parent if kind else path
             others = {f.relative_to(folder).as_posix(): f for f in files_under(folder) if f.resolve() not in outputs}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from dbt_lightning.correction.counts.conversion import Quantity
 from dbt_lightning.errors import InputError
@@ -18,7 +18,7 @@ class ScanOptions:
 
     geometry: ScannerKeys = field(default_factory=ScannerKeys)
     """Keys of `Scanner` that win over both the scanner and the headers."""
-    xray: XRay | Mapping[str, Any] | None = None
+    xray: XRay | Mapping[str, object] | None = None
     """A tube in place of the file's, or keys of `XRay` that change the file's."""
     angles: Path | str | Sequence[float] | None = None
     """Each view's angle in degrees, or a text file that lists them."""
@@ -80,7 +80,7 @@ class VolumeOptions:
     """(dz, dy, dx) in our axes, whatever order the file has, or one number for cubes."""
     axes: str | None = None
     """The stored order, slowest axis first, such as "zxy". A minus sign reverses an axis: "z-yx"."""
-    labels: Mapping[Any, str] | None = None
+    labels: Mapping[int | float | str, str] | Mapping[int | str, str] | None = None
     """The tissue that each value in the file stands for, such as {0: "air", 1: "adipose", 2: "gland"}."""
     variable: str | None = None
     """The array's name in a MATLAB, HDF5 or .npz file."""

@@ -64,20 +64,35 @@ class Provenance:
         return self.xray.completed(self.thickness_mm, self.geometry.is_ct)
 
 
+def unblinded_folder(readers: Path) -> Path:
+    """Where a blinded study keeps all that its readers must not see: beside their folder."""
+    return readers.with_name(f"{readers.name}_unblinded")
+
+
+def home_of(volume: Path) -> Path:
+    """The name beside which a volume's records lie: its own or, if it is blinded, its name in the unblinded folder."""
+    whole = volume.resolve()
+    twins = (unblinded_folder(folder) / whole.relative_to(folder) for folder in whole.parents if folder.name)
+    return next(filter(has_provenance, (volume, *twins)), volume)
+
+
 def provenance_path(volume: Path) -> Path:
     """It keeps the volume's whole name, so that the same volume in two formats has two records."""
     return volume.with_name(f"{volume.name}.json")
 
 
-def write_provenance(volume: Path, provenance: Provenance) -> None:
-    """Write the record of a volume file that is written already, if only within the enclosing `together` block."""
+def write_provenance(volume: Path, provenance: Provenance, home: Path | None = None) -> None:
+    """Write the record of a volume file that is written already, if only within the enclosing `together` block.
+
+    It lies beside `home`, or else beside the volume.
+    """
     values = vars(provenance) | {
         "xray": provenance.xray and provenance.xray.to_dict(),
         "positioning": provenance.positioning and asdict(provenance.positioning),
         "geometry": provenance.geometry.to_dict(),
     }
     head = {"format": FORMAT, "format_version": VERSION, "volume_sha256": _sha256(volume)}
-    write_json(provenance_path(volume), head | json.loads(json.dumps(values, default=float)))
+    write_json(provenance_path(home or volume), head | json.loads(json.dumps(values, default=float)))
 
 
 def has_provenance(volume: Path) -> bool:
@@ -88,9 +103,9 @@ def has_provenance(volume: Path) -> bool:
 
 def read_provenance(volume: Path) -> Provenance | None:
     """The record beside a volume file, or None if there is none or it describes another volume."""
-    if not volume.is_file() or not has_provenance(volume):
+    if not volume.is_file() or not has_provenance(home := home_of(volume)):
         return None
-    path = provenance_path(volume)
+    path = provenance_path(home)
     with parsing(path, "the record of an exam"):
         values = json.loads(path.read_bytes())
         if (version := values.pop("format_version")) > VERSION:

@@ -28,6 +28,7 @@ from dbt_lightning.io.interpretation.exposure import with_exposure
 from dbt_lightning.io.interpretation.levels import calibrate
 from dbt_lightning.io.interpretation.tube import with_tube
 from dbt_lightning.io.options import ScanOptions
+from dbt_lightning.positioning import Positioning
 from dbt_lightning.scan import Scan
 
 log = logging.getLogger(__name__)
@@ -125,6 +126,8 @@ def _read(path: Path, scanner: Scanner | None, options: ScanOptions) -> Scan:
         views, positioning = mammography.orient(contents, views, order, keys, scanner, options, from_header)
     elif options.gantry_deg is not None:
         raise InputError(f"gantry_deg= has no effect, since {path} is not DICOM. Remove it.")
+    if positioning or contents.has_implant:
+        positioning = replace(positioning or Positioning(), has_implant=contents.has_implant)
     values, blank, valid = views.line_integrals, views.blank, views.lit
     if from_header:
         log.info("Took the views' angles from the file.")
@@ -199,7 +202,7 @@ def _with_geometry(scan: Scan, scanner: Scanner | None, options: ScanOptions, pa
     shape, binning = scan.geometry.projection_shape, scanner.binning
     as_stored = replace(scanner, binning=scan.geometry.binning) if scan.geometry.binning > 1 else scanner
     if shape not in scan_geometry.allowed_shapes(as_stored):
-        stored = Stored(path, "a scan", shape, np.dtype("float32"), lambda: None)
+        stored = Stored(path, "a scan", shape, np.dtype("float32"), scan.projections.numpy)
         raise scan_geometry.mismatch(Contents.single(stored), stored, scanner, None, "the geometry")
     thickness = None if scan.thickness_mm is None else float(scan.thickness_mm)
     geometry = scan_geometry.data_geometry(as_stored, shape, thickness, options.reverse_angles)

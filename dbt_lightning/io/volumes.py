@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -19,24 +18,14 @@ from dbt_lightning.io.formats.tiff import write_tiff
 from dbt_lightning.io.provenance import Provenance, has_provenance, provenance_path, write_provenance
 from dbt_lightning.positioning import Positioning
 
-_WRITERS = {
-    ".npy": write_npy,
-    ".nii": write_itk,
-    ".nii.gz": write_itk,
-    ".nrrd": write_itk,
-    ".mha": write_itk,
-    ".mhd": write_itk,
-    ".tif": write_tiff,
-    ".tiff": write_tiff,
-    ".dcm": write_dicom,
-}
+_EXTENSIONS = (".npy", ".nii", ".nii.gz", ".nrrd", ".mha", ".mhd", ".tif", ".tiff", ".dcm")
 
 
 def _extension(path: Path) -> str:
-    for extension in _WRITERS:
+    for extension in _EXTENSIONS:
         if path.name.lower().endswith(extension):
             return extension
-    raise InputError(f"The extension of {path} names no volume format. End it in one of {', '.join(_WRITERS)}.")
+    raise InputError(f"The extension of {path} names no volume format. End it in one of {', '.join(_EXTENSIONS)}.")
 
 
 def check_volume_path(path: Path | str, overwrite: bool) -> None:
@@ -62,7 +51,7 @@ def write_volume(
     axes. The `provenance`, by default that of what `reconstruct` returned, is written beside the file as NAME.json.
     """
     path = Path(path)
-    writer: Any = _WRITERS[_extension(path)]
+    extension = _extension(path)
     values = volume.detach().cpu().numpy() if isinstance(volume, Tensor) else np.asarray(volume)
     values = np.ascontiguousarray(values, np.uint8 if values.dtype == np.uint8 else np.float32)
     if values.shape != grid.shape:
@@ -72,11 +61,14 @@ def write_volume(
     provenance = provenance or getattr(volume, "provenance", None)
     positioning = positioning or (provenance.positioning if provenance else None)
     with together(overwrite=True):
-        if writer is write_itk:  # a header may name its data file, so it needs the final path
-            write_itk(path, values, grid)
-        else:
+        if extension == ".dcm":
             with atomic_write(path) as scratch:
-                writer(scratch, values, grid, *[positioning, identity or anonymous(), kind] * (writer is write_dicom))
+                write_dicom(scratch, values, grid, positioning, identity or anonymous(), kind)
+        elif extension in (".npy", ".tif", ".tiff"):
+            with atomic_write(path) as scratch:
+                (write_npy if extension == ".npy" else write_tiff)(scratch, values, grid)
+        else:  # a header may name its data file, so it needs the final path
+            write_itk(path, values, grid)
         if provenance:
             write_provenance(path, replace(provenance, geometry=provenance.geometry.with_grid(grid)))
         elif has_provenance(path):

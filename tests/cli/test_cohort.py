@@ -15,6 +15,7 @@ from dbt_lightning.geometry import Grid
 from dbt_lightning.io import read_volume, write_scan, write_volume
 from dbt_lightning.io.formats.identity import identity_of
 from dbt_lightning.positioning import Positioning
+from tests.io.scenes import save_dicom
 
 ARC = {"views": 7, "gap_mm": 20, "detector_shape": [20, 30], "pixel_mm": [4, 4], "voxel_mm": [5, 4, 4]}
 COMMAND = "reconstruct", "scan=exams/*", "model=sart", "model.iterations=2"
@@ -72,12 +73,10 @@ def test_density_takes_many_volumes(dbt):
     assert float(rows[0]["glandularity_percent"]) == api.density("v/a.mha").glandularity_percent
 
 
-def header_only(path, series):
-    image = pydicom.Dataset()
-    image.update({"PatientName": "Müller^Test", "PatientID": "ID-4711", "AccessionNumber": "ACC-9", "Rows": 1})
-    image.update({"StudyInstanceUID": "1.2.3.4", "SeriesInstanceUID": series, "SOPInstanceUID": f"{series}.1"})
-    image.SOPClassUID, image.SpecificCharacterSet = pydicom.uid.SecondaryCaptureImageStorage, "ISO_IR 100"
-    image.save_as(path, implicit_vr=True, enforce_file_format=True)
+def small_exam(path, series):
+    patient = {"PatientName": "Müller^Test", "PatientID": "ID-4711", "AccessionNumber": "ACC-9"}
+    study = {"StudyInstanceUID": "1.2.3.4", "SeriesInstanceUID": series, "SpecificCharacterSet": "ISO_IR 100"}
+    save_dicom(path, np.ones((2, 2), "u2"), pydicom.uid.SecondaryCaptureImageStorage, **patient, **study)
     return path
 
 
@@ -94,7 +93,7 @@ def header_only(path, series):
 def test_images_hang_as_mammograms_and_read_back(positioning, chest_wall, down, mode, tmp_path):
     grid, volume = Grid((3, 5, 8), (2, 0.5, 0.7), (30, 9, -4)), np.random.default_rng(0).uniform(0.04, 0.08, (3, 5, 8))
     volume[:, 0] = 0.5
-    identity = identity_of(header_only(tmp_path / "exam.dcm", "1.2.3.4.5"), mode)
+    identity = identity_of(small_exam(tmp_path / "exam.dcm", "1.2.3.4.5"), mode)
     write_volume(path := tmp_path / "v.dcm", volume, grid, positioning, identity)
     image, back = pydicom.dcmread(path), read_volume(path)
     assert (image.pixel_array[..., chest_wall] == 65535).all()
@@ -104,7 +103,7 @@ def test_images_hang_as_mammograms_and_read_back(positioning, chest_wall, down, 
     np.testing.assert_allclose([back.grid.center_mm, back.grid.voxel_mm], [grid.center_mm, grid.voxel_mm], atol=1e-5)
     leaks = [text.encode() in path.read_bytes() for text in ("Müller", "ID-4711", "ACC-9", "1.2.3.4")]
     assert leaks == [mode == "keep"] * 4
-    other = identity_of(header_only(tmp_path / "other.dcm", "1.2.3.4.6"), mode)
+    other = identity_of(small_exam(tmp_path / "other.dcm", "1.2.3.4.6"), mode)
     assert other.attributes["StudyInstanceUID"] == image.StudyInstanceUID
     assert other.seed != identity.seed
 
@@ -112,11 +111,11 @@ def test_images_hang_as_mammograms_and_read_back(positioning, chest_wall, down, 
 def test_a_blinded_study_has_stable_codes_and_its_key_apart(dbt, exams):
     Path("exams/broken.h5").unlink()
     dbt(*COMMAND, "out='sart/{code}.dcm'", "identity=blind")
-    dbt("reconstruct", "scan=exams/a.h5", "model=fbp", "out=fbp.dcm", "identity=blind")
+    dbt("reconstruct", "scan=exams/a.h5", "model=fbp", "out=fbp/a.dcm", "identity=blind")
     (code,) = (row["code"] for row in table("sart_key.csv") if row["scan"] == "exams/a.h5")
     assert table("fbp_key.csv")[0]["code"] == code
     assert not any(b"a.h5" in contents for contents in files("sart").values())
-    paths = f"sart/{code}.dcm", f"sart/{code}_mammogram.dcm", "fbp.dcm"
+    paths = f"sart/{code}.dcm", f"sart/{code}_mammogram.dcm", "fbp/a.dcm"
     images = [pydicom.dcmread(path) for path in paths]
     assert len({image.StudyInstanceUID for image in images}) == 1
     assert len({image.SeriesInstanceUID for image in images}) == 3

@@ -2,7 +2,10 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
 
 
 class CheckedFile(io.FileIO):
@@ -18,7 +21,7 @@ class CheckedFile(io.FileIO):
     def fileno(self) -> int:
         raise io.UnsupportedOperation
 
-    def write(self, data: Any, /) -> int:
+    def write(self, data: "ReadableBuffer", /) -> int:
         left = memoryview(data).cast("B")
         size, end = len(left), self.tell() + len(left)
         try:
@@ -36,7 +39,7 @@ class CheckedFile(io.FileIO):
             self.failure = self.failure or error
             return size or 0
 
-    def __exit__(self, *exception: Any) -> None:
+    def __exit__(self, *exception: object) -> None:
         self.close()
         if self.failure:
             raise self.failure

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dbt_lightning._resources import require_memory
 from dbt_lightning.correction.counts.conversion import Quantity
@@ -72,7 +73,7 @@ class Stored:
     kind: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[..., Any]
+    read: Callable[..., np.ndarray]
     unit: str = ""
     """As the file states it."""
     padding: np.ndarray | None = None
@@ -107,7 +108,7 @@ def rescaled(stored: Stored, slope: float, intercept: float) -> Stored:
     if (slope, intercept) == (1, 0):
         return stored
 
-    def read(*frames: Any) -> np.ndarray:
+    def read(*frames: np.ndarray) -> np.ndarray:
         return np.asarray(np.asarray(stored.read(*frames), np.float32) * np.float32(slope) + np.float32(intercept))
 
     return replace(stored, dtype=np.dtype(np.float32), read=read)
@@ -171,6 +172,8 @@ class Contents:
     path: Path
     kind: str
     arrays: dict[str, Stored]
+    files: list[Path] = field(default_factory=list)
+    """Every file that the arrays and the header come from."""
     images: bool = False
     """Whether the format itself says that the last two axes are an image's rows and columns."""
     is_volume: bool = False
@@ -194,11 +197,12 @@ class Contents:
     """Which of the file's frames are views, where it keeps its flats and darks among them."""
     sorted_by_angle: bool = False
     """Whether the views had no order of their own."""
-    xray: dict[str, Any] = field(default_factory=dict)
+    xray: dict[str, str | float] = field(default_factory=dict)
     """Keys of `XRay`."""
     xray_doubts: dict[str, str] = field(default_factory=dict)
     """Why such a key cannot be modelled as the header gives it."""
     air_kerma_mgy: float | None = None
+    has_implant: bool | None = None
     # For volumes:
     spacing_mm: tuple[float, ...] | None = None
     """In the stored order of the axes."""
@@ -210,9 +214,9 @@ class Contents:
     label_names: dict[int, str] = field(default_factory=dict)
 
     @classmethod
-    def single(cls, stored: Stored, **facts: Any) -> "Contents":
+    def single(cls, stored: Stored, *, images: bool = False) -> "Contents":
         check_claim(stored.path, stored.shape)
-        return cls(stored.path, stored.kind, {"": stored}, **facts)
+        return cls(stored.path, stored.kind, {"": stored}, images=images)
 
     @contextmanager
     def reading_geometry(self) -> Iterator[None]:
@@ -251,6 +255,6 @@ def patient_origin(grid: Grid) -> list[float]:
     return [float(v) + 0.0 for v in grid.point_at((0, 0, 0))[::-1] * TO_PATIENT]
 
 
-def first_voxel(origin: Any) -> tuple[float, ...]:
+def first_voxel(origin: ArrayLike) -> tuple[float, ...]:
     """The inverse of `patient_origin`."""
     return tuple((np.asarray(origin, dtype=float) * TO_PATIENT)[::-1])

@@ -108,9 +108,11 @@ def open_path(path: Path, raw: ScanOptions | None = None, *, calibration: bool =
     if (kind := format_of(path)) in _NOT_READ:
         raise InputError(f"{path} is {kind}, a variant that is not read. {_NOT_READ[kind]}")
     if kind:
-        return _OPENERS[kind](path)
+        contents = _OPENERS[kind](path)
+        contents.files = contents.files or [path]
+        return contents
     if raw is not None and (raw.raw_shape is not None or raw.raw_dtype is not None):
-        return open_raw(path, raw, any_count=calibration)
+        return replace(open_raw(path, raw, any_count=calibration), files=[path])
     if kind := format_by_name(path):
         raise cut_off(path, kind, "it does not start as such a file does")
     hint = _RAW_HINT if raw else ""
@@ -182,7 +184,7 @@ def _open_nikon(path: Path) -> Contents:
         views.scanner = settings.scanner()
     if white := settings.number("WhiteLevel"):
         views.arrays["blank"] = Stored.of(path, nikon.KIND, np.array(white))
-    return replace(views, quantity="counts")
+    return replace(views, files=[path, *views.files], quantity="counts")
 
 
 def _previews(kinds: dict[Path, str | None]) -> list[Path]:
@@ -271,6 +273,7 @@ def _stack(folder: Path, parts: list[Contents]) -> Contents:
     planes = [part.image_planes for part in parts if part.image_planes is not None]
     return replace(
         Contents.single(stored, images=True),
+        files=[file for part in parts for file in part.files],
         is_for_display=parts[0].is_for_display,
         image_planes=np.concatenate(planes) if planes else None,
     )

@@ -4,7 +4,7 @@ import re
 import tempfile
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from dbt_lightning.io.formats.dicom_frames import (
 from dbt_lightning.io.formats.dicom_scan import describe_scan
 from dbt_lightning.io.formats.orbits import mm_per
 
+if TYPE_CHECKING:
+    from pydicom import Dataset
+
 MOST_FRAMES = 5000
 BREAST_TOMOSYNTHESIS = "1.2.840.10008.5.1.4.1.1.13.1.3"
 _SLICE_CLASSES = (BREAST_TOMOSYNTHESIS, "1.2.840.10008.5.1.4.1.1.2", "1.2.840.10008.5.1.4.1.1.2.1")  # and CT's two
@@ -32,7 +35,7 @@ _PIXEL_MODULE = (
 )  # fmt: skip
 
 
-def _is_image(header: Any) -> bool:
+def _is_image(header: "Dataset") -> bool:
     """False for a DICOMDIR or a report. A file that is cut off before its pixels still counts as an image."""
     sop_class = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
     return "Rows" in header or not sop_class or "Image" in sop_class.name or sop_class.name == str(sop_class)
@@ -58,8 +61,8 @@ def open_dicom(path: Path, files: list[Path]) -> Contents:
         _check_one_series(path, headers)
         first = next(iter(headers.values()))
         shape = (sum(int(h.get("NumberOfFrames") or 1) for h in headers.values()), int(first.Rows), int(first.Columns))
-        contents = Contents.single(Stored(path, KIND, shape, np.dtype("float32"), lambda: None), images=True)
-        contents.header_file = header_file
+        contents = Contents.single(Stored(path, KIND, shape, np.dtype("float32"), lambda: np.empty(shape)), images=True)
+        contents.files, contents.header_file = list(headers), header_file
         if shape[0] > MOST_FRAMES:
             raise InputError(
                 f"{path} claims {shape[0]:,} frames of {shape[1]} x {shape[2]} pixels, and the limit is "
@@ -78,7 +81,7 @@ def open_dicom(path: Path, files: list[Path]) -> Contents:
     return contents
 
 
-def _check_one_series(path: Path, headers: dict[Path, Any]) -> None:
+def _check_one_series(path: Path, headers: dict[Path, "Dataset"]) -> None:
     if not headers:
         raise InputError(f"{path} holds DICOM, but no image. Give the folder of the images themselves.")
     for header in headers.values():
@@ -98,9 +101,11 @@ def _check_one_series(path: Path, headers: dict[Path, Any]) -> None:
             f"{path} mixes {len(series)} DICOM series or kinds of image (files: {found}). "
             "Put each series in its own folder."
         )
+    if len(patients - {"None", ""}) > 1:
+        raise InputError(f"{path} mixes the images of {len(patients)} patients. Give each exam its own folder.")
 
 
-def _check_pixels(path: Path, file: Path, header: Any) -> None:
+def _check_pixels(path: Path, file: Path, header: "Dataset") -> None:
     syntax = header.file_meta.get("TransferSyntaxUID")
     if syntax is None or not (syntax.is_compressed or syntax.is_deflated):
         needed = int(header.get("NumberOfFrames") or 1) * header.Rows * header.Columns * header.BitsAllocated // 8

@@ -1,11 +1,13 @@
 """Writing a volume as a DICOM Breast Tomosynthesis image (PS3.3, A.55), marked as derived and for research.
 
-Of the scan it gets only the laterality, the view and the gantry's angle. Identifiers come from an `Identity` alone.
+Of the scan it gets only the laterality, the view, the gantry's angle and whether there is an implant. Identifiers come
+from an `Identity` alone.
 """
 
 import hashlib
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 
@@ -16,6 +18,9 @@ from dbt_lightning.io.formats.contents import TO_PATIENT, VOLUME_DESCRIPTION
 from dbt_lightning.io.formats.dicom import BREAST_TOMOSYNTHESIS
 from dbt_lightning.io.formats.identity import Identity, uid_of
 from dbt_lightning.positioning import VIEWS, Positioning
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 Kind = Literal["volume", "map", "mammogram"]
 
@@ -28,7 +33,7 @@ _PROPERTIES = {
 }
 
 
-def _item(**attributes: Any) -> Any:
+def _item(**attributes: object) -> "Dataset":
     from pydicom import Dataset
 
     item = Dataset()
@@ -37,11 +42,11 @@ def _item(**attributes: Any) -> Any:
     return item
 
 
-def _code(value: str, scheme: str, meaning: str, **more: Any) -> list[Any]:
+def _code(value: str, scheme: str, meaning: str, **more: object) -> list["Dataset"]:
     return [_item(CodeValue=value, CodingSchemeDesignator=scheme, CodeMeaning=meaning, **more)]
 
 
-def _decimals(values: Any) -> list[str]:
+def _decimals(values: Iterable[float]) -> list[str]:
     return [f"{value + 0.0:.9g}" for value in values]  # a decimal string holds 16 characters
 
 
@@ -72,7 +77,13 @@ def write_dicom(
     if identity.hangs and (len(pixels) > 1 or kind == "mammogram"):
         pixels, corner, steps = _hung(pixels, corner, steps, positioning)
     pixels = np.ascontiguousarray(pixels)
-    contents = identity.seed, identity.hangs, kind, hashlib.sha256(pixels.data).hexdigest()
+    contents = (
+        identity.seed,
+        identity.attributes["StudyInstanceUID"],
+        identity.hangs,
+        kind,
+        hashlib.sha256(pixels.data).hexdigest(),
+    )
     organization, image_type = (
         uid_of(contents, "dimensions"),
         [*_IMAGE_TYPE, "GENERATED_2D" if kind == "mammogram" else "NONE"],
@@ -85,13 +96,15 @@ def write_dicom(
         SpecificCharacterSet="ISO_IR 192",
         SOPInstanceUID=uid_of(contents, "instance"),
         SeriesInstanceUID=uid_of(contents, "series"),
-        FrameOfReferenceUID=uid_of(identity.seed, "frame"),
+        FrameOfReferenceUID=uid_of(identity.seed, identity.attributes["StudyInstanceUID"], "frame"),
         **identity.attributes,
         Modality="MG",
         SeriesNumber=1 + get_args(Kind).index(kind),
         InstanceNumber=1,
         SeriesDescription=VOLUME_DESCRIPTION + f"; {kind}" * (kind != "volume"),
-        ImageComments="For research only. Not for diagnosis." + " The view is assumed." * (positioning.view is None),
+        ImageComments="For research only. Not for diagnosis."
+        + " The view is assumed." * (positioning.view is None)
+        + " The scan does not say whether there is an implant." * (positioning.has_implant is None),
         PositionReferenceIndicator="",
         Manufacturer="dbt-lightning",
         ManufacturerModelName="dbt-lightning",
@@ -103,7 +116,7 @@ def write_dicom(
         BurnedInAnnotation="NO",
         LossyImageCompression="00",
         PresentationLUTShape="IDENTITY",
-        BreastImplantPresent="NO",
+        BreastImplantPresent="YES" if positioning.has_implant else "NO",
         ViewCodeSequence=_code(view.code, "SCT", view.meaning, ViewModifierCodeSequence=[]),
         AcquisitionContextSequence=[],
         DimensionOrganizationType="3D",
@@ -172,7 +185,7 @@ def _window(pixels: np.ndarray, intercept: float, kind: Kind) -> dict[str, str]:
     return {"WindowCenter": center, "WindowWidth": width}
 
 
-def _mapping(slope: float, intercept: float) -> Any:
+def _mapping(slope: float, intercept: float) -> "Dataset":
     mapping = _item(
         LUTExplanation="Linear attenuation coefficient",
         LUTLabel="ATTENUATION",
@@ -185,7 +198,7 @@ def _mapping(slope: float, intercept: float) -> Any:
     return mapping
 
 
-def _shared_groups(steps: np.ndarray, window: dict[str, str], positioning: Positioning) -> Any:
+def _shared_groups(steps: np.ndarray, window: dict[str, str], positioning: Positioning) -> "Dataset":
     sizes = np.linalg.norm(steps, axis=1)
     dx, dy, dz = _decimals(sizes)
     return _item(
@@ -203,7 +216,7 @@ def _shared_groups(steps: np.ndarray, window: dict[str, str], positioning: Posit
     )
 
 
-def _frame_groups(index: int, position: np.ndarray, image_type: list[str]) -> Any:
+def _frame_groups(index: int, position: np.ndarray, image_type: list[str]) -> "Dataset":
     return _item(
         FrameContentSequence=[_item(StackID="1", InStackPositionNumber=index + 1, DimensionIndexValues=[index + 1])],
         PlanePositionSequence=[_item(ImagePositionPatient=_decimals(position))],

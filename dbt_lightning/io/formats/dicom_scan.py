@@ -51,6 +51,7 @@ def describe_scan(contents: Contents, frames: list[Frame]) -> list[Frame]:
     relationship = "LIN" if lookup_table(frames[0]) else frames[0].get("PixelIntensityRelationship")
     quantities: dict[str | None, Quantity] = {"LIN": "counts", "LOG": "line_integrals"}
     contents.quantity = quantities.get(relationship)
+    contents.has_implant = has_implant(frames[0])
     if describe_orbit(contents, frames):
         return frames
     describe_header(contents, frames)
@@ -113,6 +114,10 @@ def _air_kerma_mgy(frames: list[Frame]) -> float | None:
     whole = frames[0].header.get("EntranceDoseInmGy") if frames[0].file == frames[-1].file else None
     doses = [float(whole)] if whole else [frame.number("EntranceDoseInmGy") or math.nan for frame in frames]
     return round(sum(doses), 6) if 0 < sum(doses) < math.inf else None
+
+
+def has_implant(frame: Frame) -> bool | None:
+    return {"YES": True, "NO": False}.get(str(frame.get("BreastImplantPresent")).upper())
 
 
 def _laterality(frame: Frame) -> Literal["L", "R"] | None:

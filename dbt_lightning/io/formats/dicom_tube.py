@@ -3,10 +3,10 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from dbt_lightning.io.formats.dicom_frames import Frame
 from dbt_lightning.xray import BEHIND_A_GRID, FILTERS, KVP_RANGES
 
 _SYMBOLS = {
@@ -19,9 +19,9 @@ _GRID_OUT = {"NONE", "NO", "NOT", "OUT"}
 _KVP_SPREAD = 1.0
 
 
-def read_tube(frames: Sequence[Any]) -> tuple[dict[str, Any], dict[str, str]]:
+def read_tube(frames: Sequence[Frame]) -> tuple[dict[str, str | float], dict[str, str]]:
     """The keys of `XRay` that the views' headers give, and why each unusable key is so."""
-    keys: dict[str, Any] = {}
+    keys: dict[str, str | float] = {}
     doubts: dict[str, str] = {}
     anodes = {_symbol(word) for frame in frames for word in _words(frame.get("AnodeTargetMaterial"))}
     if len(anodes) == 1 and anodes <= set(KVP_RANGES):
@@ -56,7 +56,7 @@ def read_tube(frames: Sequence[Any]) -> tuple[dict[str, Any], dict[str, str]]:
     return keys, doubts
 
 
-def _filters(frame: Any) -> list[tuple[str, float, float]]:
+def _filters(frame: Frame) -> list[tuple[str, float, float]]:
     """Each material with its least and greatest thickness, which are 0 if unstated.
 
     A beryllium window is left out, since every nominal spectrum has one.
@@ -72,12 +72,12 @@ def _filters(frame: Any) -> list[tuple[str, float, float]]:
     return [(name, float(low), float(high)) for name, (low, high) in total.items() if name not in ("Be", "None")]
 
 
-def _values(value: Any) -> list[str]:
-    several = isinstance(value, Sequence) and not isinstance(value, str | bytes)
-    return [] if value is None else [str(each).strip() for each in (value if several else [value])]
+def _values(value: object) -> list[str]:
+    several = value if isinstance(value, Sequence) and not isinstance(value, str | bytes) else [value]
+    return [] if value is None else [str(each).strip() for each in several]
 
 
-def _words(value: Any) -> list[str]:
+def _words(value: object) -> list[str]:
     return [word[:16] for each in _values(value) for word in re.findall("[A-Z]+", each.upper())]
 
 
@@ -85,7 +85,7 @@ def _symbol(word: str) -> str:
     return _SYMBOLS.get(word, word.capitalize())
 
 
-def _numbers(value: Any) -> list[float]:
+def _numbers(value: object) -> list[float]:
     """0 stands for one that is no positive number."""
     texts = [text.replace(",", ".") for text in _values(value)]
     found = [float(text) if re.fullmatch(r"\+?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) else 0.0 for text in texts]

@@ -88,7 +88,7 @@ def _table(path: Path) -> np.ndarray:
     """The numbers of a text file. Comments, and lines of words above the first row, are left out."""
     rows: list[list[float]] = []
     for number, line in enumerate(plain_numbers(read_text(path, "a geometry", _MOST_BYTES)).split("\n"), 1):
-        line = re.sub(r"""^\s*[#%].*|\s[#%].*|["'\[\]]""", " ", line)
+        line = re.sub(r"""(?<!\S)[#%](?!DIV/|N/A|[A-Z]+[!?]).*|```.*|["'\[\]]""", " ", line)
         has_decimal_commas = "." not in line and len(re.findall(r"[^\s;]*\d(?![^\s;])", line)) in (6, 12)
         cells = re.findall(r"[^\s;,]+", line.replace(",", ".") if has_decimal_commas else line)
         words = [cell for cell in cells if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", cell)]

@@ -15,7 +15,7 @@ import numpy as np
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.contents import Contents
 from dbt_lightning.io.formats.dicom_frames import Frame, private, read_header
-from dbt_lightning.io.formats.dicom_scan import MAKERS, describe_header
+from dbt_lightning.io.formats.dicom_scan import MAKERS, describe_header, has_implant
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -53,6 +53,7 @@ def with_header(contents: Contents, file: Path) -> Contents:
         header = read_header(file)
         frame = Frame(file, header, 0)
         describe_header(told, [frame])
+        told.has_implant = has_implant(frame) if contents.has_implant is None else contents.has_implant
         listed, gantry = _angles(header), frame.number("PositionerPrimaryAngle")
     assert told.mammogram
     if is_private(header):

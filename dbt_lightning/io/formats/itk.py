@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -34,6 +34,9 @@ from dbt_lightning.io.formats.contents import (
 )
 from dbt_lightning.io.formats.metaimage import sidecar
 from dbt_lightning.io.formats.orbits import mm_per
+
+if TYPE_CHECKING:
+    from SimpleITK import ImageFileReader
 
 _LONGEST_HEADER = 1024
 _NOTES = "ITK_FileNotes"  # NIfTI's `descrip`, and a key of its own in the others
@@ -71,6 +74,7 @@ def open_itk(path: Path, kind: str) -> Contents:
     is_placed = kind != "NIfTI" or any(reader.GetMetaData(f"{form}form_code") != "0" for form in "qs")
     return replace(
         Contents.single(Stored(path, kind, shape, dtype, read), images=True),
+        files=[path, *(nrrd_data_files(path) if kind == "NRRD" else ())],
         is_volume=ours,
         spacing_mm=spacing[::-1],
         first_voxel_mm=first_voxel(origin) if ours else None,
@@ -80,18 +84,32 @@ def open_itk(path: Path, kind: str) -> Contents:
     )
 
 
+def _nrrd_header(path: Path) -> str:
+    with path.open("rb") as file:
+        return re.split(rb"\r?\n\r?\n", file.read(2**20), maxsplit=1)[0].decode("utf-8", "replace")
+
+
+def nrrd_data_files(path: Path) -> list[Path]:
+    """The files that hold a detached header's values. It names one, or lists them, or gives a pattern for them."""
+    found = re.search(r"^data ?file: *(.*?)\r?$((?s:.*))", _nrrd_header(path), re.MULTILINE)
+    if found is None:
+        return []
+    if pattern := re.fullmatch(r"(\S*)%\d*[diu](\S*)(?: +-?\d+){3,4} *", found[1]):
+        return sorted(path.parent.glob(f"{pattern[1]}*{pattern[2]}"))
+    names = found[2].strip().splitlines() if found[1].split()[:1] == ["LIST"] else [found[1]]
+    return [path.parent / name for name in names]
+
+
 def _nrrd_unit(path: Path) -> float:
     """In mm. ITK takes every NRRD file's lengths as they stand."""
-    with path.open("rb") as file:
-        header = re.split(rb"\r?\n\r?\n", file.read(2**20), maxsplit=1)[0].decode("utf-8", "replace")
-    stated = re.search(r"^(?:space ?)?units: *(.*)$", header, re.MULTILINE)
+    stated = re.search(r"^(?:space ?)?units: *(.*)$", _nrrd_header(path), re.MULTILINE)
     units = {mm_per(unit) for unit in re.findall(r'"([^"]+)"', stated[1] if stated else "")}
     if len(units) > 1 or None in units:
         raise InputError(f"{path} has unknown or mixed units of length, {stated and stated[1]}. Save it again in mm.")
     return next(iter(units), None) or 1.0
 
 
-def _segment_names(reader: Any) -> dict[int, str]:
+def _segment_names(reader: "ImageFileReader") -> dict[int, str]:
     """3D Slicer numbers its segments in the order in which they were drawn, and names them in the header."""
     names = {}
     for key in reader.GetMetaDataKeys():
@@ -102,7 +120,7 @@ def _segment_names(reader: Any) -> dict[int, str]:
     return names
 
 
-def _check_nifti_length(path: Path, packed: bool, reader: Any) -> None:
+def _check_nifti_length(path: Path, packed: bool, reader: "ImageFileReader") -> None:
     """ITK fills what is missing with zeros."""
     needed = (
         float(reader.GetMetaData("vox_offset")) + math.prod(reader.GetSize()) * int(reader.GetMetaData("bitpix")) / 8
@@ -133,7 +151,7 @@ def write_itk(path: Path, volume: np.ndarray, grid: Grid) -> None:
     ending = next(e for e in (".nii.gz", ".nii", ".nrrd", ".mha", ".mhd") if path.name.lower().endswith(e))
     volume = volume.astype(volume.dtype.newbyteorder("="), copy=False)
     with together(overwrite=True), ExitStack() as stack:
-        file: Any = stack.enter_context(stack.enter_context(atomic_write(path)).open("wb"))
+        file = stack.enter_context(stack.enter_context(atomic_write(path)).open("wb"))
         header = _header(volume, grid, ending.removesuffix(".gz").replace(".mhd", ".mha"))
         if ending == ".nii.gz":
             file.writelines(gzipped([np.frombuffer(header, np.uint8), volume]))

@@ -80,6 +80,7 @@ def open_metaimage(path: Path) -> Contents:
     stored = rescaled(Stored(path, KIND, shape, dtype, read), slope, intercept)
     return replace(
         Contents.single(stored, images=True),
+        files=list(dict.fromkeys((path, data))),
         is_volume=ours,
         spacing_mm=spacing or None,
         first_voxel_mm=first,

@@ -5,14 +5,18 @@ they write, including 16-bit detector readings that are linear in the intensity.
 """
 
 import struct
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.contents import EXIF_ORIENTATION, Contents, Stored, parsing, upright
+
+if TYPE_CHECKING:
+    from PIL.PngImagePlugin import PngImageFile
 
 KIND = "PNG"
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -42,10 +46,10 @@ def open_png(path: Path) -> Contents:
         raise InputError(f"{path} has several 16-bit channels, which are not read. Save it as a 16-bit grey image.")
     dtype = np.dtype(np.uint16 if bits == 16 else np.uint8)
     stored = upright(Stored(path, KIND, (height, width), dtype, partial(_pixels, path)), orientation)
-    return Contents.single(stored, images=True, is_for_display=bits < 16 and has_display_curve)
+    return replace(Contents.single(stored, images=True), is_for_display=bits < 16 and has_display_curve)
 
 
-def _opened(path: Path) -> Any:
+def _opened(path: Path) -> "PngImageFile":
     """`Image.open` has a size limit of its own, which is lower than ours."""
     from PIL.PngImagePlugin import PngImageFile
 

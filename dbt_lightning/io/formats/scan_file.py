@@ -4,7 +4,6 @@ layout."""
 import json
 from dataclasses import is_dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -57,7 +56,7 @@ def is_scan_file(contents: Contents) -> bool:
     return contents.kind == "HDF5" and "format_version" in contents.arrays and _texts(contents)["format"] == FORMAT
 
 
-def _texts(contents: Contents) -> dict[str, Any]:
+def _texts(contents: Contents) -> dict[str, str | None]:
     import h5py
 
     with parsing(contents.path, "HDF5"), h5py.File(contents.path, "r") as file:

@@ -4,8 +4,9 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,6 +26,9 @@ from dbt_lightning.io.formats.contents import (
     upright,
 )
 from dbt_lightning.io.formats.orbits import mm_per
+
+if TYPE_CHECKING:
+    from tifffile import TiffPage
 
 KIND = "TIFF"
 
@@ -58,17 +62,17 @@ def open_tiff(path: Path) -> Contents:
     spacing = spacing and (spacing if orientation < 5 else (spacing[0], spacing[2], spacing[1]))
     shape = (1, *shape) if ours and len(shape) == 2 else shape
     stored = upright(rescaled(Stored(path, KIND, shape, dtype, lambda: _pixels(path)), slope, intercept), orientation)
-    return Contents.single(stored, images=True, is_volume=ours, spacing_mm=spacing, first_voxel_mm=first)
+    return replace(Contents.single(stored, images=True), is_volume=ours, spacing_mm=spacing, first_voxel_mm=first)
 
 
-def _spacing(page: Any, notes: dict[str, Any]) -> tuple[float, ...] | None:
+def _spacing(page: "TiffPage", notes: dict[str, str | float]) -> tuple[float, ...] | None:
     """Only ImageJ's notes give the distance between slices."""
     unit = mm_per(notes.get("unit"))
     if unit is None or "XResolution" not in page.tags:
         return None
     across, down = page.resolution
     units = (mm_per(notes.get(key)) or unit for key in ("zunit", "yunit", "unit"))
-    steps = notes.get("spacing", 1.0), 1 / down, 1 / across
+    steps = float(notes.get("spacing", 1.0)), 1 / down, 1 / across
     return tuple(float(f"{each * step:.7g}") for each, step in zip(units, steps, strict=True))
 
 
