@@ -141,4 +141,5 @@ def _as_list(given: Methods | list[CheckpointLike]) -> list[MethodLike]:
 
 def print_results(results: Results, given: Keys) -> None:
     print_comparison(results.comparison) if results.comparison else print_table(results.table, results.notes[0])
-    print(f"\nWrote the tables to {given['out']}. Open {Path(str(given['out']), 'report.html')} in a browser.")
+    if out := given["out"]:
+        print(f"\nWrote the tables to {out}. Open {Path(str(out), 'report.html')} in a browser.")

@@ -9,6 +9,8 @@ import torch
 import yaml
 
 from dbt_lightning import config
+from dbt_lightning.commands.training import plan
+from dbt_lightning.commands.training.folder import RunFolder
 from dbt_lightning.config import composition
 from tests.tiny import QUICK, small
 from tests.typed import training_config
@@ -169,3 +171,11 @@ def test_a_sweep_takes_files_for_its_geometry(dbt):
     with Path("sweep/summary.csv").open() as file:
         folders = {row["geometry"]: Path("sweep", row["folder"]) for row in csv.DictReader(file)}
     assert yaml.safe_load((folders["5.yaml"] / "config.yaml").read_text())["geometry"]["views"] == 5
+
+
+def test_a_count_of_phantoms_that_an_earlier_release_stored_as_text_is_the_same_setting(tmp_path):
+    values = training_config(["data.phantoms=9", f"out={tmp_path}"])
+    RunFolder(tmp_path).write_config(values | {"data": values["data"] | {"phantoms": "9"}})
+    assert plan.make({"data.phantoms": 9, "out": str(tmp_path), "resume": "auto"}).resume
+    with pytest.raises(ValueError, match=r"other settings \(data.phantoms\)"):
+        plan.make({"data.phantoms": 8, "out": str(tmp_path), "resume": "auto"})
