@@ -65,6 +65,7 @@ class ReconstructionModule(LightningModule):
         self.example: tuple[Scan, Tensor] | None = None
         """The first case of the latest validation, with its reconstruction."""
         self.seen_ranges: ranges.Ranges = {}
+        self.parents_geometry: Geometry | None = None
         self._training_state: object = None
         self._loss_sums: Counter[str] = Counter()  # over the cases of one validation
 
@@ -103,6 +104,7 @@ class ReconstructionModule(LightningModule):
 
     def on_fit_start(self) -> None:
         self.seen_ranges = self.seen_ranges if self.trainer.ckpt_path else {}
+        self.parents_geometry = self.model.trained_on
         self.model.trained_on, self.model.trained_ranges = None, {}  # so validation runs on the new voxels
         data, model = data_of(self), self.model
         if isinstance(model, FitsConstants):
@@ -254,9 +256,11 @@ def data_of(module: LightningModule) -> LightningDataModule | None:
 
 
 def trained_on(module: LightningModule) -> tuple[Geometry | None, ranges.Ranges]:
-    """The geometry and the ranges of what a module is being trained on."""
-    data = data_of(module)
-    return getattr(data, "geometry", None), getattr(data, "ranges", None) or getattr(module, "seen_ranges", {})
+    """The geometry and the ranges that a module trains on. Weights that have taken no step keep their geometry."""
+    data, parents = data_of(module), None if module.global_step else getattr(module, "parents_geometry", None)
+    return parents or getattr(data, "geometry", None), getattr(data, "ranges", None) or getattr(
+        module, "seen_ranges", {}
+    )
 
 
 def description(module: LightningModule, name: str) -> checkpoint.Contents:

@@ -7,9 +7,11 @@ import torch
 import yaml
 
 import dbt_lightning as api
+from dbt_lightning.analysis.measures.metrics import psnr_db
 from dbt_lightning.commands.training import plan
 from dbt_lightning.commands.training.job import Job
 from dbt_lightning.commands.training.objects import Objects
+from dbt_lightning.io import write_scan
 from dbt_lightning.models.checkpoint import Checkpoint, load_model
 from tests import tiny
 
@@ -80,3 +82,27 @@ def test_a_run_from_before_the_present_defaults_goes_on_with_its_own(dbt):
     dbt("train", *words, "baselines=[fbp]")
     assert "has finished" in dbt("train", *words, "resume=auto").out
     assert "other settings (baselines)" in dbt("train", *words, "baselines=[]", "resume=auto", ok=False).err
+
+
+def test_fine_tuning_keeps_the_parents_voxels_unless_told_otherwise(tmp_path):
+    def binning(parent, **changes):
+        return plan.make({"init": f"pretrained:{parent}", **changes}).values["geometry"]["binning"]
+
+    assert binning("dir_dbtnet", geometry="ge_senoclaire") == 6  # from 0.1 mm to 0.6 mm
+    assert binning("dir_dbtnet", geometry="ge_senoclaire", **{"geometry.binning": 9}) == 9
+    assert binning("universal2", geometry="hologic_dimensions") == 8  # it takes any voxels, and these suit a laptop
+    api.simulate(tiny.dbt(pixel=0.2), out=tmp_path / "scans/a.h5")
+    assert binning("dir_dbtnet", data="scan_folder", **{"data.folder": str(tmp_path / "scans")}) == 3
+
+
+def test_the_parent_is_scored_and_kept_as_reconstruct_runs_it(tmp_path):
+    scan = api.simulate(tiny.dbt(pixel=1.5), seed=1)
+    for name in "abc":
+        write_scan(tmp_path / f"scans/{name}.h5", scan)
+    data, parent = {"name": "scan_folder", "folder": str(tmp_path / "scans")}, "pretrained:dir_dbtnet"
+    harmful = {"optimizer": {"lr": 0.3, "ramp_steps": 0}}
+    run = api.train(init=parent, data=data, baselines=[], logger="none", max_steps=1, out=tmp_path / "run", **harmful)
+    usual, native = (psnr_db(api.reconstruct(scan, parent, native=each), scan.label) for each in (False, True))
+    assert run.metrics["dir_dbtnet_before"]["psnr_db"] == pytest.approx(usual, abs=0.05) and usual > native + 0.5
+    assert Checkpoint.open(run.checkpoint).step == 0
+    assert psnr_db(api.reconstruct(scan, run), scan.label) == pytest.approx(usual, abs=0.05)

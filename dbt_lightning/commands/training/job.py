@@ -33,6 +33,7 @@ from dbt_lightning.projector import Projector
 from dbt_lightning.training import transfer
 from dbt_lightning.training.data.cases import cases_of
 from dbt_lightning.training.data.module import ScanData
+from dbt_lightning.training.module import ReconstructionModule
 from dbt_lightning.training.optimization import last_step
 from dbt_lightning.training.saving import Saver, Stopped, resume_point
 from dbt_lightning.training.tracking import Monitor, Tracker
@@ -81,6 +82,8 @@ class Job:
         if self.parent and not self.start_from:
             options["num_sanity_val_steps"], self.saver.counts_start = -1, True
         self.module = parts.module(job, plan, self.model)
+        if self.parent and isinstance(self.module, ReconstructionModule):
+            self.module.model.trained_on = self.parent.trained_on  # which a checkpoint of step 0 keeps
         self.loggers = parts.loggers(job, plan, self.folder.path)
         is_users = not isinstance(self.data, ScanData) or self.data.source.holds_users_data
         ours = [Monitor(self.tracking.upload_user_images or not is_users), self.saver]
@@ -115,9 +118,8 @@ class Job:
             self.parent_checkpoint = methods.open_checkpoint(kept if self.plan.resume and kept.exists() else job.init)
             geometry: Any = getattr(self.data, "geometry", self.parent_checkpoint.geometry)
             self.notes += transfer.carry_weights(self.parent_checkpoint, model, self.name, geometry)
-            before = Method(
-                f"{self.name}_before", copy.deepcopy(model), note="The parent's weights, before fine-tuning."
-            )
+            note = "The parent, as `reconstruct` runs it."
+            before = Method(f"{self.name}_before", copy.deepcopy(model), self.parent_checkpoint.geometry, note=note)
         if job.freeze:
             self.notes.append(transfer.freeze(model, job.freeze))
         return before

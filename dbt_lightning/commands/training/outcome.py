@@ -59,7 +59,7 @@ def test(
 
     return compared(
         [replace(method, device=device, warns=False, projector=projector) for method in baselines],
-        [replace(method, device=device, trained_on=None, warns=False, projector=projector) for method in trained],
+        [replace(method, device=device, warns=False, projector=projector) for method in trained],
         lambda: [data.case("val", index) for index in range(max(validated, data.case_count("val") > 0))],
         [partial(case, index) for index in range(tested)],
         split_by,

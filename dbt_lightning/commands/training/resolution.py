@@ -6,6 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from dbt_lightning import config
+from dbt_lightning._warnings import quietly
 from dbt_lightning.commands.read_scan import READING_KEYS
 from dbt_lightning.commands.settings import refuse
 from dbt_lightning.commands.training.objects import Objects
@@ -14,11 +15,13 @@ from dbt_lightning.config import Node, targets
 from dbt_lightning.config.methods import class_in, model_class, open_checkpoint
 from dbt_lightning.errors import InputError, suggest
 from dbt_lightning.geometry import Geometry, Scanner
+from dbt_lightning.io import ScanOptions, find_subjects, read_scan
 
 _LAPTOP_VOXEL_MM = 1.25
 _LAPTOP_ACROSS = {"2d": 256, "orbit": 128}
 _FINE_TUNING_RATE = 0.3  # of the learning rate from scratch
 _FINE_TUNING_RAMP = 100
+_FINE_BAND_ROWS = 64  # where a parent's voxels are too fine for a laptop to train on whole volumes
 _VALIDATIONS = 5
 _GROUP_HINTS = ("geometry", "data", "loss")
 _OPTIONAL = ("experiment", "module", "callbacks")
@@ -151,11 +154,16 @@ def _geometry(draft: config.Draft, objects: Objects) -> Geometry | None:
     return config.scanner(scanner, binning=1).build() if scanner else None
 
 
-def _model_hints(draft: config.Draft, objects: Objects) -> Node:
+def _model(draft: config.Draft, objects: Objects) -> object:
+    """The model that was given, or else the class of its config."""
     if "model" in objects.nodes:
-        return dict(getattr(objects.model, "training_hints", {}))
-    kind = class_in({key: draft.get(f"model.{key}") for key in ("name", "_target_")}, "model")
-    return dict(getattr(kind, "training_hints", {})) | (draft.get("model.training") or {})
+        return objects.model
+    return class_in({key: draft.get(f"model.{key}") for key in ("name", "_target_")}, "model")
+
+
+def _model_hints(draft: config.Draft, objects: Objects) -> Node:
+    hints = dict(getattr(_model(draft, objects), "training_hints", {}))
+    return hints if "model" in objects.nodes else hints | (draft.get("model.training") or {})
 
 
 def _hints(draft: config.Draft, objects: Objects) -> Node:
@@ -174,9 +182,30 @@ def _hints(draft: config.Draft, objects: Objects) -> Node:
     if geometry:
         has_its_own = draft.get("data.name") == "scan_folder"
         hints["binning"] = 1 if has_its_own else hints["binning"] or _laptop_binning(geometry)
+        is_open = draft.get("geometry.binning") is None and (objects.like or "geometry" not in objects.nodes)
+        if is_open and (voxel_mm := _parents_voxel_mm(draft, objects)):
+            folder = draft.get("data.folder") if has_its_own else None
+            trained = _first_geometry(Path(folder)) if folder else geometry
+            binning = max(round(voxel_mm / trained.voxel_mm[2]), 1)
+            if binning < hints["binning"]:
+                hints["band_rows"] = hints["band_rows"] or _FINE_BAND_ROWS
+            hints["binning"] = binning
     if isinstance(epochs := draft.get("trainer.max_epochs"), int) and epochs > 0:
         hints["max_steps"] = -1
     return hints
+
+
+def _parents_voxel_mm(draft: config.Draft, objects: Objects) -> float | None:
+    """The width of the voxels that the weights of `init=` know. None if any will do."""
+    if not draft.get("init") or getattr(_model(draft, objects), "takes_any_voxels", False):
+        return None
+    geometry = open_checkpoint(draft.get("init")).geometry
+    return geometry.voxel_mm[2] if geometry else None
+
+
+def _first_geometry(folder: Path) -> Geometry:
+    with quietly():
+        return read_scan(next(iter(find_subjects(folder).values()))[0], None, ScanOptions()).geometry
 
 
 def _undo_split(data: Node, keys: set[str]) -> None:
