@@ -108,7 +108,7 @@ class ScanData(LightningDataModule):
 
     def _keep_an_unrecorded_split(self) -> None:
         """Lightning does not call `load_state_dict` for a checkpoint that holds nothing of this DataModule."""
-        if self.trainer and self.trainer.ckpt_path and not self._has_its_split:
+        if self.source.folder and self.trainer and self.trainer.ckpt_path and not self._has_its_split:
             self.load_state_dict({})
 
     def __getstate__(self) -> dict[str, object]:
