@@ -119,15 +119,15 @@ def _is_volume(frames: list[Frame]) -> bool:
     header = frames[0].header
     if header.get("SOPClassUID") in _SLICE_CLASSES or header.get("Modality") in ("CT", "MR"):
         return True
-    positions = {tuple(frame.get("ImagePositionPatient") or ()) for frame in frames}
+    positions = {tuple(frame.numbers("ImagePositionPatient", ())) for frame in frames}
     return len(positions) > 1 and len({frame.number("PositionerPrimaryAngle") for frame in frames}) == 1
 
 
 def _describe_volume(contents: Contents, frames: list[Frame]) -> list[Frame]:
-    frames = without_copies(frames, [tuple(frame.get("ImagePositionPatient") or ()) for frame in frames])
+    frames = without_copies(frames, [tuple(frame.numbers("ImagePositionPatient", ())) for frame in frames])
     first = frames[0]
     step = first.number("SpacingBetweenSlices") or first.number("SliceThickness")
-    cosines = np.array(first.get("ImageOrientationPatient") or (1, 0, 0, 0, 1, 0), dtype=float)
+    cosines = first.numbers("ImageOrientationPatient", (1, 0, 0, 0, 1, 0))
     axes = np.array([np.cross(cosines[:3], cosines[3:]), cosines[3:], cosines[:3]])
     if len(frames) > 1 and all(frame.get("ImagePositionPatient") for frame in frames):
         positions = np.array([frame.get("ImagePositionPatient") for frame in frames], dtype=float)
@@ -141,7 +141,7 @@ def _describe_volume(contents: Contents, frames: list[Frame]) -> list[Frame]:
             )
     else:
         frames.sort(key=lambda frame: (frame.number("InstanceNumber") or 0, frame.index))
-    if step and (spacing := first.get("PixelSpacing")):
+    if step and (spacing := first.numbers("PixelSpacing")) is not None:
         contents.spacing_mm = (abs(step), float(spacing[0]), float(spacing[1]))
     if VOLUME_MARK in str(first.header.get("SeriesDescription", "")):
         contents.first_voxel_mm = tuple(axes @ np.array(frames[0].get("ImagePositionPatient"), dtype=float))
@@ -215,7 +215,7 @@ def _padding(frame: Frame, stored: np.ndarray) -> np.ndarray:
 
 def _per_mm(frame: Frame) -> float:
     """What turns the unit of a Real World Value Mapping into 1/mm, if it is one over a length."""
-    codes = [str(item.get("CodeValue")) for item in frame.get("MeasurementUnitsCodeSequence") or ()]
+    codes = [str(item.get("CodeValue")) for item in frame.items("MeasurementUnitsCodeSequence")]
     found = re.fullmatch(r"1?/(\w+)|(\w+?)-1", codes[0]) if codes else None
     return 1 / (mm_per(found[1] or found[2]) or 1) if found else 1.0
 
@@ -223,7 +223,10 @@ def _per_mm(frame: Frame) -> float:
 def _through_table(frame: Frame, image: np.ndarray, is_volume: bool) -> np.ndarray | None:
     """The values of a frame whose header maps them through a table in place of a slope (PS3.3 C.11.1 and C.7.6.16)."""
     if is_volume and (values := frame.get("RealWorldValueLUTData")) is not None:
-        table, first = np.array(values, np.float32) * _per_mm(frame), int(frame.get("RealWorldValueFirstValueMapped"))
+        table, first = (
+            np.array(values, np.float32) * _per_mm(frame),
+            int(frame.number("RealWorldValueFirstValueMapped") or 0),
+        )
     elif (item := lookup_table(frame)) is not None:
         count, first, _ = item.LUTDescriptor
         if isinstance(data := item.LUTData, bytes):

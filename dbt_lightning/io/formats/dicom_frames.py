@@ -6,6 +6,7 @@ Only technical attributes are looked at. pydicom's warnings and errors quote val
 import hashlib
 import logging
 import math
+import re
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
@@ -13,7 +14,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,39 +64,49 @@ class Frame:
         macros = [element.value[0] for group in groups for element in group if element.VR == "SQ" and element.value]
         return [*macros, *groups, self.header, *(self.header.get("XRay3DAcquisitionSequence") or [])]
 
-    def get(self, keyword: str) -> Any:
+    def get(self, keyword: str) -> object:
         """An attribute from this frame's functional groups, the shared ones, or the top level."""
         return next((value for place in self._places if (value := place.get(keyword)) not in (None, "")), None)
 
+    def text(self, keyword: str) -> str:
+        return str(self.get(keyword) or "")
+
+    def items(self, keyword: str) -> list["Dataset"]:
+        """Those of a sequence."""
+        return list(value) if isinstance(value := self.get(keyword), Sequence) else []
+
     def number(self, keyword: str) -> float | None:
-        value = self.get(keyword)
-        return None if value is None or not math.isfinite(float(value)) else float(value)
+        value = self.numbers(keyword, math.nan).item()
+        return value if math.isfinite(value) else None
 
     @overload
     def numbers(self, keyword: str) -> np.ndarray | None: ...
     @overload
     def numbers(self, keyword: str, default: ArrayLike) -> np.ndarray: ...
     def numbers(self, keyword: str, default: ArrayLike | None = None) -> np.ndarray | None:
-        value = default if (stated := self.get(keyword)) is None else stated
+        value = default if (stated := self.get(keyword)) in (None, []) else stated
         return None if value is None else np.array(value, dtype=float, ndmin=1)
 
     @property
     def orientation(self) -> tuple[str, str]:
         """Patient Orientation's letters for the directions in which the rows and the columns advance."""
-        letters = [str(each).upper() for each in self.get("PatientOrientation") or ()]
+        letters = re.findall("[A-Z]+", self.text("PatientOrientation").upper())
         return (letters[1], letters[0]) if len(letters) == 2 else ("", "")
 
     def pixel_mm(self, element_mm: float | None = None) -> tuple[float, float] | None:
         """The pixels' size at the detector. `element_mm` is the maker's, for a header that gives only the binning."""
-        scale, spacing = np.ones(2), self.get("ImagerPixelSpacing") or self.get("ImagePlanePixelSpacing")
-        if not spacing:
-            binning = self.get("DetectorBinning")
-            spacing = self.get("DetectorElementSpacing") or (binning and element_mm and (element_mm, element_mm))
-            scale = np.array(binning or (1, 1), dtype=float)
-        if not spacing:  # this one may have been scaled to the size at the object
-            spacing, is_scaled = self.get("PixelSpacing"), self.get("PixelSpacingCalibrationType") == "GEOMETRY"
-            scale = np.full(2, (is_scaled and self.number("EstimatedRadiographicMagnificationFactor")) or 1.0)
-        return (float(spacing[0]) * float(scale[0]), float(spacing[1]) * float(scale[-1])) if spacing else None
+        has_elements = element_mm and self.get("DetectorBinning")
+        elements = self.numbers("DetectorElementSpacing", [element_mm or 0] * 2 if has_elements else (0, 0))
+        # Pixel Spacing may have been scaled to the size at the object.
+        is_scaled = self.text("PixelSpacingCalibrationType") == "GEOMETRY"
+        magnification = (is_scaled and self.number("EstimatedRadiographicMagnificationFactor")) or 1.0
+        stated = (
+            self.numbers("ImagerPixelSpacing", (0, 0)),
+            self.numbers("ImagePlanePixelSpacing", (0, 0)),
+            elements * self.numbers("DetectorBinning", (1, 1)),
+            self.numbers("PixelSpacing", (0, 0)) * magnification,
+        )
+        return next(((float(spacing[0]), float(spacing[1])) for spacing in stated if spacing.any()), None)
 
 
 def pixel_keyword(header: "Dataset") -> str | None:
@@ -111,7 +122,7 @@ def lookup_table(frame: Frame) -> "Dataset | None":
     groups += frame.header.get("SharedFunctionalGroupsSequence") or []
     tables = (item for group in groups for item in group.get("PixelIntensityRelationshipLUTSequence") or ())
     to_linear = [item for item in tables if item.get("LUTFunction") == "TO_LINEAR"]
-    return next(iter(frame.get("ModalityLUTSequence") or to_linear), None)
+    return next(iter(frame.items("ModalityLUTSequence") or to_linear), None)
 
 
 def without_copies(frames: list[Frame], values: Sequence[Hashable]) -> list[Frame]:
@@ -120,7 +131,7 @@ def without_copies(frames: list[Frame], values: Sequence[Hashable]) -> list[Fram
         lambda file: hashlib.sha256((header := read_header(file))[pixel_keyword(header) or "PixelData"].value).digest()
     )
     identities = [
-        (frame.header.get("SOPInstanceUID") or frame.file, frame.get("InstanceNumber"), frame.index, value)
+        (frame.header.get("SOPInstanceUID") or frame.file, frame.number("InstanceNumber"), frame.index, value)
         for frame, value in zip(frames, values, strict=True)
     ]
     counts = Counter(identities)

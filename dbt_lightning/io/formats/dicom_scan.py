@@ -48,8 +48,8 @@ def describe_scan(contents: Contents, frames: list[Frame]) -> list[Frame]:
     if any(len(set(map(fact, frames)) - {None}) > 1 for fact in (_laterality, _view)):
         raise InputError(f"{contents.path} mixes two breasts, or views such as CC and MLO. Give each its own folder.")
     # In an image of logarithms, a Modality LUT is there to make them linear (PS3.3 C.8.7.1.1.2).
-    relationship = "LIN" if lookup_table(frames[0]) else frames[0].get("PixelIntensityRelationship")
-    quantities: dict[str | None, Quantity] = {"LIN": "counts", "LOG": "line_integrals"}
+    relationship = "LIN" if lookup_table(frames[0]) else frames[0].text("PixelIntensityRelationship")
+    quantities: dict[str, Quantity] = {"LIN": "counts", "LOG": "line_integrals"}
     contents.quantity = quantities.get(relationship)
     contents.has_implant = has_implant(frames[0])
     if describe_orbit(contents, frames):
@@ -73,7 +73,7 @@ def describe_scan(contents: Contents, frames: list[Frame]) -> list[Frame]:
 def describe_header(contents: Contents, frames: list[Frame]) -> None:
     """All that does not depend on the view."""
     middle = frames[len(frames) // 2]
-    manufacturer = str(middle.get("Manufacturer")).upper()
+    manufacturer = middle.text("Manufacturer").upper()
     is_ge = manufacturer.startswith(("GE ", "GEHC", "GENERAL ELECTRIC")) or manufacturer == "GE"
     name = "GE" if is_ge else next((name for name in MAKERS if name != "GE" and name in manufacturer), "")
     maker = MAKERS.get(name, Maker({}))
@@ -84,7 +84,7 @@ def describe_header(contents: Contents, frames: list[Frame]) -> None:
         orientation=middle.orientation,
         laterality=_laterality(middle),
         view=_view(middle),
-        clockwise={"CW": True, "CC": False}.get(middle.get("PositionerPrimaryAngleDirection")),
+        clockwise={"CW": True, "CC": False}.get(middle.text("PositionerPrimaryAngleDirection")),
         offset=0.0 if middle.number("RescaleIntercept") else maker.offset * (middle.number("RescaleSlope") or 1),
         bits=None if lookup_table(middle) else int(middle.number("BitsStored") or 0) or None,
         log_sign=-1 if middle.number("PixelIntensityRelationshipSign") == -1 else 1,
@@ -117,7 +117,7 @@ def _air_kerma_mgy(frames: list[Frame]) -> float | None:
 
 
 def has_implant(frame: Frame) -> bool | None:
-    return {"YES": True, "NO": False}.get(str(frame.get("BreastImplantPresent")).upper())
+    return {"YES": True, "NO": False}.get(frame.text("BreastImplantPresent").upper())
 
 
 def _laterality(frame: Frame) -> Literal["L", "R"] | None:
@@ -126,7 +126,7 @@ def _laterality(frame: Frame) -> Literal["L", "R"] | None:
 
 
 def _view(frame: Frame) -> str | None:
-    said = [*(item.get("CodeValue") for item in frame.get("ViewCodeSequence") or ()), frame.get("ViewPosition")]
+    said = [*(item.get("CodeValue") for item in frame.items("ViewCodeSequence")), frame.get("ViewPosition")]
     return next(
         (name for each in said for name, view in VIEWS.items() if each in (name, view.code, view.old_code)), None
     )
@@ -217,8 +217,8 @@ def _support(
     for part in ("BreastSupport", "Detector"):
         x, z = (frame.number(f"{part}{axis}PositionToIsocenter") for axis in "XZ")
         heights.append(math.nan if z is None else (x or 0) * math.sin(turned) + z * math.cos(turned))
-    corner = frame.get("DetectorActiveAreaTLHCPosition")
-    by_points = abs(heights[0] - heights[1] - (float(corner[2]) if corner else 0))
+    corner = frame.numbers("DetectorActiveAreaTLHCPosition", (0, 0, 0))
+    by_points = abs(heights[0] - heights[1] - float(corner[2]))
     to_patient = (distance or math.nan) - (frame.number("DistanceSourceToPatient") or math.nan)
     gaps = [by_points, to_patient, to_patient - (thickness or math.nan), usual or math.nan]
     header.possible_gaps_mm, header.usual_gap_mm = [round(gap, 3) for gap in gaps if gap > 0], usual
@@ -239,9 +239,11 @@ def _collimator(frame: Frame) -> dict[str, tuple[float, ...]]:
         "CIRCULAR": ["CenterOfCircularCollimator", "RadiusOfCircularCollimator"],
         "POLYGONAL": ["VerticesOfThePolygonalCollimator"],
     }
-    named = str(frame.get("CollimatorShape"))
-    found = {shape: [frame.get(keyword) for keyword in each] for shape, each in keywords.items() if shape in named}
-    return {shape: tuple(map(float, np.hstack(values))) for shape, values in found.items() if None not in values}
+    named = frame.text("CollimatorShape")
+    found = {
+        shape: [frame.numbers(keyword, ()) for keyword in each] for shape, each in keywords.items() if shape in named
+    }
+    return {shape: tuple(map(float, np.hstack(values))) for shape, values in found.items() if all(map(len, values))}
 
 
 def _collimated(collimators: Sequence[dict[str, tuple[float, ...]]], size: tuple[int, int]) -> np.ndarray | None:

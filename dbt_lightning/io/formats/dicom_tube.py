@@ -3,11 +3,15 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dbt_lightning.io.formats.dicom_frames import Frame
 from dbt_lightning.xray import BEHIND_A_GRID, FILTERS, KVP_RANGES
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 _SYMBOLS = {
     "TUNGSTEN": "W", "MOLYBDENUM": "Mo", "RHODIUM": "Rh", "ALUMINUM": "Al", "ALUMINIUM": "Al", "SILVER": "Ag",
@@ -62,7 +66,8 @@ def _filters(frame: Frame) -> list[tuple[str, float, float]]:
     A beryllium window is left out, since every nominal spectrum has one.
     """
     total: dict[str, np.ndarray] = {}
-    for item in frame.get("XRayFilterSequence") or [frame]:
+    items: Sequence[Dataset | Frame] = frame.items("XRayFilterSequence") or [frame]
+    for item in items:
         materials = [_symbol(word) for word in _words(item.get("FilterMaterial"))]
         stated = [_numbers(item.get(f"FilterThickness{end}")) for end in ("Minimum", "Maximum")]
         stated = [values for values in stated if len(values) == len(materials)]
