@@ -166,7 +166,7 @@ def breast(folder, rng, **changes):
             frame[f"{part}IsocenterPrimaryAngle"] = gantry + turn
         frame |= {"DetectorActiveAreaTLHCPosition": list(corner), "DetectorActiveAreaOrientation": [1, 0, 0, 0, 1, 0]}
         frames.append(item(IsocenterReferenceSystemSequence=[item(**frame | at(changes, len(frames)))]))
-    pixels, (rows, cols) = counts(views), np.mgrid[:40, :58]
+    pixels, (rows, cols), inactive = counts(views), np.mgrid[:40, :58], rng.integers(0, 9, 2)
     if is_padded := rng.random() < 0.5:
         pixels[:, -3:], pixels[:, :, :2] = 16383, 16380
     places = np.tensordot(np.diag([-1, -1, 1]) @ about("y", gantry), [cols, rows, 0 * cols], 1)
@@ -174,7 +174,8 @@ def breast(folder, rng, **changes):
     fields |= {
         "Modality": "MG", "ImageLaterality": "L", "DistanceSourceToDetector": 650, "DistanceSourceToIsocenter": 600,
         "BodyPartThickness": 40, "ImagerPixelSpacing": [3, 3], "DetectorElementSpacing": [1.5, 1.5],
-        "FieldOfViewOrigin": origin.tolist(), "DetectorActiveDimensions": [126, 240],
+        "FieldOfViewOrigin": (origin + inactive).tolist(), "DetectorActiveOrigin": inactive.tolist(),
+        "DetectorActiveDimensions": [126, 240],
     }  # fmt: skip
     fields |= {} if has_isocentre and rng.random() < 0.5 else {"PatientOrientation": orientation(places)}
     fields |= {"PixelPaddingValue": 16383, "PixelPaddingRangeLimit": 16380} if is_padded else {}
@@ -201,12 +202,13 @@ def nxtomo(folder, rng, **changes):
         views.append(view(*vectors, shape, parallel=is_parallel))
     frames = counts([0 * views[0], *views])[:, :: -1 if flips[0] else 1, :: -1 if flips[1] else 1]
     axis = 47 - axis if flips[1] and rng.random() < 0.5 else axis
+    axis_name = rng.choice(("x_rotation_axis_pixel_position", "estimated_cor_from_motor"))
     fields = {
         "instrument/stage/motor": (np.r_[0, TURN], {"units": "degree", "vector": [0, way, 0]}),
         "instrument/monochromator/theta": (np.full(37, 3.0), {"units": "degree"}),
         "instrument/detector/data": (frames, {}),
         "instrument/detector/image_key": ([1] + [0] * 36, {}),
-        "instrument/detector/x_rotation_axis_pixel_position": (axis - 23.5 * rng.integers(2), {}),
+        f"instrument/detector/{axis_name}": (axis - 23.5 * rng.integers(2), {}),
         "instrument/detector/y_pixel_size": (pixel[0] * 1e3, {"units": "um"}),
         "instrument/detector/x_pixel_size": (pixel[1], {"units": "mm"}),
         "instrument/detector/distance": (0.15, {"units": "m"}),

@@ -78,6 +78,19 @@ def test_a_field_that_is_not_honoured_refuses_the_file(write, field, tmp_path):
         api.read_scan(written.scan, **written.keys)
 
 
+@pytest.mark.parametrize(
+    ("write", "fields", "cause"),
+    [
+        (scenes.c_arm, {"PatientOrientation": None, "FieldOfViewRotation": 90}, "turned or flipped"),
+        (scenes.nikon, {"ObjectOffsetX": 0, "CentreOfRotation": 2}, "CentreOfRotation"),
+        (scenes.nxtomo, {"source/distance": nexus(-1, "m"), "detector/beam_center_y": (2, {})}, "beam_center_y"),
+    ],
+)
+def test_fields_that_are_ambiguous_together_refuse_the_file(write, fields, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        api.read_scan(write(tmp_path, np.random.default_rng(1), **fields).scan)
+
+
 def test_a_whole_geometry_replaces_one_that_is_refused(tmp_path):
     written = scenes.nikon(tmp_path, np.random.default_rng(0))
     geometry = api.read_scan(written.scan).geometry
