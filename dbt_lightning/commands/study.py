@@ -125,7 +125,7 @@ class StudySettings:
 
 def settings_of(kind: type[T], given: Keys, command: Callable[..., object]) -> T:
     """The dataclass of its own keys among those that a command was given. Plain values are checked by their types."""
-    keys = {key.argument: key for key in declaration_of(command).keys.values()}
+    keys = declaration_of(command).arguments
     for name in given.keys() - keys.keys():
         raise InputError(f"There is no key {name}. {suggest(name, keys)}")
     own = {name: value for name, value in given.items() if name in annotations_of(kind)}
