@@ -57,6 +57,7 @@ def test_a_lone_counting_column_is_the_angle(read):
         ("-5 28.1\n0 28.4\n5 28.2\n10 28.0", "angle_column="),
         ("-0.26\n-0.13\n0\n0.13\n0.26", "radians"),
         ("n;angle\n1;-5\n2;\n3;5", "Line 3"),
+        ("1,about -15.5\n2,0\n3,15.5\n4,31\n", "Line 1 .*about"),
     ],
 )
 def test_doubt_gets_a_message(read, text, message):

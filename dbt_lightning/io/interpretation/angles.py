@@ -145,7 +145,11 @@ def _first_data_row(rows: list[_Row]) -> int | None:
         words[i] <= words[usual] or (words[i] + n == words[usual] + numbers[usual] and n > 1)
         for i, n in enumerate(numbers)
     )
-    return next(i for i, similar in enumerate(alike) if similar and numbers[i])
+    start = next(i for i, similar in enumerate(alike) if similar and numbers[i])
+    counters = [_number(cells[0]) for _, cells in rows]
+    while start and (before := counters[start - 1]) is not None and counters[start] == before + 1:
+        start -= 1  # a view's row that has words in it is no title
+    return start
 
 
 def _lies_in_rows(body: list[_Row]) -> bool:
