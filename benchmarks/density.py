@@ -2,7 +2,7 @@
 
     python benchmarks/density.py [CASES_OF_EACH_KIND]
 
-Each exam is a `PowerLawBreast`, scanned in a maker's beam, and reconstructed by the default method.
+Each exam is a `HeldOutBreast`, scanned in a maker's beam, and reconstructed by the default method.
 """
 
 import logging
@@ -16,8 +16,8 @@ import dbt_lightning as dbt
 from dbt_lightning.analysis.density import glandularity_percent
 from dbt_lightning.geometry import Grid
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
+from dbt_lightning.simulation.held_out import HeldOutBreast, rounded_radii_mm
 from dbt_lightning.simulation.phantom import VoxelPhantom
-from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
 from dbt_lightning.simulation.units import UNITS
 
 _PHOTONS_PER_MM2 = 4e6
@@ -47,7 +47,7 @@ def case(tissue: Tissue | None, index: int) -> tuple[float, bool]:
     rng = np.random.default_rng((tissue or 0, index))
     thickness, width = round(rng.uniform(30, 80)), rng.uniform(110, 150)
     size = np.array([thickness, width * rng.uniform(0.45, 0.6), width])
-    breast = PowerLawBreast(rounded_radii_mm(size, rng), thickness, (0, 0, 0), rng.uniform(0.05, 0.6), rng)
+    breast = HeldOutBreast(rounded_radii_mm(size, rng), thickness, (0, 0, 0), rng.uniform(0.05, 0.6), rng)
     grid = breast.box.with_voxels((0.5, 0.6, 0.6))
     values, table = breast.background(grid), attenuation_per_mm()
     fat, gland = (np.isclose(values, table[each]) for each in (Tissue.ADIPOSE, Tissue.GLAND))

@@ -20,7 +20,7 @@ from dbt_lightning.physics.tissues import DENSITY_G_PER_CM3, Tissue, attenuation
 from dbt_lightning.simulation import HeldOutLesionGenerator
 from dbt_lightning.simulation.exposure_control import tissue_share
 from dbt_lightning.simulation.flaws import Flaws
-from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
+from dbt_lightning.simulation.held_out import HeldOutBreast, rounded_radii_mm
 from dbt_lightning.simulation.units import UNITS
 
 COUNTS = {"flawed": 60, "clean": 15, "specks": 3}
@@ -56,7 +56,7 @@ def histories(name: str, thickness_mm: float) -> int:
     return round(max(5e6 * math.exp((thickness_mm - 50) / 22) * (0.4 if UNITS[name].xray.grid else 1), 2e6))
 
 
-def composition(breast: PowerLawBreast, field: Grid, slope: float) -> dict[str, float]:
+def composition(breast: HeldOutBreast, field: Grid, slope: float) -> dict[str, float]:
     """The share of gland by mass and the volume, within the field, once each column is pressed under the paddle."""
     shape = np.ceil(np.array([breast.thickness_mm, *field.size_mm[1:]]) / (0.25, 0.7, 0.7))
     grid = Grid.from_corner(shape, np.array([breast.thickness_mm, *field.size_mm[1:]]) / shape, field.low_mm)
@@ -70,7 +70,7 @@ def composition(breast: PowerLawBreast, field: Grid, slope: float) -> dict[str, 
     return {"gland_percent": float(100 * gland / (fat + gland)), "volume_cm3": float(volume)}
 
 
-def with_specks_at_the_plates(breast: PowerLawBreast, rng: np.random.Generator) -> PowerLawBreast:
+def with_specks_at_the_plates(breast: HeldOutBreast, rng: np.random.Generator) -> HeldOutBreast:
     """On a lattice, where the breast touches both plates. Half are near the support, and half near the paddle."""
     grid = breast.box.with_voxels((1, _SPECKS_APART_MM, _SPECKS_APART_MM))
     touches = (breast.background(grid)[[0, int(breast.thickness_mm) - 1]] > 0.05).all(0)
@@ -94,7 +94,7 @@ def simulate_case(part: str, index: int, folder: Path) -> None:
     if view == "MLO":  # it runs off the field toward the axilla
         size[2] = 1.25 * field.size_mm[2]
         middle = (-1 if side == "L" else 1) * 0.28 * field.size_mm[2]
-    breast = PowerLawBreast(rounded_radii_mm(size, rng), thickness, (scanner.gap_mm, 0, middle), gland_share, rng)
+    breast = HeldOutBreast(rounded_radii_mm(size, rng), thickness, (scanner.gap_mm, 0, middle), gland_share, rng)
     breast.extent_x_mm = breast.box.low_mm[2], breast.box.high_mm[2]
     breast = with_specks_at_the_plates(breast, rng) if part == "specks" else breast
     fall_mm = rng.uniform(0, 10) * (part == "flawed")

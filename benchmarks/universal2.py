@@ -24,7 +24,7 @@ from dbt_lightning.geometry import Grid
 from dbt_lightning.io import read_volume
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
 from dbt_lightning.simulation import HeldOutLesionGenerator
-from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
+from dbt_lightning.simulation.held_out import HeldOutBreast, rounded_radii_mm
 
 MODEL = "pretrained:universal2"
 VOXEL_MM = 0.8
@@ -52,13 +52,13 @@ def breast_on(system, which, data, voxel_mm=VOXEL_MM):
         return breast, geometry_for(system, breast.grid, voxel_mm)
     rng = np.random.default_rng((SYSTEMS.index(system), which))
     radii = patients_radii_mm(data / "breast_shapes", which, rng)
-    breast = PowerLawBreast(radii, float(which), system.origin_mm, rng.uniform(0.1, 0.5), rng)
+    breast = HeldOutBreast(radii, float(which), system.origin_mm, rng.uniform(0.1, 0.5), rng)
     return breast, geometry_for(system, breast.box, voxel_mm)
 
 
 def outline(data, thickness_mm, gland_share, origin_mm, rng):
     radii = patients_radii_mm(data / "breast_shapes", thickness_mm, rng)
-    return PowerLawBreast(radii, thickness_mm, origin_mm, gland_share, rng).with_variation(2, int(rng.integers(2**31)))
+    return HeldOutBreast(radii, thickness_mm, origin_mm, gland_share, rng).with_variation(2, int(rng.integers(2**31)))
 
 
 def victre(data, origin_mm, rng):
@@ -154,7 +154,7 @@ def masses(options):
 
 def picture(options):
     rng, make = np.random.default_rng(3), HeldOutLesionGenerator(3)
-    breast = PowerLawBreast(rounded_radii_mm((45, 80, 140), rng), 45, HOLOGIC.origin_mm, 0.15, rng).with_variation()
+    breast = HeldOutBreast(rounded_radii_mm((45, 80, 140), rng), 45, HOLOGIC.origin_mm, 0.15, rng).with_variation()
     z, coarse = HOLOGIC.origin_mm[0] + 22.5, geometry_for(HOLOGIC, breast.box, 1).grid
     plane = breast.attenuation(coarse)[round(float(coarse.index_of((z, 0, 0))[0]))]
     room = distance_transform_edt(np.pad(np.abs(plane - FAT) < 0.15 * FAT, 1))[1:-1, 1:-1]  # the mass lies in fat

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from dbt_lightning.commands.benchmark import benchmark
     from dbt_lightning.commands.calibrate import calibrate
     from dbt_lightning.commands.check import check
+    from dbt_lightning.commands.compress import compress
     from dbt_lightning.commands.density import density
     from dbt_lightning.commands.dose import dose
     from dbt_lightning.commands.evaluate import evaluate
@@ -26,8 +27,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Geometry", "Projector", "Run", "Scan", "XRay",
-    "align", "benchmark", "calibrate", "check", "density", "dose", "evaluate", "inspect", "read_scan", "reconstruct",
-    "scanner", "simulate", "train", "trial",
+    "align", "benchmark", "calibrate", "check", "compress", "density", "dose", "evaluate", "inspect", "read_scan",
+    "reconstruct", "scanner", "simulate", "train", "trial",
 ]  # fmt: skip
 
 _VALUES = ("Geometry", "Projector", "Scan", "XRay")

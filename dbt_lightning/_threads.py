@@ -38,6 +38,11 @@ def specialized(function: Callable[..., Any]) -> Any:
     return kernel(function, _nrt=False, forceinline=True)
 
 
+def vectorized(function: Callable[..., Any]) -> Any:
+    """A `hot_loop` whose arithmetic may be reordered, so that the compiler can use vector instructions."""
+    return kernel(function, _nrt=False, fastmath=True)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it."""
     return numba.njit(inline="always", nogil=True, error_model="numpy")(function)

@@ -17,6 +17,7 @@ import dbt_lightning as dbt
 from dbt_lightning.correction.exposure import fat_level
 from dbt_lightning.correction.exposure.shadow import FAT_PER_MM, GLAND_PER_MM, SKIN_PER_MM, Shadow
 from dbt_lightning.geometry import Grid, Scanner
+from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
 from dbt_lightning.simulation.breast import clinical_breast, clinical_size_mm
 from dbt_lightning.simulation.outline import Outline
 from dbt_lightning.training.soap import SOAP
@@ -74,8 +75,9 @@ def shadows(seed):
         outline |= {"rim_power": rng.uniform(1.8, 2.3), "side_rim": length / breast.outline.radii_mm[2]}
     breast.outline = Outline(**outline)
     own = breast.background(geometry.grid)
-    breast.texture, breast.tubes = breast.texture._replace(threshold=np.inf, ligament_width=0.0), breast.tubes[:1]
-    fatty = breast.background(geometry.grid)
+    values = attenuation_per_mm()
+    values[[Tissue.GLAND, Tissue.OTHER]] = FAT_PER_MM
+    fatty = breast.draw(geometry.grid, values, mixed=True)
     tissue = np.abs(fatty - FAT_PER_MM) < 1e-4
     volumes = [own, *(fatty + (GLAND_PER_MM - FAT_PER_MM) * smoothed_gland(tissue, rng) for _ in range(2))]
     views = dbt.Projector(geometry)(torch.tensor(np.stack(volumes), dtype=torch.float32))
@@ -83,7 +85,7 @@ def shadows(seed):
     return (
         np.stack(maps).astype(np.float16),
         thickness,
-        2 * breast.texture.plate_skin_mm * (SKIN_PER_MM / FAT_PER_MM - 1),
+        2 * breast.skin.pressed * breast.skin.thickness_mm * (SKIN_PER_MM / FAT_PER_MM - 1),
     )
 
 

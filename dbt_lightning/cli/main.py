@@ -17,6 +17,7 @@ from dbt_lightning.errors import InputError, describe, is_expected, suggest
 COMMANDS = {
     "train": "train, fine-tune, resume or sweep a model",
     "simulate": "scan a phantom",
+    "compress": "press a breast from MRI or breast CT between plates",
     "reconstruct": "turn scans into volumes",
     "inspect": "show what would be read from a scan, and check its geometry",
     "align": "fit a scan's geometry to its own data",

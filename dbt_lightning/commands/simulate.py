@@ -3,12 +3,13 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 
 from dbt_lightning import config, correction, simulation
 from dbt_lightning._files import check_output, together
+from dbt_lightning.commands.compress import compress
 from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.scanner import DEFAULT_GEOMETRY, built, whole_scanner
 from dbt_lightning.commands.settings import (
@@ -32,13 +33,14 @@ from dbt_lightning.io.interpretation.angles import read_angles
 from dbt_lightning.physics.tissues import TissueTable
 from dbt_lightning.positioning import Positioning
 from dbt_lightning.scan import Scan
-from dbt_lightning.simulation import Phantom, VoxelPhantom
+from dbt_lightning.simulation import CompressedBreast, Phantom, VoxelPhantom
 from dbt_lightning.simulation.acquisition import DEFAULT_PHOTONS, expose, noise_stream
 from dbt_lightning.simulation.breast import Recipe
 from dbt_lightning.simulation.detection import check_photons, detect
 from dbt_lightning.simulation.exposure_control import air_kerma_mgy, controlled_photons
 from dbt_lightning.simulation.flaws import DICOM_KEYS, Flaws
 from dbt_lightning.simulation.paddle import Pressed
+from dbt_lightning.simulation.phantom import PortablePhantom
 from dbt_lightning.simulation.units import OBLIQUE_DEG, Unit, unit_of
 
 log = logging.getLogger(__name__)
@@ -59,8 +61,10 @@ def simulate(
     recipe: Recipe = "lobular",
     lesions: Literal["simple", "realistic", "held_out", "none"] = "simple",
     thickness_mm: float | None = None,
-    view: Literal["cc", "mlo"] = "cc",
-    laterality: Literal["L", "R"] = "L",
+    compress_mm: float | None = None,
+    add_structure: bool = False,
+    view: Literal["cc", "mlo"] | None = None,
+    laterality: Literal["L", "R"] | None = None,
     paddle_tilt_deg: float = 0.0,
     flaws: Flaws | Annotated[Keys, Flaws] | None = None,
     tissues: TissueTable | None = None,
@@ -80,7 +84,8 @@ def simulate(
     Args:
         geometry: A `Geometry`, a name, a YAML file, or a mapping such as `{"name": "ge_gen2", "binning": 4}`. It has
             its full size unless it is binned.
-        phantom: A file, or a `Phantom` that is already in place. Left out, `seed` draws a random breast.
+        phantom: A file, what `compress` returns, or a `Phantom` that is already in place. Left out, `seed` draws a
+            random breast.
         xray: An `XRay`, or a name, a file or a mapping, such as `{"name": "w_al", "kvp": 30}`. DICOM must name a
             tube, so there the scanner's own takes the ideal beam's place.
         detector: A `Detector`, a name such as "indirect" or "hologic", or a mapping. Left out, it is the ideal one, or
@@ -94,8 +99,12 @@ def simulate(
         lesions: "simple" keeps a random breast's ellipsoids. "realistic" draws masses, clusters and lines into any
             phantom, and lets its fat and gland vary. "held_out" does so with the generator that is kept for tests.
         thickness_mm: The random breast's. Left out, it is drawn.
-        view: How the breast lies. In "mlo" a random breast has its pectoral muscle.
-        laterality: Which breast it is.
+        compress_mm: The thickness to which `compress` presses a phantom from MRI or breast CT. An uncompressed one is
+            refused without it. 0 scans a round object as it is.
+        add_structure: Whether that adds the fine structure that the phantom does not resolve.
+        view: How the breast lies: "cc" unless it was compressed otherwise. In "mlo" a random breast has its pectoral
+            muscle.
+        laterality: Which breast it is, or which of two to compress: "L" unless it was compressed as the right one.
         paddle_tilt_deg: By how much the paddle falls toward the nipple. The thickness is that at the chest wall.
         flaws: Motion, dense objects, detector faults and header errors to add, such as `{"motion_mm": 1, "clips": 2}`.
         tissues: The attenuation values. By default as the geometry suggests.
@@ -112,6 +121,7 @@ def simulate(
         dbt simulate geometry=mammo890i geometry.binning=4 out=scan.h5
         dbt simulate geometry.binning=4 xray=w_al xray.kvp=30 out=scan.h5
         dbt simulate phantom=pc_1_crop.mhd photons=2000 detector=indirect out=scan.h5
+        dbt simulate phantom=mri_labels.nii.gz compress_mm=50 view=mlo paddle_tilt_deg=3 out=scan.h5
         dbt simulate geometry=ge_pristina geometry.binning=4 view=mlo flaws.thickness_error_mm=-3 out=exam
         ```
     """
@@ -125,6 +135,9 @@ def simulate(
     check_photons(None if photons == "auto" else photons)
     if phantom is not None:
         refuse("phantom= takes the random breast's place", recipe=recipe != "lobular", thickness_mm=thickness_mm)
+    refuse("a random breast is compressed already, to thickness_mm", compress_mm=phantom is None and compress_mm)
+    refuse("compress_mm is not given", add_structure=add_structure and not compress_mm)
+    view, laterality = _positioning(phantom, view, laterality)
     refuse("angles= names no file", angle_column=not isinstance(angles, str | Path) and angle_column)
     if not isinstance(phantom, str | Path):
         refuse("there is no phantom file to read", voxel_mm=voxel_mm, axes=axes, labels=labels, variable=variable)
@@ -148,6 +161,13 @@ def simulate(
     field = built(scanner, geometry, thickness_mm)
     # The axilla is toward the head, which an oblique gantry turns to -x for a left breast.
     axilla = (view == "mlo") * (-1 if laterality == "L" else 1)
+    if compress_mm and phantom is not None:
+        refuse("a breast in CT is not compressed", compress_mm=field.is_ct)
+        phantom = compress(
+            phantom, compress_mm, view=view, laterality=laterality, paddle_tilt_deg=paddle_tilt_deg, seed=seed,
+            add_structure=add_structure, voxel_mm=voxel_mm, axes=axes, labels=labels, variable=variable,
+        )  # fmt: skip
+        phantom.table, paddle_tilt_deg = tissues or "dbt", 0.0
     if phantom is None:
         breast: Phantom = simulation.random_breast(
             field, seed, recipe=recipe, table=tissues, thickness_mm=thickness_mm, axilla=axilla
@@ -156,12 +176,13 @@ def simulate(
         count = {"simple": len(breast.lesions), "none": "no"}.get(lesions, "realistic")
         log.info(f"A random breast{thickness} with {count} lesions (seed={seed}).")
     else:
-        breast = placed_phantom(phantom, field, VolumeOptions(voxel_mm, axes, labels, variable), tissues)
+        options = VolumeOptions(voxel_mm, axes, labels, variable)
+        breast = placed_phantom(phantom, field, options, tissues, any_shape=compress_mm == 0)
     if folder and not breast.thickness_mm:
         raise InputError("A DICOM header states the breast's thickness. Set the phantom's thickness_mm.")
     field = built(scanner, geometry, breast.thickness_mm)
     whole = field.grid
-    if isinstance(phantom, str | Path) and isinstance(breast, VoxelPhantom):
+    if breast is not phantom and isinstance(breast, PortablePhantom):
         # The rays meet all of it. The volume keeps its field, but must reach up to the paddle.
         whole = breast.covering(field)
         field = field if field.is_ct or whole == field.grid else field.with_grid(field.grid.crop(0, 0, whole.shape[0]))
@@ -171,7 +192,7 @@ def simulate(
         generator = (simulation.LesionGenerator if lesions == "realistic" else simulation.HeldOutLesionGenerator)(
             (seed, 26)
         )
-        breast = breast.with_lesions(generator.findings(breast, field.grid)).with_variation(seed=seed)
+        breast = generator.with_findings(breast, field.grid).with_variation(seed=seed)
     log.info(f"Geometry {scanner.name}: {field}.")
     rng = np.random.default_rng((seed, 28))
     findings = sum(lesion.is_measurable for lesion in breast.lesions)
@@ -181,7 +202,7 @@ def simulate(
     scan = expose(breast, actual.with_grid(whole), detector, seed, beam)
     scan = scan if whole == field.grid else scan.on_grid_of(field)
     scan = replace(scan, lesions=scan.lesions[:findings])
-    scan = replace(scan, paddle=breast.paddle) if isinstance(breast, Pressed) else scan
+    scan = replace(scan, paddle=breast.paddle) if breast.paddle else scan
     scan = flaws.with_creep(scan, breast, rng)
     usual = controlled_photons(scan) if folder else DEFAULT_PHOTONS
     photons = usual if photons == "auto" else photons
@@ -221,14 +242,39 @@ def _named(given: object, usual: object, unset: str | None = None) -> Choice:
     return Choice(usual if base in (None, unset) else base, changes)
 
 
-def placed_phantom(given: Any, geometry: Geometry, options: VolumeOptions, tissues: TissueTable | None) -> Phantom:
+def _positioning(
+    phantom: object, view: Literal["cc", "mlo"] | None, laterality: Literal["L", "R"] | None
+) -> tuple[Literal["cc", "mlo"], Literal["L", "R"]]:
+    if not isinstance(phantom, CompressedBreast):
+        return view or "cc", laterality or "L"
+    own = phantom.view, phantom.source.laterality
+    if (view or own[0], laterality or own[1]) != own:
+        raise InputError(
+            f"The phantom was compressed with view={own[0]} and laterality={own[1]}, and cannot be scanned as another. "
+            "Give view and laterality to compress."
+        )
+    return own
+
+
+def placed_phantom(
+    given: Phantom | str | Path,
+    geometry: Geometry,
+    options: VolumeOptions,
+    tissues: TissueTable | None,
+    *,
+    any_shape: bool = False,
+) -> Phantom:
+    if isinstance(given, CompressedBreast):
+        return given.placed(geometry)
+    if isinstance(given, VoxelPhantom) and not (given.thickness_mm or geometry.is_ct or any_shape):
+        given.require_compressed()
     if isinstance(given, Phantom):
         return given
     if not isinstance(given, str | Path):
         raise InputError(f"phantom takes a path or a Phantom, not a {type(given).__name__}.")
     found = read_volume(given, options)
     found.table = tissues or ("ct" if geometry.is_ct else "dbt")
-    phantom = found.placed(geometry)
+    phantom = found.placed(geometry, any_shape=any_shape)
     size = " x ".join(f"{side:.1f}" for side in phantom.grid.size_mm)
     where = "hangs on the axis" if geometry.is_ct else "rests on the support"
     log.info(
@@ -237,7 +283,9 @@ def placed_phantom(given: Any, geometry: Geometry, options: VolumeOptions, tissu
     return phantom
 
 
-def warn_if_cut(phantom: Any, geometry: Geometry, name: str) -> None:
+def warn_if_cut(phantom: Phantom, geometry: Geometry, name: str) -> None:
+    if not isinstance(phantom, PortablePhantom):
+        return
     excess = phantom.grid.size_mm - geometry.grid.size_mm
     axes = [axis for axis in range(3) if excess[axis] > 0.01 and geometry.volume_shape[axis] > 1]
     if cut := " and ".join(f"{excess[axis]:.1f} mm in {'zyx'[axis]}" for axis in axes):

@@ -78,6 +78,10 @@ class Grid:
         """The voxel centres along one axis."""
         return self.low_mm[axis] + (np.arange(self.shape[axis]) + 0.5) * self.voxel_mm[axis]
 
+    @property
+    def axes_mm(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.axis_mm(0), self.axis_mm(1), self.axis_mm(2)
+
     def index_of(self, point_mm: ArrayLike) -> np.ndarray:
         """The fractional voxel index of points (..., 3); a voxel's centre has a whole index."""
         return (np.asarray(point_mm) - self.low_mm) / self.voxel_mm - 0.5
@@ -91,8 +95,15 @@ class Grid:
         low[axis] += start * self.voxel_mm[axis]
         return Grid.from_corner(shape, self.voxel_mm, low)
 
+    def shifted(self, by_mm: np.ndarray) -> "Grid":
+        return Grid(self.shape, self.voxel_mm, self.center_mm + by_mm)
+
     def subdivided(self, factors: Sequence[int]) -> "Grid":
         return Grid(np.multiply(self.shape, factors), np.divide(self.voxel_mm, factors), self.center_mm)
+
+    def divided_into(self, shape: Sequence[int]) -> "Grid":
+        """The same box in this many voxels."""
+        return Grid(shape, self.size_mm / shape, self.center_mm)
 
     def with_voxels(self, voxel_mm: Sequence[float], anchored: Sequence[bool] = (True, True, False)) -> "Grid":
         """The same field in other voxels, counts rounded up.

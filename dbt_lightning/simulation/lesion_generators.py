@@ -1,7 +1,7 @@
 """Making the lesions that radiologists look for. One generator is for training, and another is kept for testing."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, get_args
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Literal, get_args
 
 import numpy as np
 import scipy
@@ -14,7 +14,7 @@ from dbt_lightning.simulation.phantom import Phantom
 from dbt_lightning.simulation.random_draws import log_uniform
 from dbt_lightning.simulation.shapes.capsules import random_directions, random_path
 
-Margin = Literal["round", "lobulated", "spiculated"]
+Margin = Literal["round", "lobulated", "spiculated", "stellate"]
 Point = Sequence[float] | np.ndarray
 
 _STEEL_PER_MM = 20.0  # at 20 keV
@@ -36,14 +36,30 @@ class LesionGenerator:
         self.rng = np.random.default_rng(rng)
 
     def mass(self, center_mm: Point, diameter_mm: float | None = None, margin: Margin | None = None) -> Lesion:
-        """A mass, by default of 4 to 20 mm and with any margin. Spicules reach up to 10 mm beyond its diameter."""
+        """A mass, by default of 4 to 20 mm and with any margin. A "stellate" one has many fine spicules.
+
+        Spicules reach up to 10 mm beyond its diameter.
+        """
         margins = get_args(Margin)
         if margin not in (None, *margins):
             raise InputError(f"A mass has no margin '{margin}'. {suggest(str(margin), margins)}")
         stretch = np.exp(self.rng.normal(0, 0.1, 3))
         diameter_mm = log_uniform(self.rng, 4, 20) if diameter_mm is None else diameter_mm
-        shape = margin or margins[self.rng.integers(3)]
+        shape = margin or margins[self.rng.integers(len(margins))]
         return self._lesion("mass", center_mm, diameter_mm, shape, stretch / np.cbrt(stretch.prod()))
+
+    def distortion(self, center_mm: Point, diameter_mm: float | None = None) -> Lesion:
+        """An architectural distortion, by default of 15 to 35 mm: strands that converge on a point, with no mass there.
+
+        In a phantom it also draws the surrounding tissue toward that point.
+        """
+        diameter_mm = self.rng.uniform(15, 35) if diameter_mm is None else diameter_mm
+        return self._lesion("mass", center_mm, diameter_mm, "distortion")
+
+    def asymmetry(self, center_mm: Point, diameter_mm: float | None = None) -> Lesion:
+        """A focal asymmetry, by default of 10 to 30 mm: dense tissue with fat in it, and with no border of its own."""
+        diameter_mm = self.rng.uniform(10, 30) if diameter_mm is None else diameter_mm
+        return self._lesion("mass", center_mm, diameter_mm, "asymmetry")
 
     def speck(self, center_mm: Point, diameter_mm: float | None = None) -> Lesion:
         """An irregular calcification, by default of 0.1 to 1 mm."""
@@ -119,12 +135,21 @@ class LesionGenerator:
         return self._lesion("metal", center_mm, diameter_mm, "ellipsoid", attenuation_per_mm=_STEEL_PER_MM)
 
     def findings(self, phantom: Phantom, grid: Grid) -> list[Lesion]:
-        """A sample for one breast: one or two masses, a cluster, a line and some single specks, all within `grid`."""
-        makers: list[Any] = [self.mass] * self.rng.integers(1, 3) + [self.speck] * self.rng.integers(2, 6)
+        """A sample for one breast, all within `grid`: one or two masses, a cluster, a line and some single specks.
+
+        One breast in four gets a distortion, and one in four an asymmetry.
+        """
+        makers: list[Callable[[Point], Lesion | list[Lesion]]] = []
+        makers += [self.mass] * self.rng.integers(1, 3) + [self.speck] * self.rng.integers(2, 6)
         makers += [self.cluster, lambda at: self.line(at, branching=self.rng.random() < 0.5)]
+        makers = [make for make in (self.distortion, self.asymmetry) if self.rng.random() < 0.25] + makers
         places = self.places(phantom, grid, len(makers), under_skin_mm=8)
         made = [make(place) for make, place in zip(makers, places, strict=False)]
         return [lesion for each in made for lesion in (each if isinstance(each, list) else [each])]
+
+    def with_findings(self, phantom: Phantom, grid: Grid) -> Phantom:
+        """The phantom with `findings` in place of its simulated lesions."""
+        return phantom.with_lesions([*phantom.lesions * phantom.has_real_lesions, *self.findings(phantom, grid)])
 
     def places(self, phantom: Phantom, grid: Grid, count: int, under_skin_mm: float = 3.0) -> np.ndarray:
         """Random points (count, 3) in the phantom's tissue within `grid`. There are none if it has no tissue there.
@@ -148,7 +173,13 @@ class LesionGenerator:
         return random_path(start, direction, length_mm, steps, 0.5, self.rng)
 
     def _lesion(
-        self, kind: Kind, center_mm: Point, diameter_mm: float, shape: Shape, stretch: Any = (1, 1, 1), **more: Any
+        self,
+        kind: Kind,
+        center_mm: Point,
+        diameter_mm: float,
+        shape: Shape,
+        stretch: Point = (1, 1, 1),
+        attenuation_per_mm: float | None = None,
     ) -> Lesion:
         if not 0 < diameter_mm <= _MOST_DIAMETER_MM:
             raise InputError(
@@ -156,14 +187,14 @@ class LesionGenerator:
             )
         center, radii = real_numbers("center_mm", center_mm, 3), tuple(np.multiply(stretch, diameter_mm / 2).tolist())
         held_out = self.held_out and shape in ("irregular", *get_args(Margin))
-        return Lesion(kind, center, radii, shape, int(self.rng.integers(2**31)), held_out, **more)
+        return Lesion(kind, center, radii, shape, int(self.rng.integers(2**31)), held_out, attenuation_per_mm)
 
 
 class HeldOutLesionGenerator(LesionGenerator):
     """The same kinds of lesion from other constructions, for testing only. No shipped model is trained on them.
 
     Masses are Gaussian random spheres with straight spicules, and specks are convex crystals. Clusters fill a ball
-    evenly, and lines are parabolic arcs. Casts, arteries, clips and markers are those of `LesionGenerator`.
+    evenly, and lines are parabolic arcs. The other kinds are those of `LesionGenerator`.
     """
 
     held_out = True

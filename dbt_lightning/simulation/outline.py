@@ -1,5 +1,6 @@
 """The outer shape of a breast."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -7,14 +8,17 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
+from dbt_lightning._threads import inlined
 from dbt_lightning.geometry import Geometry, Grid
 
 FAR_OUTSIDE = 1e6
 """What the tables hold for `in_plane` where no voxel can touch the breast."""
 
 _NUDGE_MM = 0.01
+_MARGIN_MM = 2.0
 _SAMPLES = 4096
 _SAMPLE_MM = 0.6
+_CREASE = 0.06  # how far the inframammary fold is rounded, as a share of the rim
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,9 @@ class Outline:
     """How much more the widest section's height changes toward each end of the chest wall, where skin is dragged."""
     droop: float = 0.0
     """How far a flexible paddle sinks for each mm from the chest wall."""
+    abdomen_mm: tuple[float, float, float] | None = None
+    """In an oblique view, the x of the abdomen's middle, its half width and its reach from the chest wall. The crease
+    where it meets the breast is the inframammary fold."""
 
     @classmethod
     def random(cls, geometry: Geometry, rng: np.random.Generator) -> "Outline":
@@ -144,6 +151,26 @@ class Outline:
             side_rim=min(self.radii_mm[2] / half_width, 1.0),
         )
 
+    def with_fold(self, rng: np.random.Generator) -> "Outline":
+        """An oblique outline with an inframammary fold, on the side that its tip is nearer to."""
+        side, half_width = np.sign(self.skew), self.radii_mm[1] * rng.uniform(0.3, 0.5)
+        middle = self.center_mm[2] + side * (self.radii_mm[2] + half_width * rng.uniform(0.1, 0.5))
+        return replace(self, abdomen_mm=(middle, half_width, self.radii_mm[1] * rng.uniform(0.08, 0.2)))
+
+    @property
+    def extent_x_mm(self) -> tuple[float, float]:
+        """Bounds on the breast from side to side."""
+        middle, half_width, _ = self.abdomen_mm or (self.center_mm[2], 0, 0)
+        low, high = self.center_mm[2] - 1.1 * self.radii_mm[2], self.center_mm[2] + 1.1 * self.radii_mm[2]
+        return min(low, middle - half_width), max(high, middle + half_width)
+
+    def box(self, voxel_mm: float) -> Grid:
+        """Voxels of about this size that hold the breast, from the support to the paddle."""
+        (z, y, _), (half, length, _), (low, high) = self.center_mm, self.radii_mm, self.extent_x_mm
+        size = np.array([2 * half, 1.1 * length, high - low])
+        shape = np.maximum(np.ceil(size / voxel_mm), 2)
+        return Grid.from_corner(shape, size / shape, (z - half, y, low))
+
     @property
     def tip_mm(self) -> np.ndarray:
         reach = 1 / (1 + self._ripple(np.zeros(())))
@@ -175,12 +202,26 @@ class Outline:
         angle = np.arctan2(across, along)
         radius = radius * (1 + self._ripple(angle))
         rim = np.minimum(self.rim * self.side_rim ** (np.sin(angle) ** 2), 1)
-        return np.maximum(1 - (1 - radius) / rim, 0) ** self.rim_power
+        outward = 1 - (1 - radius) / rim
+        if self.abdomen_mm:
+            middle, half_width, reach = self.abdomen_mm
+            abdomen = np.hypot((x - middle) / half_width, (y - self.center_mm[1]) / reach)
+            outward = -np.logaddexp(-outward / _CREASE, -abdomen / _CREASE) * _CREASE
+        return np.maximum(outward, 0) ** self.rim_power
 
     def in_depth(self, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         widest = self._widest_at(y, x)
         height = (z - self.center_mm[0]) / self.radii_mm[0] - widest
         return (np.abs(height) / (1 + self.press - np.sign(height) * widest)) ** self.rim_power
+
+    def contains(self, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.asarray((self.in_plane(y, x) + self.in_depth(z, y, x) < 1) & (self.to_plate_mm(z, y) > 0))
+
+    def spans(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """(y, 2): in each row, the first and the past-the-last column that may touch the breast."""
+        plane = _plane_table(self, y.tobytes(), x.tobytes())
+        near = plane[..., 0] < np.minimum(1 + _MARGIN_MM * np.sqrt(plane[..., 1]), FAR_OUTSIDE)
+        return np.column_stack([near.argmax(1), (len(x) - near[:, ::-1].argmax(1)) * near.any(1)])
 
     def tables(self, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What the drawing kernel looks up.
@@ -215,3 +256,24 @@ def _plane_table(outline: Outline, along_y: bytes, along_x: bytes) -> np.ndarray
         reaches = (1 / (half * (1 + outline.press + side * widest)) for side in (1, -1))
         table[j, k] = np.stack([plane, slope, outline.center_mm[0] + half * widest, *reaches], -1)
     return table
+
+
+@inlined
+def depth_under_surface(
+    plane: np.ndarray, profile: np.ndarray, z: float, j: int, k: int, height_mm: float, width_mm: float
+) -> tuple[float, float]:
+    """From `Outline.tables`: about how far a voxel lies under the free surface, and its extent across that surface."""
+    per_reach = plane[j, k, 3] if z < plane[j, k, 2] else plane[j, k, 4]
+    sample = int(min(abs(z - plane[j, k, 2]) * per_reach, 1.0) * (len(profile) - 1) + 0.5)
+    inside = 1 - plane[j, k, 0] - profile[sample, 0]
+    across, up = plane[j, k, 1], (profile[sample, 1] * per_reach) ** 2  # the squares of its slopes
+    per_slope = 1 / math.sqrt(across + up + 1e-12)
+    return inside * per_slope, math.sqrt(across * width_mm**2 + up * height_mm**2) * per_slope
+
+
+@inlined
+def share_under(depth_mm: float, extent_mm: float) -> float:
+    """How much of a voxel lies under a flat surface, from its centre's depth and its extent across that surface."""
+    if depth_mm <= -0.499 * extent_mm:
+        return 0.0
+    return 1.0 if depth_mm >= 0.499 * extent_mm else 0.5 + depth_mm / extent_mm

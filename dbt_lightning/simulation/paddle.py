@@ -16,6 +16,20 @@ _SPOT_DIAMETER_MM, _SHOULDER_MM = 80.0, 12.0  # assumed: the spot paddle, and ho
 _LEAST_SHARE = 0.4  # of its thickness, that a breast can be pressed to
 
 
+def paddle_slope(tilt_deg: float) -> float:
+    if not 0 <= tilt_deg <= 20:
+        raise InputError(f"paddle_tilt_deg must be from 0 to 20, not {tilt_deg}.")
+    return math.tan(math.radians(tilt_deg))
+
+
+def require_room(fall_mm: float, thickness_mm: float) -> None:
+    if fall_mm > (1 - _LEAST_SHARE) * thickness_mm:
+        raise InputError(
+            f"The paddle would sink {fall_mm:.0f} mm into a breast of {thickness_mm:.0f} mm. Lower paddle_tilt_deg "
+            "or flaws.spot_paddle_mm."
+        )
+
+
 class Pressed(Phantom):
     """A compressed phantom with each column rescaled in z, so that it ends under the paddle.
 
@@ -29,10 +43,8 @@ class Pressed(Phantom):
     def __init__(self, phantom: Phantom, geometry: Geometry, tilt_deg: float = 0.0, spot_mm: float = 0.0) -> None:
         if phantom.thickness_mm is None:
             raise InputError("Only a compressed breast has a paddle. Remove paddle_tilt_deg and flaws.spot_paddle_mm.")
-        if not 0 <= tilt_deg <= 20:
-            raise InputError(f"paddle_tilt_deg must be from 0 to 20, not {tilt_deg}.")
         self._phantom, self._level_mm = phantom, phantom.thickness_mm
-        self._slope, self._spot_mm = math.tan(math.radians(tilt_deg)), spot_mm
+        self._slope, self._spot_mm = paddle_slope(tilt_deg), spot_mm
         self.thickness_mm, self.table, self.variation = phantom.thickness_mm, phantom.table, phantom.variation
         self.extent_y_mm, self.extent_x_mm = phantom.extent_y_mm, phantom.extent_x_mm
         self._support_mm, self._wall_mm = geometry.grid.low_mm[:2].tolist()
@@ -44,25 +56,22 @@ class Pressed(Phantom):
             raise InputError("The phantom has no tissue in the volume for the paddle to press.")
         self._radius_mm = min(_SPOT_DIAMETER_MM, 0.7 * (y.max() - self._wall_mm)) / 2
         self._middle_mm = self._wall_mm + self._radius_mm, float(np.median(x))
-        if (fall := self._fall_mm(y, x).max()) > (1 - _LEAST_SHARE) * self._level_mm:
-            raise InputError(
-                f"The paddle would sink {fall:.0f} mm into a breast of {self._level_mm:.0f} mm. Lower paddle_tilt_deg "
-                "or flaws.spot_paddle_mm."
-            )
-        self.lesions = tuple(map(self._moved, phantom.lesions))
+        require_room(float(self._fall_mm(y, x).max()), self._level_mm)
+        self.lesions, self.solids = tuple(map(self._moved, phantom.lesions)), phantom.solids
+        self.paddle = self._recorded_paddle()
 
     @property
     def displayed_thickness_mm(self) -> float:
         """What a scanner would state: the thickness at the chest wall, or under the middle of the spot paddle."""
         return float(self.top_mm(*self._middle_mm)) if self._spot_mm else self._level_mm
 
-    @property
-    def paddle(self) -> Paddle:
+    def _recorded_paddle(self) -> Paddle:
         """As a scan records it. A spot's shoulder becomes the logistic curve with the same half height and slope."""
+        slope = self._slope + (self._phantom.paddle.slope if self._phantom.paddle else 0)
         if not self._spot_mm:
-            return Paddle(slope=self._slope)
+            return Paddle(slope=slope)
         return Paddle(
-            slope=self._slope,
+            slope=slope,
             spot_depth_mm=self._spot_mm,
             spot_y_mm=self._middle_mm[0],
             spot_x_mm=self._middle_mm[1],

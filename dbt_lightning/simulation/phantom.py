@@ -3,21 +3,25 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
 import torch
 
 from dbt_lightning.errors import InputError
+from dbt_lightning.exposure import Paddle
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.geometry.grid import resample
 from dbt_lightning.physics.tissues import TissueTable, attenuation_per_mm
 from dbt_lightning.scan import Lesion
-from dbt_lightning.simulation.shapes.drawing import filled_share, lesion_attenuation
+from dbt_lightning.simulation.shapes.drawing import Solid, filled_share, lesion_attenuation
+from dbt_lightning.simulation.shapes.retraction import is_tissue, retract
 from dbt_lightning.simulation.variation import Variation
 
-_LARGEST_MM, _THICKEST_MM = 600.0, 200.0
+LEAST_TISSUE_PER_MM = 0.008  # a third of fat's attenuation in breast CT
+
+_LARGEST_MM, _THICKEST_MM, _THINNEST_UNCOMPRESSED_MM = 600.0, 200.0, 60.0
 
 
 class Phantom(ABC):
@@ -26,12 +30,18 @@ class Phantom(ABC):
     thickness_mm: float | None = None
     """Above the support, if the object is compressed."""
     lesions: tuple[Lesion, ...] = ()
+    has_real_lesions = False
+    """Whether they are a patient's own, which simulated ones join and do not replace."""
     table: TissueTable = "dbt"
     extent_y_mm: tuple[float, float] | None = None
     """From the chest wall to the tip, if a 2D geometry may cut the object anywhere in between."""
     extent_x_mm: tuple[float, float] | None = None
     """From side to side, if the object runs past the volume, so that the rays out there are to meet it too."""
     variation: Variation | None = None
+    paddle: Paddle | None = None
+    """The shape of its top, if a scan is to record that it is not level."""
+    solids: Mapping[int, Solid] = {}
+    """The shapes of its segmented lesions, by their seeds, in units of their radii."""
 
     @abstractmethod
     def background(self, grid: Grid) -> np.ndarray:
@@ -44,10 +54,15 @@ class Phantom(ABC):
     def attenuation(self, grid: Grid) -> np.ndarray:
         """The background with the lesions in it, each diluted by the share of a voxel that it fills."""
         volume = self.background(grid)
+        for lesion in self.lesions:
+            if lesion.shape == "distortion":
+                retract(volume, grid, lesion, self.background, self.table)
         if self.variation:
             self.variation.apply(volume, grid)
         for lesion in self.lesions:
-            box, share = filled_share(lesion, grid)
+            box, share = filled_share(lesion, grid, self.solids)
+            if lesion.is_diffuse:  # it reaches far, and ends at the skin
+                share = share * is_tissue(volume[box], self.table)
             volume[box] += share * (lesion_attenuation(lesion, self.table) - volume[box])
         return volume
 
@@ -88,35 +103,14 @@ class Phantom(ABC):
         return other
 
 
-class VoxelPhantom(Phantom):
-    """An array on a grid: uint8 `Tissue` labels, or floating-point attenuation in 1/mm."""
+class PortablePhantom(Phantom):
+    """A user's own object, which has a box of its own and can be moved into any scanner."""
 
-    between_plates = slice(None)
-    """The slices that are compressed. Beyond them, tissue at the chest wall may bulge around a paddle's edge."""
+    grid: Grid
 
-    def __init__(self, values: np.ndarray, grid: Grid, table: TissueTable = "dbt") -> None:
-        self.values, self.grid, self.table = values, grid, table
-        self.extent_y_mm = float(grid.low_mm[1]), float(grid.high_mm[1])
-
-    @property
-    def is_labelled(self) -> bool:
-        return self.values.dtype == np.uint8
-
-    def placed(self, geometry: Geometry) -> "VoxelPhantom":
-        """The object without the air around it, against the chest wall and centred in x.
-
-        For DBT it rests on the support, and for CT it hangs on the axis. In 2D the slice is the one through its middle.
-        """
-        compressed = self.values[self.between_plates]
-        present = compressed > 0
-        spans = [np.flatnonzero(present.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
-        values = compressed[tuple(slice(span[0], span[-1] + 1) for span in spans)] if present.any() else compressed
-        size = np.multiply(values.shape, self.grid.voxel_mm)
-        anchored = (not geometry.is_ct, not geometry.is_2d, False)
-        center = np.where(anchored, geometry.grid.low_mm + size / 2, geometry.grid.center_mm)
-        placed = VoxelPhantom(values, Grid(values.shape, self.grid.voxel_mm, center), self.table)
-        placed.thickness_mm = None if geometry.is_ct else float(size[0])
-        return placed
+    @abstractmethod
+    def placed(self, geometry: Geometry) -> "PortablePhantom":
+        """The object against the chest wall and centred in x. In 2D the slice is the one through its middle."""
 
     def covering(self, geometry: Geometry) -> Grid:
         """The geometry's grid, with more voxels wherever its rays may meet the placed object outside it."""
@@ -134,6 +128,63 @@ class VoxelPhantom(Phantom):
             start, stop = min(math.floor(first[axis] + 0.01), 0), max(math.ceil(last[axis] - 0.01), grid.shape[axis])
             grid = grid if (start, stop) == (0, grid.shape[axis]) else grid.crop(axis, start, stop)
         return grid
+
+
+class VoxelPhantom(PortablePhantom):
+    """An array on a grid: uint8 `Tissue` labels, or floating-point attenuation in 1/mm."""
+
+    between_plates = slice(None)
+    """The slices that are compressed. Beyond them, tissue at the chest wall may bulge around a paddle's edge."""
+
+    def __init__(self, values: np.ndarray, grid: Grid, table: TissueTable = "dbt") -> None:
+        self.values, self.grid, self.table = values, grid, table
+        self.extent_y_mm = float(grid.low_mm[1]), float(grid.high_mm[1])
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.values.dtype == np.uint8
+
+    @property
+    def is_uncompressed(self) -> bool:
+        """Whether it is as large as a breast and has not been flattened, as one in MRI or breast CT.
+
+        Plates leave a breast about half as thick as it is wide, or less, with a large flat face against each.
+        """
+        steps = np.maximum(2 // np.array(self.grid.voxel_mm), 1).astype(int)
+        sample = self.values[self.between_plates][:: steps[0], :: steps[1], :: steps[2]]
+        present, (dz, _, dx) = sample > (0 if self.is_labelled else LEAST_TISSUE_PER_MM), steps * self.grid.voxel_mm
+        areas, columns = (np.trim_zeros(present.sum(axes)) for axes in ((1, 2), (0, 1)))
+        thickness_mm, end = len(areas) * dz, round(0.06 * len(areas)) + 1
+        if thickness_mm < _THINNEST_UNCOMPRESSED_MM:
+            return False
+        face = (min(areas[:end].max(), areas[-end:].max()) / areas.max()) ** (2 if self.grid.shape[1] == 1 else 1)
+        return bool(face < 0.6 if thickness_mm > 120 else face < 0.35 and thickness_mm > 0.55 * len(columns) * dx)
+
+    def require_compressed(self) -> None:
+        if self.is_uncompressed:
+            raise InputError(
+                "The phantom is round and has no flat faces, so it is not compressed, and tomosynthesis scans a "
+                "compressed breast. Press it with `dbt simulate compress_mm=50` or `dbt compress`. If it is no breast, "
+                "`dbt simulate compress_mm=0` scans it as it is. If it is compressed, check axes= and voxel_mm=."
+            )
+
+    def placed(self, geometry: Geometry, *, any_shape: bool = False) -> "VoxelPhantom":
+        """It loses the air around it. For DBT it rests on the support, and for CT it hangs on the axis.
+
+        An uncompressed breast is refused for DBT, unless `any_shape` is set.
+        """
+        if not (geometry.is_ct or any_shape):
+            self.require_compressed()
+        compressed = self.values[self.between_plates]
+        present = compressed > 0
+        spans = [np.flatnonzero(present.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
+        values = compressed[tuple(slice(span[0], span[-1] + 1) for span in spans)] if present.any() else compressed
+        size = np.multiply(values.shape, self.grid.voxel_mm)
+        anchored = (not geometry.is_ct, not geometry.is_2d, False)
+        center = np.where(anchored, geometry.grid.low_mm + size / 2, geometry.grid.center_mm)
+        placed = VoxelPhantom(values, Grid(values.shape, self.grid.voxel_mm, center), self.table)
+        placed.thickness_mm = None if geometry.is_ct else float(size[0])
+        return placed
 
     def background(self, grid: Grid) -> np.ndarray:
         # A border of air makes voxels that the object only partly fills come out diluted.

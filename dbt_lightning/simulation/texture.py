@@ -1,4 +1,4 @@
-"""Compiled kernels that draw a breast's tissues at any points, so that a band agrees with the whole."""
+"""Compiled kernels that draw a lobular breast's tissues at any points, so that a band agrees with the whole."""
 
 import math
 from functools import cache
@@ -9,7 +9,7 @@ import scipy
 
 from dbt_lightning._threads import hot_loop, inlined, kernel
 from dbt_lightning.physics.tissues import Tissue
-from dbt_lightning.simulation.outline import FAR_OUTSIDE
+from dbt_lightning.simulation.outline import FAR_OUTSIDE, depth_under_surface, share_under
 
 PERIOD = 64
 """Samples along each side of the noise tile, which repeats."""
@@ -102,14 +102,6 @@ def _lobule(lobules: np.ndarray, point: tuple[float, float, float]) -> tuple[flo
     return (math.sqrt(second) - math.sqrt(nearest)) / 2, math.sqrt(nearest), leaning
 
 
-@inlined
-def _share(depth_mm: float, extent_mm: float) -> float:
-    """How much of a voxel lies under a flat surface, from its centre's depth and its extent across that surface."""
-    if depth_mm <= -0.499 * extent_mm:
-        return 0.0
-    return 1.0 if depth_mm >= 0.499 * extent_mm else 0.5 + depth_mm / extent_mm
-
-
 @hot_loop
 def draw_tissues(
     axes: tuple[np.ndarray, np.ndarray, np.ndarray], plane: np.ndarray, to_plate: np.ndarray, profile: np.ndarray,
@@ -130,15 +122,10 @@ def draw_tissues(
             if plane[j, k, 0] >= FAR_OUTSIDE:
                 out[i, j, k] = 0
                 continue
-            per_reach = plane[j, k, 3] if z < plane[j, k, 2] else plane[j, k, 4]
-            sample = int(min(abs(z - plane[j, k, 2]) * per_reach, 1.0) * (len(profile) - 1) + 0.5)
-            inside = 1 - plane[j, k, 0] - profile[sample, 0]
-            across, up = plane[j, k, 1], (profile[sample, 1] * per_reach) ** 2  # the squares of its slopes
-            per_slope = 1 / math.sqrt(across + up + 1e-12)
-            free_mm, extent_mm = inside * per_slope, math.sqrt(across * width_mm**2 + up * height_mm**2) * per_slope
+            free_mm, extent_mm = depth_under_surface(plane, profile, z, j, k, height_mm, width_mm)
             pressed_mm = to_plate[i, j] - texture.plate_skin_mm
-            filled = min(_share(free_mm, extent_mm), _share(to_plate[i, j], height_mm))
-            beneath = min(_share(free_mm - texture.skin_mm, extent_mm), _share(pressed_mm, height_mm))
+            filled = min(share_under(free_mm, extent_mm), share_under(to_plate[i, j], height_mm))
+            beneath = min(share_under(free_mm - texture.skin_mm, extent_mm), share_under(pressed_mm, height_mm))
             skin = (filled - beneath) * values[_SKIN]
             if beneath == 0:
                 out[i, j, k] = skin

@@ -9,7 +9,7 @@ import numpy as np
 from dbt_lightning.detector import Detector
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.simulation.detection import pixels_per_bin
-from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
+from dbt_lightning.simulation.held_out import HeldOutBreast, rounded_radii_mm
 from dbt_lightning.xray import XRay
 
 CORRECTION_ERRORS = 0.5  # in what the correction is told: up to 0.5 kVp, 10% of the scatter, 1 mm and 2.5% attenuation
@@ -52,11 +52,11 @@ def held_out_breast(
     origin_mm: Sequence[float],
     rng: np.random.Generator,
     gland_share: float | None = None,
-) -> PowerLawBreast:
+) -> HeldOutBreast:
     """Trials and the benchmark draw their breasts here, from a generator that no shipped model is trained on.
 
     `size_mm` is the thickness, the length and the width. By default the share of gland is drawn from 10 to 50%.
     """
     radii_mm = rounded_radii_mm(size_mm, rng)
     share = rng.uniform(0.1, 0.5) if gland_share is None else gland_share
-    return PowerLawBreast(radii_mm, size_mm[0], origin_mm, share, rng)
+    return HeldOutBreast(radii_mm, size_mm[0], origin_mm, share, rng)

@@ -9,11 +9,11 @@ import dbt_lightning as api
 from dbt_lightning.commands import benchmark_cases
 from dbt_lightning.commands.benchmark_cases import SUITES, SYSTEMS, VERSION, Suite
 from dbt_lightning.geometry import Grid
-from dbt_lightning.simulation.power_law import PowerLawBreast
+from dbt_lightning.simulation.held_out import HeldOutBreast
 
 
 def test_the_second_generator_draws_its_outline_and_its_share_of_gland():
-    breast = PowerLawBreast(np.full((32, 8), 40.0), 30.0, (10, 0, 5), 0.3, np.random.default_rng(0))
+    breast = HeldOutBreast(np.full((32, 8), 40.0), 30.0, (10, 0, 5), 0.3, np.random.default_rng(0))
     grid = Grid.from_corner((80, 100, 200), (0.5,) * 3, (5, 0, -45))
     volume = breast.background(grid)
     assert (volume > 0.04).sum() / 8 == pytest.approx(np.pi * 40**2 / 2 * 30, rel=0.01)

@@ -16,7 +16,7 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.models import SART, TV, Method, Universal2, load_model
 from dbt_lightning.models.universal.weighted_fit import WeightedFit
 from dbt_lightning.simulation import simulate
-from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
+from dbt_lightning.simulation.held_out import HeldOutBreast, rounded_radii_mm
 from dbt_lightning.xray import XRay
 from tests import tiny
 
@@ -30,7 +30,7 @@ def method():
 
 def breast_on(system, size_mm, seed=0):
     rng = np.random.default_rng(seed)
-    return PowerLawBreast(rounded_radii_mm(size_mm, rng), size_mm[0], system.origin_mm, 0.3, rng)
+    return HeldOutBreast(rounded_radii_mm(size_mm, rng), size_mm[0], system.origin_mm, 0.3, rng)
 
 
 @pytest.fixture(scope="module")

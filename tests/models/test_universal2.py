@@ -11,7 +11,7 @@ from dbt_lightning.geometry import Scanner
 from dbt_lightning.models.universal.two_stage import coarse_mm
 from dbt_lightning.scan import Lesion
 from dbt_lightning.simulation import HeldOutLesionGenerator
-from dbt_lightning.simulation.power_law import PowerLawBreast, rounded_radii_mm
+from dbt_lightning.simulation.held_out import HeldOutBreast, rounded_radii_mm
 from dbt_lightning.training.data import lesion_bands
 
 NAME, Z = "pretrained:universal2", 37.5
@@ -30,7 +30,7 @@ def narrow_arc(rows, cols, pixel_mm, thickness_mm):
 
 def breast(size_mm, gland_share=0.2):
     rng = np.random.default_rng(1)
-    return PowerLawBreast(rounded_radii_mm(size_mm, rng), size_mm[0], (25, 0, 0), gland_share, rng).with_variation()
+    return HeldOutBreast(rounded_radii_mm(size_mm, rng), size_mm[0], (25, 0, 0), gland_share, rng).with_variation()
 
 
 @pytest.fixture(scope="module")

@@ -9,6 +9,7 @@ from dbt_lightning import XRay
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid, Scanner
 from dbt_lightning.io import read_scan, write_scan
+from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
 from dbt_lightning.scan import Detector, Lesion
 from dbt_lightning.simulation import HeldOutLesionGenerator, LesionGenerator, VoxelPhantom, insert_lesions, simulate
 from dbt_lightning.simulation.shapes.drawing import filled_share
@@ -123,3 +124,35 @@ def test_a_scan_file_keeps_shapes_and_blur(tmp_path):
         write_scan(tmp_path / "scan.h5", simulate(SLAB.with_lesions([lesion]), GEOMETRY, None, detector))
         found = read_scan(tmp_path / "scan.h5")
         assert (found.lesions, found.detector) == ((lesion,), detector)
+
+
+@pytest.mark.parametrize("generator", [LesionGenerator, HeldOutLesionGenerator])
+def test_a_stellate_mass_has_more_and_finer_spicules(generator):
+    grid = Grid((160, 160, 160), (0.1,) * 3)
+    radius = np.linalg.norm(np.stack(np.meshgrid(*grid.axes_mm)), axis=0)
+    counts, sections = [], []
+    for margin in ("spiculated", "stellate"):
+        shell = (drawn(generator(1).mass((0, 0, 0), 8, margin), grid) > 0.3) & (np.abs(radius - 5.8) < 0.15)
+        counts.append(scipy.ndimage.label(shell, np.ones((3, 3, 3)))[1])
+        sections.append(shell.sum() / counts[-1])
+    assert counts[1] > 3 * counts[0] and sections[1] < 0.7 * sections[0]
+
+
+def test_a_distortion_draws_tissue_inward_and_has_no_mass():
+    """A ring of gland around its centre shrinks."""
+    grid, values = Grid((20, 160, 160), (0.25,) * 3), attenuation_per_mm()
+    radius = np.hypot(grid.axis_mm(1)[:, None], grid.axis_mm(2))
+    ring = VoxelPhantom(np.broadcast_to(1 + (np.abs(radius - 7) < 0.5), grid.shape).astype(np.uint8), grid)
+    lesion = LesionGenerator(0).distortion((0, 0, 0), 30)
+    distorted = ring.with_lesions([lesion]).attenuation(grid)[10]
+    medians = [np.median(distorted[np.abs(radius - mm) < 0.2]) for mm in (4.3, 7, 18)]
+    assert medians == pytest.approx(values[[Tissue.GLAND, Tissue.ADIPOSE, Tissue.ADIPOSE]], abs=2e-3)
+    assert 0.005 < drawn(lesion, grid)[:, radius < 12].mean() < 0.15 and not lesion.is_measurable
+
+
+def test_an_asymmetry_has_fat_in_it_and_ends_at_the_skin():
+    grid, lesion = Grid((40, 80, 80), (0.4,) * 3), LesionGenerator(0).asymmetry((0, 0, 0), 24)
+    assert 0.2 < drawn(lesion, grid)[15:25, 20:60, 20:60].mean() < 0.8
+    half = VoxelPhantom(np.broadcast_to(grid.axis_mm(2) < 0, grid.shape).astype(np.uint8), grid)
+    volume = half.with_lesions([lesion]).attenuation(grid)
+    assert volume[..., :40].max() > 0.08 and not volume[..., 40:].any()

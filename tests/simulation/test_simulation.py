@@ -9,8 +9,9 @@ from dbt_lightning.models.classical.dbcn import Objective
 from dbt_lightning.physics.tissues import attenuation_per_mm
 from dbt_lightning.scan import Detector, Lesion
 from dbt_lightning.simulation import Tissue, VoxelPhantom, acquisition, case_seed, random_breast, simulate
-from dbt_lightning.simulation.breast import Breast, with_specks
+from dbt_lightning.simulation.breast import with_specks
 from dbt_lightning.simulation.detection import detect, filter_views
+from dbt_lightning.simulation.lobular import LobularBreast
 from tests import tiny
 
 GEOMETRY = tiny.dbt(60, 50, 100, pixel=2).with_voxels((1, 2, 2))
@@ -39,7 +40,7 @@ def test_a_compressed_breast_has_no_terraces(seed):
     """Its columns weigh what they do on slices 32 times as thin, which labels on the same slices miss by far."""
     drawn = random_breast(GEOMETRY, seed, recipe="varied")
     fatty = drawn.texture._replace(threshold=np.inf, ligament_width=0.0)
-    breast = Breast(drawn.outline, fatty, drawn.tubes[:1], "dbt")
+    breast = LobularBreast(drawn.outline, fatty, drawn.tubes[:1])
     breast.thickness_mm = drawn.thickness_mm
     grid, values = GEOMETRY.with_voxels((1, 0.5, 0.5)).grid.crop(1, 10, 14), attenuation_per_mm()
     exact = values[breast.tissues(grid.subdivided((32, 1, 1)))].sum(0) / 32

@@ -53,12 +53,18 @@ def capsule_solid(shape: Shape, radius_mm: float, rng: np.random.Generator) -> C
         return Capsules(_clip(radius_mm, rng), 0.05)
     if shape == "irregular":
         return Capsules(radius_mm * _of_unit_volume(_grain(rng)), radius_mm / 6)
+    if shape == "distortion":
+        return Capsules(np.concatenate(list(_converging_strands(radius_mm, rng))), 0.12)
+    if shape == "asymmetry":
+        return Capsules(_island_of_gland(radius_mm, rng), 0.16)
     # A round mass has many low bumps, and a lobulated one has a few large lobes.
     lobes, reach, sizes = (rng.integers(3, 8), 0.7, (0.45, 0.75)) if shape == "lobulated" else (16, 0.35, (0.55, 0.72))
     centers = np.concatenate([np.zeros((1, 3)), reach * random_directions(int(lobes), rng)])
     body = radius_mm * _of_unit_volume(_balls(centers, np.append(0.85, rng.uniform(*sizes, lobes))))
     if shape == "spiculated":
         return Capsules(np.concatenate([body, *_spicules(radius_mm, rng)]), 0.12)
+    if shape == "stellate":
+        return Capsules(np.concatenate([body, *_fine_spicules(radius_mm, rng)]), 0.1)
     return Capsules(body, radius_mm / 12)
 
 
@@ -109,6 +115,35 @@ def _spicules(radius_mm: float, rng: np.random.Generator) -> Iterator[np.ndarray
         length_mm = 0.3 * radius_mm + rng.uniform(0.35, 1) * min(1.5 + radius_mm, 9)
         points = random_path(0.7 * radius_mm * direction, direction, length_mm, 5, 0.25, rng)
         yield _along(points, np.linspace(rng.uniform(0.2, 0.5) + 0.02 * radius_mm, 0.07, 6))
+
+
+def _fine_spicules(radius_mm: float, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Most are short, and they come in tufts."""
+    tufts = random_directions(int(rng.integers(80, 160)), rng, 0.45)
+    for direction in rng.choice(tufts, rng.integers(400, 800)):
+        direction = direction + rng.normal(0, 0.12, 3) * (0.5, 1, 1)
+        length_mm = 0.4 * radius_mm + (0.15 + 0.85 * rng.random() ** 2) * min(2 + radius_mm, 8)
+        points = random_path(0.7 * radius_mm * direction, direction, length_mm, 4, 0.2, rng)
+        yield _along(points, np.linspace(rng.uniform(0.15, 0.36), 0.05, 5))
+
+
+def _converging_strands(radius_mm: float, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """They radiate from a point, and stop short of it, so that there is no mass."""
+    for direction in random_directions(int(rng.integers(40, 100)), rng, 0.25):
+        start, end = radius_mm * rng.uniform((0.05, 0.55), (0.25, 1))
+        points = random_path(start * direction, direction, end - start, 6, 0.2, rng)
+        yield _along(points, rng.uniform(0.14, 0.36) * np.array([0.6, 1, 1, 0.9, 0.7, 0.5, 0.3]))
+
+
+def _island_of_gland(radius_mm: float, rng: np.random.Generator) -> np.ndarray:
+    """Strands with fat between them, which thin out toward a border that is nowhere convex."""
+    count = int(np.clip(0.27 * radius_mm**3, 20, 3000))
+    lobes = 0.7 * radius_mm * random_directions(6, rng, 0.3)
+    scatter = rng.normal(0, 0.17 * radius_mm, (count, 3)) * (0.6, 1, 1)
+    middles = rng.choice(lobes, count) * rng.random((count, 1)) ** 0.6 + scatter
+    steps = np.add(random_directions(count, rng, 0.4), (0, 0.8, 0)) * min(1.6, 0.15 * radius_mm)
+    widths = rng.uniform(0.2, 0.9, (count, 2)) * (1.3 - np.linalg.norm(middles, axis=1, keepdims=True) / radius_mm)
+    return np.column_stack([middles - steps, middles + steps, widths.clip(0.1)])
 
 
 def _duct_cast(half_length_mm: float, width_mm: float, branches: bool, rng: np.random.Generator) -> np.ndarray:

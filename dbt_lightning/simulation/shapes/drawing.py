@@ -1,6 +1,7 @@
 """Drawing a lesion on a grid of voxels, however much coarser or finer than the lesion they are."""
 
 import math
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Protocol
 
@@ -42,15 +43,21 @@ def _solid(shape: Shape, seed: int, held_out: bool, radius_mm: float) -> Solid:
     return (radial_solid if held_out else capsule_solid)(shape, radius_mm, np.random.default_rng(seed))
 
 
-def filled_share(lesion: Lesion, grid: Grid) -> tuple[tuple[slice, ...], np.ndarray]:
-    """The box of voxels around a lesion, and how much of each it fills. The box is empty if the grid misses it."""
-    if lesion.shape == "ellipsoid":
+def filled_share(
+    lesion: Lesion, grid: Grid, segmented: Mapping[int, Solid] | None = None
+) -> tuple[tuple[slice, ...], np.ndarray]:
+    """The box of voxels around a lesion, and how much of each it fills. The box is empty if the grid misses it.
+
+    `segmented` is a phantom's `solids`. Without its solid, a segmented lesion is drawn as an ellipsoid.
+    """
+    if lesion.shape == "segmented" and segmented and lesion.seed in segmented:
+        solid, stretch = segmented[lesion.seed], np.array(lesion.radii_mm)
+    elif lesion.shape in ("ellipsoid", "segmented"):
         return _ellipsoid_share(lesion, grid)
-    radius_mm = math.prod(lesion.radii_mm) ** (1 / 3)
-    solid, stretch = (
-        _solid(lesion.shape, lesion.seed, lesion.held_out, radius_mm),
-        np.divide(lesion.radii_mm, radius_mm),
-    )
+    else:
+        radius_mm = math.prod(lesion.radii_mm) ** (1 / 3)
+        solid = _solid(lesion.shape, lesion.seed, lesion.held_out, radius_mm)
+        stretch = np.divide(lesion.radii_mm, radius_mm)
     # Each voxel is divided into equal cells, and only the centres of those in the lesion's bounding box are tested.
     cells = np.ceil(np.divide(grid.voxel_mm, solid.sample_mm * stretch)).astype(int)
     cell_mm, corner = grid.voxel_mm / cells, grid.low_mm - lesion.center_mm

@@ -11,6 +11,8 @@ import numpy as np
 from dbt_lightning._threads import kernel
 from dbt_lightning.lesion import Shape
 
+_SPIKES = {"spiculated": ((25, 60), (0.3, 0.65)), "stellate": ((250, 450), (0.18, 0.32))}  # how many, and half how wide
+
 
 class Radial:
     """A `Solid`. `radii_mm` is a table over z from -1 to 1 on the unit sphere, and the azimuth from -180° to 180°."""
@@ -68,9 +70,10 @@ def radial_solid(shape: Shape, radius_mm: float, rng: np.random.Generator) -> Ra
         field = np.cos(phases).sum(-1)
         radii = np.exp(roughness * (field - field.mean()) / field.std())
     radii = radii * radius_mm / np.mean(radii**3) ** (1 / 3)
-    if shape == "spiculated":
-        count = rng.integers(25, 60)
-        lengths, half_widths = rng.uniform(0.3, 1, count) * min(2 + radius_mm, 8), rng.uniform(0.3, 0.65, count)
+    if shape in _SPIKES:
+        counts, widths_mm = _SPIKES[shape]
+        count = rng.integers(*counts)
+        lengths, half_widths = rng.uniform(0.3, 1, count) * min(2 + radius_mm, 8), rng.uniform(*widths_mm, count)
         angles = np.arccos((directions @ _unit_vectors(int(count), rng)).clip(-1, 1))
         radii = radii + (lengths * (1 - angles * radius_mm / half_widths)).max(-1).clip(0)
     return Radial(radii, directions, radius_mm / 6 if shape == "irregular" else min(radius_mm / 12, 0.15))

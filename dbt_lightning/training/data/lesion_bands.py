@@ -103,9 +103,11 @@ def _lesions(phantom: Phantom, geometry: Geometry, rng: np.random.Generator) -> 
         return make.places(phantom, grid, count, under_skin_mm)
 
     lesions = [
-        make.mass(at, min(4 * 4 ** rng.random(), 0.45 * grid.size_mm[0]), "spiculated" if rng.random() < 0.6 else None)
+        make.mass(at, min(4 * 4 ** rng.random(), 0.45 * grid.size_mm[0]), "spiculated" if rng.random() < 0.4 else None)
         for at in places(int(rng.integers(1, 6)), 3)
     ]
+    if rng.random() < 0.3:
+        lesions = [make.distortion(at) if rng.random() < 0.6 else make.asymmetry(at) for at in places(1, 5)] + lesions
     lesions += [
         make.speck(at, log_uniform(rng, *sizes))
         for at in places(int((90 if is_faint else 45) * min(0.2 / voxel, 1) ** 0.5))

@@ -104,6 +104,9 @@ class _SceneOf(Scene):
     def check(self, geometry: Geometry) -> None:
         self.data._scene.check(geometry)
 
+    def has_variants(self, geometry: Geometry) -> bool:
+        return self.data._scene.has_variants(geometry)
+
     def vary(self, geometry: Geometry, rng: np.random.Generator) -> Geometry:
         return self.data.vary(rng)
 
@@ -199,6 +202,8 @@ class DosePairs(SimulatedScans):
 
 class PhantomFolder(SimulatedScans):
     """Scans simulated from a folder of labelled phantoms or attenuation volumes. A subfolder is one subject.
+
+    For tomosynthesis, an uncompressed breast is compressed at random for each case.
 
     `voxel_mm`, `axes` and `labels` say what the files do not: see `VolumeOptions`.
     """

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -10,8 +12,9 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Grid
 from dbt_lightning.io import VolumeOptions, read_volume
 from dbt_lightning.physics.tissues import TissueTable
-from dbt_lightning.simulation import Phantom, random_breast
+from dbt_lightning.simulation import CompressedBreast, Phantom, random_breast
 from dbt_lightning.simulation.breast import Recipe
+from dbt_lightning.simulation.compression.source import UncompressedBreast
 from dbt_lightning.training.data.cache import MemoryCache
 from dbt_lightning.training.data.source import Draw
 from dbt_lightning.training.data.splits import SubjectFolder
@@ -22,6 +25,10 @@ class Scene:
 
     def check(self, geometry: Geometry) -> None:
         """Raise `InputError` if this scene cannot be scanned."""
+
+    def has_variants(self, geometry: Geometry) -> bool:
+        """Whether the object also depends on `draw.variant`."""
+        return False
 
     def vary(self, geometry: Geometry, rng: np.random.Generator) -> Geometry:
         """The geometry of one batch or case."""
@@ -92,23 +99,39 @@ class PhantomFiles(Scene):
     labels: dict[int | str, str] | None = None
     tissues: TissueTable | None = None
     _memory: MemoryCache = field(default_factory=MemoryCache, init=False, compare=False)
+    _uncompressed: set[Path] = field(default_factory=set, init=False, compare=False)
 
     def check(self, geometry: Geometry) -> None:
         """A bad file should stop the run now, and not hours into it."""
         for subject, paths in enumerate(self.folder.files):
-            for number in range(len(paths)):
-                self.phantom(geometry, Draw((subject, number), (), geometry))
+            for number, path in enumerate(paths):
+                if isinstance(self._read(path, geometry, "L"), UncompressedBreast):
+                    self._uncompressed.add(path)
+                self.phantom(geometry, Draw((subject, number), (0,), geometry))
+
+    def has_variants(self, geometry: Geometry) -> bool:
+        return bool(self._uncompressed)
 
     def phantom(self, geometry: Geometry, draw: Draw) -> Phantom:
-        path = self.folder.files[draw.subject[0]][draw.subject[1]]
+        """An uncompressed breast, or either of two, is compressed as the variant says."""
+        path, rng = self.folder.files[draw.subject[0]][draw.subject[1]], np.random.default_rng((*draw.variant, 38))
+        found = self._read(path, geometry, "R" if path in self._uncompressed and rng.random() < 0.5 else "L")
+        if isinstance(found, Phantom):
+            return found
+        breast = CompressedBreast.random(found, geometry.grid.size_mm[0], rng)
+        breast.table = self.tissues or "dbt"
+        return breast.placed(geometry)
 
-        def read() -> Phantom:
+    def _read(self, path: Path, geometry: Geometry, laterality: Literal["L", "R"]) -> Phantom | UncompressedBreast:
+        def read() -> Phantom | UncompressedBreast:
             with quietly():
                 phantom = read_volume(path, VolumeOptions(voxel_mm=self.voxel_mm, axes=self.axes, labels=self.labels))
+                if not geometry.is_ct and phantom.is_uncompressed:
+                    return UncompressedBreast.of(phantom, laterality)
             phantom.table = self.tissues or ("ct" if geometry.is_ct else "dbt")
             return phantom.placed(geometry)
 
-        return self._memory.get((path, geometry), read)
+        return self._memory.get((path, geometry, laterality), read)
 
     def holding(self, geometry: Geometry) -> Geometry:
         """As in `simulate`, the volume keeps its field, but must reach up to the paddle."""

@@ -77,6 +77,10 @@ class Simulation(Source):
         return digest([super().key, self.scene.identity()])
 
     @property
+    def has_variants(self) -> bool:
+        return self.scene.has_variants(self.geometry)
+
+    @property
     def band_only(self) -> int | None:
         return self.possible_rows(self.band_rows) if self.geometry.grid.voxels > _WHOLE_VOXELS else None
 
@@ -97,8 +101,9 @@ class Simulation(Source):
             geometry = geometry.with_grid(Grid(geometry.volume_shape, geometry.voxel_mm, (z, y, x)))
         if self.lesions == "realistic":
             generator = HeldOutLesionGenerator if self.is_tested(draw) else LesionGenerator
-            found = generator((*draw.variant, 32)).findings(phantom, geometry.grid)
-            phantom = phantom.with_lesions(found).with_variation(seed=draw.subject)
+            phantom = (
+                generator((*draw.variant, 32)).with_findings(phantom, geometry.grid).with_variation(seed=draw.subject)
+            )
         if self.calcifications == "test" and not self.is_tested(draw):
             phantom = phantom.with_lesions([lesion for lesion in phantom.lesions if lesion.kind == "mass"])
         if self.specks_per_cm3:

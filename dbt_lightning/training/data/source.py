@@ -30,7 +30,7 @@ Deferred = Callable[[torch.device | str], Scan]
 """Gives a scan on a device, which may do some of the work."""
 
 _LONGEST_BREAST_MM = 115.0
-_SLICES = 256  # that a 2D geometry takes from each counted subject, so that they recur and can be cached
+_VARIANTS = 256  # slices or compressions of each counted subject, so that they recur and can be cached
 
 
 class Draw(NamedTuple):
@@ -126,6 +126,11 @@ class Source:
         return True
 
     @property
+    def has_variants(self) -> bool:
+        """Whether one subject gives many different volumes."""
+        return False
+
+    @property
     def band_only(self) -> int | None:
         """The rows of a case, if volumes are so large that cases too are bands."""
         return None
@@ -144,8 +149,8 @@ class Source:
         if self.subjects is None:
             return Draw(seed, seed, geometry)
         subject = self._subject_seed(int(np.random.default_rng(seed).choice(self.subjects["train"])), seed)
-        variant = (*subject, int(np.random.default_rng((*seed, 10)).integers(_SLICES))) if geometry.is_2d else subject
-        return Draw(subject, variant, geometry)
+        variant = *subject, int(np.random.default_rng((*seed, 10)).integers(_VARIANTS))
+        return Draw(subject, variant if geometry.is_2d or self.has_variants else subject, geometry)
 
     def case_draw(self, split: Split, index: int) -> Draw:
         seed = case_seed(split, index)

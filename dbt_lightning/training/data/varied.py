@@ -49,6 +49,8 @@ class VariedScene(ManyScannersScene):
         lesions = []
         for at in make.places(phantom, grid, int(rng.integers(14)), under_skin_mm=7):
             lesions.append(make.mass(at, min(4 * 5 ** (rng.random() ** 1.6), 0.5 * size_mm[0])))
+        for at in make.places(phantom, grid, int(rng.integers(3)), under_skin_mm=7):
+            lesions.insert(0, make.distortion(at) if rng.random() < 0.5 else make.asymmetry(at))
         for at in make.places(phantom, grid, int(rng.integers(8))):
             lesions += self._calcifications(make, at)
         if kind > 1 - _IMPLANTS:

@@ -1,6 +1,7 @@
 """A second generator of compressed breasts, to score models that were trained on the first. It shares nothing with it.
 
-Gland is thresholded power-law noise (Reiser and Nishikawa 2010), and likelier toward the middle (Huang et al. 2011).
+Gland is made of fibres that run toward the nipple. Growing fat sweeps them into sheets and strands, as a random flow
+sweeps particles into caustics (Zel'dovich 1970). They are likelier toward the middle (Huang et al. 2011).
 """
 
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ import numpy as np
 import scipy
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from dbt_lightning.geometry import Grid
 from dbt_lightning.geometry.grid import resample
@@ -18,6 +20,7 @@ from dbt_lightning.simulation.phantom import Phantom
 _SAMPLE_MM, _SKIN_MM = 0.6, 1.5
 _BEYOND_MM = 3.0  # of air around the breast in its box
 _SLAB_VOXELS = 2**22
+_FIBRES_PER_MM3, _FIBRE_NODES, _NODE_MM = 0.14, 7, 2.0
 
 
 def rounded_radii_mm(size_mm: Sequence[float], rng: np.random.Generator) -> np.ndarray:
@@ -31,7 +34,7 @@ def rounded_radii_mm(size_mm: Sequence[float], rng: np.random.Generator) -> np.n
     return np.asarray(widest * (1 + rng.uniform(-0.08, 0.08) * np.sin(2 * angle)) - 3 * bulge * arch)
 
 
-class PowerLawBreast(Phantom):
+class HeldOutBreast(Phantom):
     """A breast on the support at `origin_mm`, the middle of its chest wall's lower edge.
 
     Args:
@@ -58,21 +61,14 @@ class PowerLawBreast(Phantom):
         under = np.minimum(side, np.minimum(z, thickness_mm - z)[:, None, None]) - _SKIN_MM
         in_depth = np.exp(-(((z / thickness_mm - rng.uniform(0.42, 0.52)) / 0.35) ** 2))[:, None, None]
         in_plane = np.exp(-(((y[:, None] / length - 0.5) / 0.6) ** 2) - (x * (2.5 / float(size[2]))) ** 2)
-        score = self._noise(rng) + rng.uniform(1.5, 3) * in_depth * in_plane - 3 * np.exp(-under.clip(0) / 2.5)
+        nipple_mm = np.add(origin_mm, (thickness_mm / 2, length + 10, 0))
+        density = _fibre_density(self.box, nipple_mm, rng)
+        # Set against its surroundings, a lone fibre shows in fat, and so does a gap between fibres in gland.
+        score = np.log(density + 0.1) - rng.uniform(0.35, 0.7) * np.log(scipy.ndimage.uniform_filter(density, 5) + 0.1)
+        score += rng.uniform(0.5, 1.5) * in_depth * in_plane - 2 * np.exp(-under.clip(0) / 2.5)
         score -= np.quantile(score[::2, ::3, ::3][under[::2, ::3, ::3] > 0], 1 - gland_share)
         # What lies outside the box is resampled as 0, so 0 must stand for air.
         self._fields = torch.from_numpy(np.stack([side + _BEYOND_MM, score]))
-
-    def _noise(self, rng: np.random.Generator) -> np.ndarray:
-        """Of unit variance, with a power that falls as 1/f^3.2 to 1/f^4, flattened and drawn out toward the nipple."""
-        shape = [scipy.fft.next_fast_len(count, real=True) for count in self.box.shape]
-        stretch = np.array([rng.uniform(0.5, 0.9), rng.uniform(1.2, 1.8), 1]) / self.box.voxel_mm
-        z, y, x = ((np.fft.fftfreq(n) * by).astype(np.float32) for n, by in zip(shape, stretch, strict=True))
-        squared = z[:, None, None] ** 2 + y[:, None] ** 2 + x[: shape[2] // 2 + 1] ** 2
-        amplitude = (squared + 1 / 40**2) ** (-rng.uniform(3.2, 4.0) / 4) * np.exp(-squared / 0.4**2)
-        field = scipy.fft.irfftn(scipy.fft.rfftn(rng.standard_normal(shape, dtype=np.float32)) * amplitude, shape)
-        field = field[tuple(map(slice, self.box.shape))]
-        return np.asarray((field - field.mean()) / field.std())
 
     def background(self, grid: Grid) -> np.ndarray:
         volume, (first, stop) = np.zeros(grid.shape, np.float32), _overlap(grid, self.box)
@@ -96,6 +92,46 @@ class PowerLawBreast(Phantom):
         )
         fat, gland, skin = attenuation_per_mm(self.table)[[Tissue.ADIPOSE, Tissue.GLAND, Tissue.SKIN]].tolist()
         return filled.mul_(skin).addcmul_(beneath, torch.where(score > 0, gland - skin, fat - skin))
+
+
+def _fibre_density(box: Grid, nipple_mm: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """How much fibre each voxel holds, relative to the mean."""
+    around = Grid(np.ceil(box.size_mm / _NODE_MM) + 8, (_NODE_MM,) * 3, box.center_mm)
+    count = round(_FIBRES_PER_MM3 * around.size_mm.prod())
+    middles = rng.uniform(around.low_mm, around.high_mm, (count, 1, 3))
+    headings = (nipple_mm - middles) * (0.4, 1, 0.7)
+    headings = headings / np.linalg.norm(headings, axis=-1, keepdims=True) + rng.normal(0, 0.3, (count, 1, 3)) * (
+        0.5,
+        1,
+        1,
+    )
+    nodes = torch.from_numpy(middles + headings * _NODE_MM * np.linspace(-3, 3, _FIBRE_NODES)[:, None]).float()
+    places = (nodes - torch.tensor(around.center_mm)) / torch.from_numpy(around.size_mm / 2).float()
+    flow = _sweeping_flow(around, rng)
+    nodes += grid_sample(flow[None], places.flip(-1)[None, None], align_corners=False)[0, :, 0].permute(1, 2, 0)
+    nodes = (nodes - torch.from_numpy(box.low_mm).float()) / torch.tensor(box.voxel_mm)
+    counts, limit = np.zeros(box.voxels, np.float32), torch.tensor(box.shape)
+    for share in (0, 0.25, 0.5, 0.75):
+        voxels = torch.lerp(nodes[:, :-1], nodes[:, 1:], share).floor().long().reshape(-1, 3)
+        i, j, k = voxels[((voxels >= 0) & (voxels < limit)).all(1)].numpy().T
+        counts += np.bincount((i * box.shape[1] + j) * box.shape[2] + k, minlength=box.voxels)
+    return np.asarray(
+        scipy.ndimage.gaussian_filter(counts.reshape(box.shape), (0.5, 0.8, 0.72), truncate=3) / counts.mean()
+    )
+
+
+def _sweeping_flow(grid: Grid, rng: np.random.Generator) -> Tensor:
+    """(3, z, y, x): a displacement in mm along the slope of a random potential, strong enough to make caustics."""
+    stretch = np.array([rng.uniform(0.45, 0.9), rng.uniform(1.3, 2.2), 1]) * rng.uniform(0.8, 1.4)
+    potential = np.zeros(grid.shape, np.float32)
+    for scale_mm, weight in ((2.2, 0.45), (4.5, 1), (9, 2)):
+        field = scipy.ndimage.gaussian_filter(
+            rng.standard_normal(grid.shape, np.float32), scale_mm * stretch / _NODE_MM
+        )
+        potential += weight * field / field.std()
+    slopes = np.stack(np.gradient(potential, _NODE_MM)) * (stretch**2)[:, None, None, None]
+    squeezing = sum(np.gradient(slope, _NODE_MM, axis=axis) for axis, slope in enumerate(slopes))
+    return torch.from_numpy(slopes * rng.uniform(1.2, 1.8) / np.std(squeezing)).float()
 
 
 def _overlap(grid: Grid, other: Grid) -> tuple[np.ndarray, np.ndarray]:

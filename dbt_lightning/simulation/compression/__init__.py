@@ -1,0 +1,1 @@
+"""Pressing a patient's breast, from MRI or breast CT, between two plates."""
