@@ -10,7 +10,7 @@ from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.measures.catalog import MEASURES, Measure
 from dbt_lightning.analysis.report.examples import shown
 from dbt_lightning.analysis.report.pictures import slices_figure
-from dbt_lightning.commands.benchmark_cases import SUITES, VERSION, mass_auc
+from dbt_lightning.commands.benchmark_cases import SUITES, VERSIONS, mass_auc
 from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.study import Methods, StudySettings, print_results, settings_of
 from dbt_lightning.commands.trial import trial
@@ -47,8 +47,14 @@ def benchmark(
     shared = settings_of(StudySettings, settings, benchmark)
     if not shared.listed(methods):
         raise InputError("There is nothing to compare. Give models=[fbp,sart], checkpoints=[RUN], or both.")
+    title = f"Benchmark suite {VERSIONS[suite]}, {size}"
+    about = {"format_version": 1, "suite": VERSIONS[suite], "size": size, "dbt_lightning": __version__}
     if suite == 2:
-        return trial(methods, experiment=f"suite_2_{size}", **settings)
+        results = trial(methods, experiment=f"suite_2_{size}", **settings)
+        results.notes.insert(0, f"{title}.")
+        if shared.out:
+            write_json(shared.out / "benchmark.json", about | {"notes": results.notes})
+        return results
     lineup = shared.lineup(shared.listed(methods))
     names = [method.name for method in lineup.methods]
     check_names(shared.names or {}, names)
@@ -63,7 +69,6 @@ def benchmark(
         | {key: bands.interval(key, name) for key in _OF_BANDS}
         for name in names
     }
-    title = f"Benchmark suite {VERSION}, {size}"
     notes = [
         f"{title}: {breasts.size()} of whole breasts, and {bands.size()} with calcifications.",
         *readings.set_up,
@@ -74,8 +79,7 @@ def benchmark(
     if out := shared.out:
         sheets = {"cases.csv": breasts.case_rows() + bands.case_rows(), "lesions.csv": bands.lesion_rows()}
         with shared.writing(out, results, sheets, shared.names):
-            about = {"format_version": 1, "suite": VERSION, "size": size, "dbt_lightning": __version__, "notes": notes}
-            write_json(out / "benchmark.json", about)
+            write_json(out / "benchmark.json", about | {"notes": notes})
             _write_report(out / "report.html", title, results, breasts)
     return results
 

@@ -1,4 +1,4 @@
-"""The benchmark's suite. Whatever changes a case here, or its simulation, must raise `VERSION`."""
+"""The benchmark's suite. Whatever changes a case here, or its simulation, must raise its entry in `VERSIONS`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -31,7 +31,8 @@ from dbt_lightning.studies.study import Arms, Condition, Study
 from dbt_lightning.studies.systems import CORRECTION_ERRORS, System, held_out_breast, photons_per_pixel
 from dbt_lightning.xray import XRay
 
-VERSION = 1
+VERSIONS = {1: "1.1", 2: "2.1"}
+"""Of each suite. The first versions, 1 and 2, had gland from thresholded noise."""
 
 _PHOTONS_PER_MM2 = 4e6  # in air, over all views
 _MASS_RADIUS_MM, _SITES_APART_MM, _SITE_DEPTH_MM = 2.5, 14, 7
@@ -176,7 +177,7 @@ def speck_band(
 
 
 def _seed(system: System, split: Split, index: int, kind: int) -> tuple[int, ...]:
-    return VERSION, [each.name for each in SYSTEMS].index(system.name), int(split == "test"), index, kind, 20
+    return 1, [each.name for each in SYSTEMS].index(system.name), int(split == "test"), index, kind, 20
 
 
 def _sites(breast: Phantom, box: Grid, rng: np.random.Generator) -> list[Site]:

@@ -24,9 +24,9 @@ from dbt_lightning.config import Folder
 from dbt_lightning.correction.field.truncation import lies_on_support
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry.bands import Bands
-from dbt_lightning.simulation import VoxelPhantom
 from dbt_lightning.simulation.blur import check_blur
 from dbt_lightning.simulation.exposure import check_beam
+from dbt_lightning.simulation.phantom import PortablePhantom
 from dbt_lightning.studies.systems import System
 from dbt_lightning.studies.trial.breasts import Findings
 from dbt_lightning.studies.trial.cases import PhantomMaker, Trial
@@ -41,7 +41,7 @@ _MAKERS = {
 
 Size = Annotated[float, Field(ge=0.05, le=2)]
 Dose = Annotated[float, Field(ge=1e-3, le=1e3)]
-OwnPhantom = VoxelPhantom | PathOrName | PhantomMaker
+OwnPhantom = PortablePhantom | PathOrName | PhantomMaker
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ import pytest
 
 import dbt_lightning as api
 from dbt_lightning.commands import benchmark_cases
-from dbt_lightning.commands.benchmark_cases import SUITES, SYSTEMS, VERSION, Suite
+from dbt_lightning.commands.benchmark_cases import SUITES, SYSTEMS, VERSIONS, Suite
 from dbt_lightning.geometry import Grid
 from dbt_lightning.simulation.held_out import HeldOutBreast
 
@@ -26,13 +26,13 @@ def test_the_suite_is_that_of_its_version():
     """If this fails, scores are no longer comparable with published ones: raise the version."""
     case, sites = SUITES["quick"].whole_breast(SYSTEMS[0], "test", 0)
     found = (
-        VERSION,
+        VERSIONS[1],
         case.scan.geometry.volume_shape,
         len(sites),
         float(case.scan.label.std()),
         float(case.scan.projections.mean()),
     )
-    assert found == (1, (35, 77, 168), 29, pytest.approx(0.033333, rel=1e-3), pytest.approx(0.9108, rel=1e-3))
+    assert found == ("1.1", (35, 77, 168), 29, pytest.approx(0.033075, rel=1e-3), pytest.approx(0.9098, rel=1e-3))
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def test_a_small_suite_scores_a_tuned_baseline_and_a_checkpoint(dbt, small_suite
     assert None not in scores["universal2"].values() and "Mass AUC" in " ".join(
         Path("scores/report.html").read_text().split()
     )
-    assert about["suite"] == VERSION and any("Tuned for Calc. d′" in note for note in about["notes"])
+    assert about["suite"] == VERSIONS[1] and any("Tuned for Calc. d′" in note for note in about["notes"])
     assert len(list(csv.DictReader(Path("scores/cases.csv").read_text().splitlines()))) == 8 and "universal" in done.out
 
 

@@ -28,7 +28,7 @@ def arc(half_deg, views):
 
 
 def scanned(geometry, shifts):
-    breast = clinical_breast(geometry, np.random.default_rng(3), (40, 58, 96), lesions=False)
+    breast = clinical_breast(geometry, np.random.default_rng(3), (40, 58, 96), lesions=False, gland_percent=(10, 10))
     return replace(simulate(breast, with_object_moved(geometry, shifts), 2e5), geometry=geometry)
 
 

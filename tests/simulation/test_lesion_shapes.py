@@ -145,7 +145,7 @@ def test_a_distortion_draws_tissue_inward_and_has_no_mass():
     ring = VoxelPhantom(np.broadcast_to(1 + (np.abs(radius - 7) < 0.5), grid.shape).astype(np.uint8), grid)
     lesion = LesionGenerator(0).distortion((0, 0, 0), 30)
     distorted = ring.with_lesions([lesion]).attenuation(grid)[10]
-    medians = [np.median(distorted[np.abs(radius - mm) < 0.2]) for mm in (4.3, 7, 18)]
+    medians = [np.median(distorted[np.abs(radius - mm) < 0.2]) for mm in (3.7, 7, 18)]
     assert medians == pytest.approx(values[[Tissue.GLAND, Tissue.ADIPOSE, Tissue.ADIPOSE]], abs=2e-3)
     assert 0.005 < drawn(lesion, grid)[:, radius < 12].mean() < 0.15 and not lesion.is_measurable
 

@@ -11,7 +11,8 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Grid
 from dbt_lightning.lesion import Lesion
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
-from dbt_lightning.simulation import HeldOutLesionGenerator, Phantom, VoxelPhantom
+from dbt_lightning.simulation import HeldOutLesionGenerator, Phantom
+from dbt_lightning.simulation.phantom import PortablePhantom
 from dbt_lightning.studies.systems import held_out_breast
 
 DENSITIES = {"fatty": 0.11, "scattered": 0.25, "heterogeneous": 0.44, "dense": 1.01}
@@ -66,7 +67,7 @@ def random_phantom(
 
 
 def box_of(phantom: Phantom) -> Grid:
-    box = phantom.grid if isinstance(phantom, VoxelPhantom) else getattr(phantom, "box", None)
+    box = phantom.grid if isinstance(phantom, PortablePhantom) else getattr(phantom, "box", None)
     if box is None:
         raise InputError(f"A trial's phantom needs a `box` that holds it, and a {type(phantom).__name__} has none.")
     return box

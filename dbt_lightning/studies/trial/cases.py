@@ -14,7 +14,8 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.io import read_volume
 from dbt_lightning.models import Method
 from dbt_lightning.scan import Scan
-from dbt_lightning.simulation import Phantom, VoxelPhantom
+from dbt_lightning.simulation import Phantom
+from dbt_lightning.simulation.phantom import PortablePhantom
 from dbt_lightning.studies.case_files import Arrays
 from dbt_lightning.studies.study import Arms, Condition, Study
 from dbt_lightning.studies.systems import System
@@ -32,7 +33,7 @@ class Trial:
     doses: Sequence[float]
     photons_per_mm2: float
     findings: breasts.Findings
-    phantoms: Sequence[Path | VoxelPhantom | PhantomMaker]
+    phantoms: Sequence[Path | PortablePhantom | PhantomMaker]
     """The user's own, which the breasts take in turn."""
     has_mammogram: bool
     seed: int
@@ -60,7 +61,7 @@ class Trial:
         if self.phantoms and not for_tuning:
             given = self.phantoms[index % len(self.phantoms)]
             own = read_volume(given) if isinstance(given, Path) else given
-            phantom = own.placed(system.whole) if isinstance(own, VoxelPhantom) else own(system.origin_mm, rng)
+            phantom = own.placed(system.whole) if isinstance(own, PortablePhantom) else own(system.origin_mm, rng)
             if (excess := (breasts.box_of(phantom).size_mm[1:] - largest_mm).max()) > 0:
                 raise InputError(f"A phantom is {excess:.0f} mm larger than a scanner's field. Check its voxel size.")
         else:
