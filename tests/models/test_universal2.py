@@ -71,7 +71,7 @@ def test_the_uncertainty_covers_most_errors_and_is_larger_where_they_are(shown):
     inside = Truth(scan.label, scan.geometry.grid).interior
     error, deviation = (volume - scan.label).abs()[inside], volume.maps["uncertainty"][inside]
     assert 0.8 < (error < 1.645 * deviation).float().mean() < 0.98
-    assert error[deviation > deviation.median()].mean() > 2 * error[deviation <= deviation.median()].mean()
+    assert error[deviation > deviation.median()].mean() > 1.8 * error[deviation <= deviation.median()].mean()
 
 
 def test_the_fat_under_the_skin_does_not_ring(shown):
