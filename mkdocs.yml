@@ -57,6 +57,7 @@ nav:
   - Results:
       - results/shipped.md
       - results/universal2.md
+      - results/anatomy.md
       - results/findings.md
       - results/exposure.md
       - results/corrections.md

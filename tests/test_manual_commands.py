@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 import dbt_lightning as api
+from dbt_lightning.io import write_volume
 from tests import tiny
+from tests.anatomy import hanging_breast
 from tests.exams import Exam
 from tests.test_manual import PAGES, ROOT, python_in
 
@@ -82,6 +84,8 @@ def inputs(tmp_path_factory):
     api.reconstruct(api.simulate(scanner, recipe="clinical", out=folder / "scan.h5"), out=folder / "volume.nii.gz")
     keys = {"data": {"val_cases": 1, "test_cases": 1}, "baselines": [], "logger": "none"}
     api.train("dir_dbtnet", scanner, max_steps=1, out=folder / "runs/first", **keys)
+    patient = hanging_breast()
+    write_volume(folder / "mri_labels.nii.gz", patient.values, patient.grid)
     (folder / "marks.csv").write_text("scan,kind,z_mm,y_mm,x_mm,diameter_mm\na.h5,mass,22,12,0,8\n")
     (folder / "my_conf/my_models.py").write_text(python_in("docs/guides/add-a-method.md").split("   class Acr")[0])
     (folder / "my_conf/model/landweber.yaml").write_text(blocks("docs/guides/add-a-method.md", "yaml")[0])

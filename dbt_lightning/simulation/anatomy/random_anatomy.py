@@ -33,7 +33,7 @@ def random_anatomy(
     points = _nodes(lattice)
     bent, depth_mm = _bent_coordinates(outline, points, rng), _depth_mm(outline, lattice)
     density = _density(outline, pectoral, points, bent, depth_mm, solidity, rng)
-    pattern = _random_pattern(solidity, gland_share, log_uniform(rng, 1.6, 4.0), rng)
+    pattern = _random_pattern(solidity, gland_share, log_uniform(rng, 1.9, 4.8), rng)
     parenchyma = Parenchyma(lattice, np.stack([*bent, density], -1), pattern)
     inside = depth_mm > 0
     capsules = [
@@ -59,7 +59,7 @@ def fine_structure(outline: Outline, rng: np.random.Generator) -> Parenchyma:
 def _random_pattern(solidity: float, gland_share: float, lobule_mm: float, rng: np.random.Generator) -> Pattern:
     """`solidity` runs from 0, for strands and thin sheets, to 1, for gland with hardly any fat in it."""
     compartment_mm = log_uniform(rng, 10, 22)
-    stretch = np.array([log_uniform(rng, 0.33, 1), rng.uniform(1.2, 2.4), 1])  # compression flattens the compartments
+    stretch = np.array([log_uniform(rng, 0.38, 1.1), rng.uniform(1.2, 2.4), 1])  # compression flattens the compartments
     cells_mm = rng.uniform(2.5, 4.5), rng.uniform(0.7, 1.3), compartment_mm, lobule_mm
     shapes = stretch**0.5, stretch**0.5, stretch, stretch ** rng.uniform(0.4, 1)
     fibrous = min(gland_share / 0.09, 1)  # or the fibres alone would exceed a fatty breast's gland
