@@ -159,12 +159,14 @@ def speed(data):
         breast = dbt.compress(phantom, 55, add_structure=True)
         breast.attenuation(breast.grid)
 
-    rng = np.random.default_rng(0)
+    def draw_held_out():
+        held_out_breast((55, 100, 190), (0, 0, 0), np.random.default_rng(0)).background(whole)
+
     jobs = {
         "A `clinical` breast of 55 × 100 × 190 mm, at 0.5 mm": lambda: draw(whole),
         "A band of it 2 mm wide, at 0.5 × 0.05 × 0.05 mm": lambda: draw(band),
         "A band ten times as wide": lambda: draw(ten_bands),
-        "A trial's breast of that size, at 0.5 mm": lambda: held_out_breast((55, 100, 190), (0, 0, 0), rng).background(whole),
+        "A trial's breast of that size, at 0.5 mm": draw_held_out,
         "Compressing a breast from an MRI of both, in voxels of 1 mm": lambda: compress(exam),
         "Compressing it from half that MRI, in voxels of 0.5 mm": lambda: compress(half),
     }  # fmt: skip

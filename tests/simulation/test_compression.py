@@ -105,6 +105,16 @@ def test_added_structure_is_fine_and_leaves_the_gland_where_it_was():
     assert np.corrcoef([ndimage.gaussian_filter(1.0 * each, 4).ravel() for each in (plain, fine)])[0, 1] > 0.9
 
 
+@pytest.mark.parametrize("dense", [False, True])
+def test_added_structure_keeps_the_gland_of_extreme_breasts(dense):
+    labels = PATIENT.values.copy()
+    changed = labels[:, 3:] if dense else labels[:, :-18]
+    changed[changed == (Tissue.ADIPOSE if dense else Tissue.GLAND)] = Tissue.GLAND if dense else Tissue.ADIPOSE
+    assert not 0.04 < gland_share(labels) < 0.85
+    breast = dbt.compress(VoxelPhantom(labels, PATIENT.grid), 40, add_structure=True)
+    assert gland_share(labels_of(breast)[0]) == pytest.approx(gland_share(labels), abs=0.01)
+
+
 def test_simulate_scans_what_compress_makes(file, tmp_path):
     keys = {"view": "mlo", "laterality": "R", "paddle_tilt_deg": 3}
     words = [f"{key}={value}" for key, value in keys.items()]

@@ -46,13 +46,13 @@ def random_anatomy(
     return breast
 
 
-def fine_structure(outline: Outline, rng: np.random.Generator) -> Parenchyma:
+def fine_structure(outline: Outline, gland_share: float, rng: np.random.Generator) -> Parenchyma:
     """For gland whose larger forms are given as its density: small lobules in it, and fibres in the fat around it."""
     lattice = _lattice_around(outline)
     bent = _bent_coordinates(outline, _nodes(lattice), rng)
-    pattern = _random_pattern(0.5, 0.06, rng.uniform(1.3, 2.2), rng)
+    pattern = _random_pattern(0.5, min(0.3 * gland_share, 0.06), rng.uniform(1.3, 2.2), rng)
     # Sheets fill whole compartments wherever the density is positive, so they follow the given forms.
-    pattern = pattern._replace(sheet_mm=pattern.compartment_mm, grain=1.0, fullness=0.7, filling=0.2)
+    pattern = pattern._replace(sheet_mm=pattern.compartment_mm, grain=1.0, fullness=0.6 + gland_share**2, filling=0.2)
     return Parenchyma(lattice, np.stack([*bent, np.zeros_like(bent[0])], -1), pattern)
 
 

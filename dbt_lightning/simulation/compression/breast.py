@@ -58,7 +58,7 @@ class CompressedBreast(PortablePhantom):
         outline = self.pressing.outline
         self.thickness_mm, self.paddle = thickness_mm, Paddle(slope=outline.droop) if paddle_tilt_deg else None
         self._origin_mm, self._level = np.zeros(3), 0.5
-        self._structure: Parenchyma | None = fine_structure(outline, rng) if add_structure else None
+        self._structure: Parenchyma | None = fine_structure(outline, source.gland_share, rng) if add_structure else None
         self.grid, self.extent_y_mm = outline.box(0.5), (0.0, outline.radii_mm[1])
         if source.is_labelled or add_structure:
             self._keep_glandularity()
