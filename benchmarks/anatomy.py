@@ -39,7 +39,7 @@ from tests.anatomy import beta, gland_share, lisbon_exam, share_within_patients_
 FIELD = Grid.from_corner((92, 200, 280), (1, 1, 1), (0, 0, -140))
 GEOMETRY = dbt.scanner("hologic_dimensions").with_grid(FIELD)
 FAT, GLAND = attenuation_per_mm()[[Tissue.ADIPOSE, Tissue.GLAND]]
-PIXEL_MM, VOXEL_MM = 0.14, 0.5
+PIXEL_MM, VOXEL_MM = 0.14, 0.85
 
 
 def exams(data):
