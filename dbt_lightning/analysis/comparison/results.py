@@ -63,9 +63,13 @@ class Comparison:
         taken = {key for row in self.rows for key in row.values}
         return [key for key in MEASURES if key in taken]
 
+    @property
+    def subjects(self) -> int:
+        return len({row.subject for row in self.rows})
+
     def size(self) -> str:
         """Such as "8 cases", or "8 cases of 4 subjects"."""
-        cases, subjects = len({row.case for row in self.rows}), len({row.subject for row in self.rows})
+        cases, subjects = len({row.case for row in self.rows}), self.subjects
         text = f"{cases} case{'s' * (cases != 1)}"
         return text if subjects == cases else f"{text} of {subjects} subject{'s' * (subjects != 1)}"
 
@@ -118,7 +122,8 @@ class Comparison:
     def interval(self, measure: str, method: str) -> statistics.Interval:
         found = statistics.confidence_interval(self.table(measure, [method])[:, 0])
         if found.n:
-            return found
+            least, most = MEASURES[measure].possible  # which Student's interval of a few subjects can pass
+            return found._replace(low=max(found.low, least), high=min(found.high, most))
         why = self.mean(measure, method)
         return statistics.Interval(why, why, why, 0)
 
@@ -130,6 +135,11 @@ class Comparison:
         pairs = list(combinations(self._having(measure), 2))
         tables = {pair: self.table(measure, pair, by_lesion=by_lesion) for pair in pairs}
         return {pair: statistics.paired_test(table[:, 0], table[:, 1], len(pairs)) for pair, table in tables.items()}
+
+    def paired_test(self, measure: str, first: str, second: str) -> statistics.PairedTest:
+        """The first less the second, corrected for every pair of methods, since scores may have picked these."""
+        table, pairs = self.table(measure, [first, second]), math.comb(len(self._having(measure)), 2)
+        return statistics.paired_test(table[:, 0], table[:, 1], pairs)
 
     def anova(self, measure: str) -> statistics.Anova:
         return statistics.repeated_measures_anova(self.table(measure, self._having(measure) or self.methods))

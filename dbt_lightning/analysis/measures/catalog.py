@@ -30,11 +30,15 @@ def or_none(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
+_ANY, _NOT_NEGATIVE, _TO_ONE, _PERCENT = (-math.inf, math.inf), (0, math.inf), (-1, 1), (0, 100)
+
+
 class Measure(NamedTuple):
     title: str
     unit: str = ""
     style: str = ".2f"
     better: Literal["higher", "lower"] | None = None
+    possible: tuple[float, float] = _ANY
 
     @property
     def heading(self) -> str:
@@ -50,22 +54,22 @@ class Measure(NamedTuple):
 FIDELITY = {
     "psnr_db": Measure("PSNR", "dB", better="higher"),
     "interior_psnr_db": Measure("Interior PSNR", "dB", better="higher"),
-    "ssim": Measure("SSIM", "", ".3f", "higher"),
-    "mse": Measure("MSE", "1/mm²", ".2e", "lower"),
+    "ssim": Measure("SSIM", "", ".3f", "higher", _TO_ONE),
+    "mse": Measure("MSE", "1/mm²", ".2e", "lower", _NOT_NEGATIVE),
     "nmse_db": Measure("NMSE", "dB", better="higher"),
-    "bias_per_mm": Measure("Bias", "1/mm", ".5f", "lower"),
+    "bias_per_mm": Measure("Bias", "1/mm", ".5f", "lower", _NOT_NEGATIVE),
 }
 RUN = {
-    "residual": Measure("Residual", "", ".2%", "lower"),
-    "held_out_error": Measure("Held-out error", "", ".3%", "lower"),
-    "time_s": Measure("Time", "s", ".2f", "lower"),
+    "residual": Measure("Residual", "", ".2%", "lower", _NOT_NEGATIVE),
+    "held_out_error": Measure("Held-out error", "", ".3%", "lower", _NOT_NEGATIVE),
+    "time_s": Measure("Time", "s", ".2f", "lower", _NOT_NEGATIVE),
 }
 BREAST = {
     "breast_psnr_db": Measure("Breast PSNR", "dB", better="higher"),
-    "breast_ssim": Measure("Breast SSIM", "", ".3f", "higher"),
-    "breast_mse": Measure("Breast MSE", "1/mm²", ".2e", "lower"),
+    "breast_ssim": Measure("Breast SSIM", "", ".3f", "higher", _TO_ONE),
+    "breast_mse": Measure("Breast MSE", "1/mm²", ".2e", "lower", _NOT_NEGATIVE),
     "breast_nmse_db": Measure("Breast NMSE", "dB", better="higher"),
-    "breast_bias_per_mm": Measure("Breast bias", "1/mm", ".5f", "lower"),
+    "breast_bias_per_mm": Measure("Breast bias", "1/mm", ".5f", "lower", _NOT_NEGATIVE),
 }
 TISSUE = {
     "fat_per_mm": Measure("Fat", "1/mm", ".4f"),
@@ -75,22 +79,22 @@ TISSUE = {
 }
 MASSES = {
     "mass_sdnr": Measure("Mass SDNR", better="higher"),
-    "mass_asf_fwhm_mm": Measure("Mass ASF FWHM", "mm", better="lower"),
+    "mass_asf_fwhm_mm": Measure("Mass ASF FWHM", "mm", better="lower", possible=_NOT_NEGATIVE),
     "mass_recovered_percent": Measure("Mass contrast recovered", "%", ".1f"),
 }
 CALCIFICATIONS = {
     "calcification_cnr": Measure("Calc. CNR", better="higher"),
-    "calcification_fwhm_mm": Measure("Calc. FWHM", "mm", ".3f", "lower"),
+    "calcification_fwhm_mm": Measure("Calc. FWHM", "mm", ".3f", "lower", _NOT_NEGATIVE),
     "calcification_d_prime": Measure("Calc. d′", better="higher"),
-    "calcification_asf_fwhm_mm": Measure("Calc. ASF FWHM", "mm", better="lower"),
+    "calcification_asf_fwhm_mm": Measure("Calc. ASF FWHM", "mm", better="lower", possible=_NOT_NEGATIVE),
     "calcification_recovered_percent": Measure("Calc. contrast recovered", "%", ".1f"),
-    "false_specks": Measure("False specks a case", "", ".1f", "lower"),
+    "false_specks": Measure("False specks a case", "", ".1f", "lower", _NOT_NEGATIVE),
 }
 PATIENT = {
-    "glandularity_percent": Measure("Glandularity", "%", ".1f"),
+    "glandularity_percent": Measure("Glandularity", "%", ".1f", possible=_PERCENT),
     "glandularity_error_points": Measure("Glandularity error", "points", "+.1f"),
-    "gland_error_points": Measure("Gland error", "points", ".1f"),
-    "mean_glandular_dose_mgy": Measure("Mean glandular dose", "mGy", ".3f"),
+    "gland_error_points": Measure("Gland error", "points", ".1f", possible=_NOT_NEGATIVE),
+    "mean_glandular_dose_mgy": Measure("Mean glandular dose", "mGy", ".3f", possible=_NOT_NEGATIVE),
     "dose_error_percent": Measure("Dose error", "%", "+.1f"),
 }
 

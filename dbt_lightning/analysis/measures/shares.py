@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from dbt_lightning.analysis.measures.catalog import Undefined
-from dbt_lightning.analysis.measures.statistics import CONFIDENCE, Interval
+from dbt_lightning.analysis.measures.statistics import CONFIDENCE, Interval, PairedTest
 
 _RESAMPLES = 1000
 _POWER_DEVIATIONS = 2.8  # a difference of so many standard errors is found 80% of the time, at the 5% level
@@ -60,6 +60,15 @@ class Share:
             return _without_limits(value, count)
         half = self._student() * self._error_of_difference(other)
         return Interval(value, max(value - half, -1.0), min(value + half, 1.0), count)
+
+    def paired_test(self, other: "Share", comparisons: int) -> PairedTest:
+        """The test that goes with `less`, as one of `comparisons` for Bonferroni's correction."""
+        difference = self.less(other)
+        if not math.isfinite(difference.low):
+            return PairedTest(difference, _TOO_FEW, _TOO_FEW, _TOO_FEW)
+        t = difference.mean / self._error_of_difference(other)
+        p = 2 * float(scipy.stats.t.sf(abs(t), self.breasts - 1))
+        return PairedTest(difference, t, p, min(p * comparisons, 1))
 
     def breasts_to_settle(self, other: "Share") -> int | None:
         """How many breasts would show a difference of this size four times in five. None if there is none."""

@@ -3,14 +3,18 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from dbt_lightning.analysis.comparison.results import Comparison, diameter_mm
 from dbt_lightning.analysis.measures.catalog import MEASURES
-from dbt_lightning.analysis.measures.statistics import bland_altman
+from dbt_lightning.analysis.measures.statistics import Interval, bland_altman
 from dbt_lightning.analysis.report.examples import Shown
+from dbt_lightning.analysis.report.page import plain
 
 Curves = Mapping[str, Mapping[str, tuple[Sequence[float], Sequence[float]]]]
 
@@ -18,59 +22,74 @@ KINDS = {"calcification": "Calcifications", "mass": "Masses"}
 _MOST_POINTS = 1500
 
 
-def _plain(text: str) -> str:
-    """A user's text, short enough for a plot, and never read as mathematics."""
-    text = text.encode(errors="replace").decode()
-    return (text if len(text) <= 40 else f"{text[:19]}…{text[-20:]}").replace("$", r"\$")
-
-
-def _panels(count: int, width: float = 5.2, most_columns: int = 2) -> tuple[Figure, list[Axes]]:
+def panels(count: int, width: float = 5.2, most_columns: int = 2) -> tuple[Figure, list[Axes]]:
     columns = min(count, most_columns)
     rows = -(-count // columns)
     figure = Figure(figsize=(width * columns, 3.1 * rows), dpi=110, layout="constrained")
-    panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
-    for panel in panels:
+    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+    for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(alpha=0.25)
-    return figure, panels
+    return figure, axes
 
 
-def _colour(comparison: Comparison, method: str) -> str:
-    return f"C{comparison.methods.index(method)}"
+def colour(number: int) -> tuple[float, float, float, float]:
+    """Matplotlib's usual ten, and then their paler kin."""
+    return colormaps["tab20"]((2 * number + number // 10) % 20)
 
 
-def _legend(panel: Axes, names: Sequence[str]) -> None:
-    # Given outright, since Matplotlib would drop a label that starts with an underscore.
-    panel.legend(panel.lines[: len(names)], [_plain(name) for name in names], fontsize=8)
+def _colour(comparison: Comparison, method: str) -> tuple[float, float, float, float]:
+    return colour(comparison.methods.index(method))
+
+
+def legend(figure: Figure, lines: Mapping[str, Artist]) -> None:
+    """Under the panels, where it covers no data. The figure grows to hold it."""
+    names = list(map(plain, lines))  # given outright, since Matplotlib would drop one that starts with an underscore
+    width, height = figure.get_size_inches()
+    longest = max(len(line) for name in names for line in name.split("\n"))
+    columns = min(max(int(width / (0.075 * longest + 0.7)), 1), len(names))
+    figure.set_figheight(height + 0.2 * sum(name.count("\n") + 1 for name in names) / columns + 0.2)
+    figure.legend(list(lines.values()), names, loc="outside lower center", ncols=columns, fontsize=9, frameon=False)
+
+
+def _method_legend(figure: Figure, comparison: Comparison) -> None:
+    legend(figure, {name: Line2D([], [], color=_colour(comparison, name)) for name in comparison.methods})
 
 
 def training_curves(curves: Curves) -> Figure:
-    figure, panels = _panels(len(curves))
-    for panel, (title, lines) in zip(panels, curves.items(), strict=True):
-        for steps, values in lines.values():
+    figure, axes = panels(len(curves))
+    names = list(dict.fromkeys(name for lines in curves.values() for name in lines))
+    for panel, (title, lines) in zip(axes, curves.items(), strict=True):
+        for name, (steps, values) in lines.items():
             stride = len(steps) // _MOST_POINTS + 1
-            panel.plot(steps[::stride], values[::stride], marker="." if len(steps) < 30 else "", linewidth=1.2)
+            panel.plot(
+                steps[::stride],
+                values[::stride],
+                color=colour(names.index(name)),
+                marker="." * (len(steps) < 30),
+                linewidth=1.2,
+            )
         heights = np.concatenate([np.asarray(values, float) for _, values in lines.values()])
         heights = heights[np.isfinite(heights)]
         if len(heights) and heights.min() > 0 and heights.max() > 8 * heights.min():
             panel.set_yscale("log")
-        panel.set(title=_plain(title), xlabel="step")
-        _legend(panel, list(lines))
+        panel.set(title=plain(title), xlabel="step")
+    legend(figure, {name: Line2D([], [], color=colour(number)) for number, name in enumerate(names)})
     return figure
 
 
 def line_profiles(example: Shown, comparison: Comparison) -> Figure:
-    figure, panels = _panels(2)
-    for panel, axis in zip(panels, (2, 0), strict=True):
+    figure, axes = panels(2)
+    for panel, axis in zip(axes, (2, 0), strict=True):
         reach = 60 if axis == 2 else example.grid.shape[0]
         part = slice(max(example.at[axis] - reach, 0), example.at[axis] + reach + 1)
         line = tuple(part if other == axis else index for other, index in enumerate(example.at))
         for name, volume in example.volumes.items():
             method = name if name in comparison.notes else name.removesuffix(" (rescaled)")
-            colour = _colour(comparison, method) if method in comparison.notes else "black"
-            panel.plot(example.grid.axis_mm(axis)[part], volume[line].numpy(), color=colour, linewidth=1.1)
+            color = _colour(comparison, method) if method in comparison.notes else "black"
+            panel.plot(example.grid.axis_mm(axis)[part], volume[line].numpy(), color=color, linewidth=1.1)
         panel.set(xlabel=f"{'zyx'[axis]} (mm)", ylabel="attenuation (1/mm)" if example.absolute else "arbitrary units")
-    _legend(panels[0], list(example.volumes))
+    legend(figure, dict(zip(example.volumes, axes[0].lines, strict=True)))
     return figure
 
 
@@ -82,17 +101,17 @@ def asf_curves(comparison: Comparison) -> Figure | None:
             curves.setdefault(row.lesion.kind, {}).setdefault(row.method, []).append(row.asf)
     if not curves:
         return None
-    figure, panels = _panels(len(curves))
-    for panel, (kind, methods) in zip(panels, sorted(curves.items()), strict=True):
+    figure, axes = panels(len(curves))
+    for panel, (kind, methods) in zip(axes, sorted(curves.items()), strict=True):
         for method, found in methods.items():
             depths = np.unique(np.concatenate([depths for depths, _ in found]).round(6))
             depths = depths[np.abs(depths) <= 25]
             values = np.array([np.interp(depths, z.round(6), asf, left=np.nan, right=np.nan) for z, asf in found])
             reached = np.isfinite(values).mean(0) >= 0.5
             panel.plot(depths[reached], np.nanmedian(values[:, reached], 0), color=_colour(comparison, method))
-        _legend(panel, list(methods))
         panel.axhline(0.5, color="grey", linestyle=":")
         panel.set(title=KINDS[kind], xlabel="distance from the focal slice (mm)", ylabel="ASF")
+    _method_legend(figure, comparison)
     return figure
 
 
@@ -102,13 +121,13 @@ def box_plots(comparison: Comparison, measures: Sequence[str]) -> Figure | None:
     values = {key: columns for key, columns in values.items() if max(map(len, columns)) > 1}
     if not values:
         return None
-    figure, panels = _panels(len(values), max(2.8, 0.5 * len(methods)), 4 if len(methods) <= 6 else 2)
-    for panel, (key, columns) in zip(panels, values.items(), strict=True):
+    figure, axes = panels(len(values), max(2.8, 0.5 * len(methods)), 4 if len(methods) <= 6 else 2)
+    for panel, (key, columns) in zip(axes, values.items(), strict=True):
         panel.boxplot(columns, showfliers=False, widths=0.55, medianprops={"color": "black"})
         for place, (method, column) in enumerate(zip(methods, columns, strict=True), 1):
             beside = place + np.linspace(-0.15, 0.15, len(column))
             panel.plot(beside, column, ".", color=_colour(comparison, method), alpha=0.75)
-        panel.set_xticks(range(1, len(methods) + 1), map(_plain, methods), rotation=25, ha="right")
+        panel.set_xticks(range(1, len(methods) + 1), [plain(name, 1000) for name in methods], rotation=35, ha="right")
         panel.set_title(MEASURES[key].heading, size=10)
         if MEASURES[key].style.endswith("%"):
             panel.yaxis.set_major_formatter(PercentFormatter(1))
@@ -122,13 +141,13 @@ def recovery_by_size(comparison: Comparison) -> Figure | None:
             points.setdefault(row.lesion.kind, {}).setdefault(row.method, []).append((diameter_mm(row.lesion), share))
     if not points:
         return None
-    figure, panels = _panels(len(points))
-    for panel, (kind, methods) in zip(panels, sorted(points.items()), strict=True):
+    figure, axes = panels(len(points))
+    for panel, (kind, methods) in zip(axes, sorted(points.items()), strict=True):
         for method, found in methods.items():
             panel.plot(*np.transpose(found), ".", color=_colour(comparison, method), alpha=0.75)
-        _legend(panel, list(methods))
         panel.axhline(100, color="grey", linestyle=":")
         panel.set(title=KINDS[kind], xlabel="diameter (mm)", ylabel="contrast recovered (%)")
+    _method_legend(figure, comparison)
     return figure
 
 
@@ -137,8 +156,8 @@ def bland_altman_plots(comparison: Comparison, measure: str, error: str) -> Figu
     methods = [method for method in comparison.ranking()[1] if len(comparison.table(error, [method]))]
     if not methods:
         return None
-    figure, panels = _panels(len(methods), 3.6, 3)
-    for panel, method in zip(panels, methods, strict=True):
+    figure, axes = panels(len(methods), 3.6, 3)
+    for panel, method in zip(axes, methods, strict=True):
         found, errors = comparison.together(method, [measure, error]).T
         true = found / (1 + errors / 100) if MEASURES[error].unit == "%" else found - errors
         panel.plot((found + true) / 2, errors, "o", color=_colour(comparison, method), markersize=4)
@@ -147,5 +166,19 @@ def bland_altman_plots(comparison: Comparison, measure: str, error: str) -> Figu
             if np.isfinite(level):
                 panel.axhline(level, color="grey", linestyle=style)
         panel.locator_params(axis="x", nbins=4)
-        panel.set(title=_plain(method), xlabel=MEASURES[measure].heading, ylabel=MEASURES[error].heading)
+        panel.set(title=plain(method, 30), xlabel=MEASURES[measure].heading, ylabel=MEASURES[error].heading)
+    return figure
+
+
+def forest_plot(differences: Mapping[str, Interval], axis_label: str) -> Figure:
+    """Each difference with its interval, from the top down."""
+    names = list(map(plain, differences))
+    figure, (panel,) = panels(1, 8.0)
+    figure.set_figheight(0.9 + len(names) * (0.12 + 0.16 * max(name.count("\n") + 1 for name in names)))
+    for place, found in enumerate(differences.values()):
+        panel.plot([found.low, found.high], [place] * 2, color=colour(0))
+        panel.plot(found.mean, place, "o", color=colour(0))
+    panel.axvline(0, color="black", linewidth=0.8)
+    panel.set_yticks(range(len(names)), names)
+    panel.set(xlabel=plain(axis_label, 70), ylim=(len(names) - 0.5, -0.5))
     return figure

@@ -1,4 +1,4 @@
-"""A comparison's examples as scenes for the viewer, cropped and averaged to fit in a small file."""
+"""A comparison's examples, as crops of their lesions and as scenes for the viewer that fit in a small file."""
 
 import math
 from collections.abc import Sequence
@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
-from dbt_lightning.analysis.comparison.results import Example
+from dbt_lightning.analysis.comparison.results import Example, diameter_mm
 from dbt_lightning.analysis.measures.regions import breast_mask, sample
+from dbt_lightning.analysis.report.crops import Crop, crops_figure, spread, square
 from dbt_lightning.analysis.report.pictures import display_window, middle_of_breast
 from dbt_lightning.analysis.report.viewer import Layer, Scale, Scene
 from dbt_lightning.geometry import Grid
 from dbt_lightning.geometry.grid import resample
+from dbt_lightning.lesion import Lesion
 
 MOST_VOXELS = 8_000_000
 """In all of a report's scenes together, which makes up to about 12 MB."""
@@ -30,6 +33,7 @@ class Shown(NamedTuple):
     absolute: bool
     at: tuple[int, int, int]
     place: str
+    lesions: tuple[Lesion, ...]
 
 
 def shown(example: Example, order: Sequence[str]) -> Shown:
@@ -54,7 +58,27 @@ def shown(example: Example, order: Sequence[str]) -> Shown:
         at, place = (int(z), int(y), int(x)), f"a {lesion.kind}"
     else:
         at, place = middle_of_breast(next(iter(volumes.values()))), "the middle of the breast"
-    return Shown(example.case, grid, volumes, example.label is not None, absolute, at, place)
+    return Shown(example.case, grid, volumes, example.label is not None, absolute, at, place, example.lesions)
+
+
+def lesions_figure(examples: Sequence[Shown]) -> Figure | None:
+    """From the largest lesion to the smallest. A 2D problem has no slices to crop."""
+    alike = [each for each in examples if each.volumes.keys() == examples[0].volumes.keys() and each.grid.shape[1] > 1]
+    found = sorted(
+        ((each, lesion) for each in alike for lesion in each.lesions), key=lambda pair: -diameter_mm(pair[1])
+    )
+    if not found:
+        return None
+    rows: dict[str, list[Crop]] = {name: [] for name in examples[0].volumes}
+    titles = []
+    for example, lesion in (found[n] for n in spread(range(len(found)))):
+        grid, (z, *at) = example.grid, example.grid.index_of(lesion.center_mm).tolist()
+        ring_mm = max(1.4 * max(lesion.radii_mm[1:]), 2.5 * grid.voxel_mm[2])
+        for name, volume in example.volumes.items():
+            plane = volume[min(max(round(z), 0), len(volume) - 1)]
+            rows[name].append(Crop(square(plane, grid.voxel_mm[1:], at, 4 * ring_mm, 96), 4 * ring_mm, ring_mm))
+        titles.append(f"{lesion.kind}\n{diameter_mm(lesion):.2g} mm")
+    return crops_figure(rows, titles, one_scale=True)
 
 
 def scenes_of(examples: Sequence[Shown]) -> list[Scene]:

@@ -6,6 +6,7 @@ import html
 import io
 import math
 import re
+import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
@@ -24,6 +25,11 @@ def escape(value: object) -> Html:
         return value
     # A file's name that is not UTF-8 arrives with surrogates, which cannot be written.
     return Html(html.escape(str(value).encode(errors="replace").decode()))
+
+
+def plain(text: str, width: int = 40) -> str:
+    """A user's text for a plot: whole, in lines of this width, and never read as mathematics."""
+    return textwrap.fill(text.encode(errors="replace").decode(), width).replace("$", r"\$")
 
 
 def tag(name: str, *content: object, **attributes: object) -> Html:
@@ -56,8 +62,14 @@ def html_figure(figure: Figure, caption: str = "", *, photo: bool = False) -> Ht
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
         figure.savefig(buffer, format=kind, bbox_inches="tight", pil_kwargs={"quality": 90} if photo else None)
-    source = f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    return tag("figure", tag("img", src=source, alt=caption), tag("figcaption", caption))
+    return html_image(buffer.getvalue(), kind, caption)
+
+
+def html_image(data: bytes, kind: str, caption: str) -> Html:
+    source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+    return tag(
+        "figure", tag("img", src=source, alt="" if isinstance(caption, Html) else caption), tag("figcaption", caption)
+    )
 
 
 def html_page(title: str, sections: Mapping[str, object], *, notes: Sequence[str] = (), script: str = "") -> Html:

@@ -11,12 +11,13 @@ from dbt_lightning.analysis.comparison import summaries
 from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.measures.catalog import GROUPS, MEASURES, why_undefined
 from dbt_lightning.analysis.measures.statistics import Interval
-from dbt_lightning.analysis.report import charts
-from dbt_lightning.analysis.report.examples import scenes_of, shown
+from dbt_lightning.analysis.report import charts, verdicts
+from dbt_lightning.analysis.report.examples import lesions_figure, scenes_of, shown
 from dbt_lightning.analysis.report.page import Html, html_figure, html_page, html_table, tag
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.analysis.report.viewer import SCRIPT, viewer, write_page
 
+_JUDGED = ("interior_psnr_db", "mass_sdnr", "calcification_d_prime")
 _BOX_PLOTS = (
     *("psnr_db", "interior_psnr_db", "ssim", "residual", "mass_sdnr", "calcification_cnr", "calcification_fwhm_mm"),
     "calcification_d_prime",
@@ -35,7 +36,7 @@ def write_report(
     examples = [shown(example, comparison.ranking()[1]) for example in comparison.examples]
     scenes = scenes_of(examples)
     curves = {chart: lines for chart, lines in curves.items() if any(len(steps) for steps, _ in lines.values())}
-    sections: dict[str, list[object]] = {"Ranking": _ranking(comparison)}
+    sections: dict[str, list[object]] = {"Which is ahead": _findings(comparison), "Ranking": _ranking(comparison)}
     if curves:
         sections["Training"] = _figure(charts.training_curves(curves), "")
     if examples:
@@ -49,6 +50,9 @@ def write_report(
             ),
             html_figure(charts.line_profiles(first, comparison), f"Line profiles of {through}"),
         ]
+        if gallery := lesions_figure(examples):
+            about = "The same lesions by each method, in the slice of their centres. A column has one window width."
+            sections["Lesions up close"] = [html_figure(gallery, about, photo=True)]
     sections |= {
         "Spread": _figure(
             charts.box_plots(comparison, _BOX_PLOTS), "A point is a subject. Boxes hold the median and the quartiles."
@@ -73,10 +77,6 @@ def _number(value: float, style: str) -> object:
     return format(value, style) if math.isfinite(value) else value
 
 
-def _p(value: float) -> object:
-    return "<0.0001" if value < 1e-4 else _number(value, ".4f")
-
-
 def _estimate(key: str, interval: Interval, *, best: bool = False, flagged: bool = False) -> object:
     text = MEASURES[key].text
     if not math.isfinite(interval.mean):
@@ -85,10 +85,25 @@ def _estimate(key: str, interval: Interval, *, best: bool = False, flagged: bool
     return Html("".join([tag("b" if best else "span", text(interval.mean), "*" * flagged), *limits]))
 
 
+def _findings(comparison: Comparison) -> list[object]:
+    """The best method against the next, in the measure that ranks them and in those of lesions."""
+    said: list[object] = []
+    for key in dict.fromkeys(filter(None, (comparison.ranking()[0], *_JUDGED))):
+        means = {name: mean for name in comparison.methods if math.isfinite(mean := comparison.mean(key, name))}
+        if len(means) > 1:
+            best, second = sorted(means, key=means.__getitem__, reverse=MEASURES[key].better == "higher")[:2]
+            said.append(verdicts.verdict(MEASURES[key], best, second, comparison.paired_test(key, best, second)))
+    about = "Each sentence sets the best method against the next best."
+    return [
+        *said,
+        tag("p", about, *(f" {text}" for text in verdicts.caution(comparison.subjects)), class_="muted"),
+    ] * bool(said)
+
+
 def _ranking(comparison: Comparison) -> list[object]:
     ranked_by, methods = comparison.ranking()
     order = f", ranked by {MEASURES[ranked_by].title}" if ranked_by else ""
-    several = len({row.subject for row in comparison.rows}) > 1
+    several = comparison.subjects > 1
     content: list[object] = [
         f"Means over {comparison.size()}{order}. The best of a column is bold. "
         + ("Under each is its 95% confidence interval." if several else "One subject gives no confidence interval.")
@@ -168,8 +183,8 @@ def _statistics(comparison: Comparison) -> list[object]:
     for key in summaries.tested_measures(comparison):
         anova = comparison.anova(key)
         result = f"undefined, as {why}" if (why := why_undefined(anova.f)) else (
-            f"F({anova.df_methods}, {anova.df_error}) = {anova.f:.4g}, p {_equals(anova.p)}; with Greenhouse and "
-            f"Geisser's correction, p {_equals(anova.p_greenhouse_geisser)}"
+            f"F({anova.df_methods}, {anova.df_error}) = {anova.f:.4g}, {verdicts.p_equals(anova.p)}; with "
+            f"Greenhouse and Geisser's correction, {verdicts.p_equals(anova.p_greenhouse_geisser)}"
         )  # fmt: skip
         parts = [tag("p", f"Repeated-measures ANOVA: {result}."), _paired(comparison, key, by_lesion=False)]
         if summaries.is_of_lesions(comparison, key):
@@ -180,22 +195,20 @@ def _statistics(comparison: Comparison) -> list[object]:
     return content
 
 
-def _equals(p: float) -> str:
-    return "< 0.0001" if p < 1e-4 else f"= {p:.4f}"
-
-
 def _paired(comparison: Comparison, key: str, by_lesion: bool) -> Html:
+    tests = comparison.paired_tests(key, by_lesion=by_lesion)
     rows = [
         {
-            "Pair": f"{first} − {second}",
+            "Higher": higher,
+            "Lower": lower,
             "Lesions" if by_lesion else "Subjects": test.difference.n,
-            "Difference": _estimate(key, test.difference),
+            "By": _estimate(key, test.difference),
             "t": _number(test.t, ".2f"),
-            "p": _p(test.p),
-            "Corrected p": _p(test.p_bonferroni),
+            "p": verdicts.p_text(test.p),
+            "Corrected p": verdicts.p_text(test.p_bonferroni),
         }
         | ({"Why undefined": why} if (why := why_undefined(test.p)) else {})
-        for (first, second), test in comparison.paired_tests(key, by_lesion=by_lesion).items()
+        for higher, lower, test in (verdicts.higher_first(*pair, test) for pair, test in tests.items())
     ]
     return html_table(rows) if rows else tag("p", "Paired tests are undefined, as under two methods have this measure.")
 

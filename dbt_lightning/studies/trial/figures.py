@@ -11,7 +11,7 @@ from dbt_lightning.analysis.measures.catalog import Measure, or_none
 from dbt_lightning.analysis.measures.hotelling import Observer
 from dbt_lightning.analysis.measures.shares import Share, owners
 from dbt_lightning.analysis.measures.speck_search import Search
-from dbt_lightning.analysis.measures.statistics import Interval
+from dbt_lightning.analysis.measures.statistics import Interval, PairedTest
 from dbt_lightning.studies.case_files import Arrays
 from dbt_lightning.studies.results import Intervals
 from dbt_lightning.studies.trial.breasts import DENSITIES
@@ -22,6 +22,7 @@ MEASURES = {
     "speck_sensitivity": Measure("Specks found", "", ".2f"),
     "speck_limit": Measure("Limit", "", ".2f"),
 }
+COMPARED = ("mass_auc", "cluster_auc", "speck_sensitivity")
 EVERY = "all"
 MAMMOGRAM = "mammogram"
 
@@ -102,15 +103,21 @@ class Figures:
             for name, each in shares.items()
         ]
 
+    def tests(self, measure: str, group: str = EVERY) -> dict[tuple[str, str], PairedTest]:
+        """Each arm less each later one, on the same breasts, corrected for the number of those pairs."""
+        shares = self.shares.get((measure, group), {})
+        pairs = list(combinations(shares, 2))
+        return {(first, second): shares[first].paired_test(shares[second], len(pairs)) for first, second in pairs}
+
     def difference_rows(self) -> list[dict[str, object]]:
-        """Each arm less each later one, on the same breasts."""
         return [
             {"measure": measure, "group": group, "arm": name, "versus": other}
-            | _cells("difference", first.less(second))
-            | {"breasts": first.breasts, "breasts_to_settle": first.breasts_to_settle(second)}
+            | _cells("difference", test.difference)
+            | {"breasts": test.difference.n, "breasts_to_settle": shares[name].breasts_to_settle(shares[other])}
+            | {"p": or_none(test.p), "p_bonferroni": or_none(test.p_bonferroni)}
             for (measure, group), shares in self.shares.items()
-            if measure != "speck_limit"
-            for (name, first), (other, second) in combinations(shares.items(), 2)
+            if measure in COMPARED
+            for (name, other), test in self.tests(measure, group).items()
         ]
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from dbt_lightning.analysis.measures import speck_search
 from dbt_lightning.analysis.measures.hotelling import channel_responses
+from dbt_lightning.analysis.report.crops import square
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.lesion import Lesion
 from dbt_lightning.studies.trial.breasts import MASS_WINDOW, TrialBreast
@@ -18,7 +18,8 @@ from dbt_lightning.studies.trial.breasts import MASS_WINDOW, TrialBreast
 _MASS_CHANNELS, _SPECK_CHANNELS = 4, 3
 _SPECK_CHANNEL_MM = 0.55  # the width of a speck's channels
 _MARKS = 60  # false ones that are kept of each breast
-_CROP_PIXELS, _SPECK_CROP_MM, _FALSE_CROPS = 32, 4.0, 3
+_CROP_PIXELS, _FALSE_CROPS = 32, 3
+SPECK_CROP_MM, CLUSTER_CROP_MM = 4.0, 8.0
 
 Reading = dict[str, np.ndarray]
 
@@ -96,6 +97,10 @@ def read(image: Tensor, layout: Layout, breast: TrialBreast, has_lesions: bool) 
         ],
         "mass_crops": [_crop(image, layout, at, 2 * MASS_WINDOW * r) for at, r in zip(masses, radii, strict=True)],
     }
+    if has_lesions:
+        clusters = list(map(layout.indices, breast.clusters))
+        found["cluster_crops"] = [_cluster_crop(image, layout, specks) for specks in clusters]
+        found["cluster_marks"] = [(specks - _middle(specks))[:, 1:] * layout.voxel_mm[1:] for specks in clusters]
     return {name: np.array(values) for name, values in found.items()} | search(image, layout, breast, has_lesions)
 
 
@@ -111,11 +116,20 @@ def search(image: Tensor, layout: Layout, breast: TrialBreast, has_lesions: bool
     else:
         scores, places = speck_search.marks(response, layout.searched, sizes, _MARKS)
         places = places[:_FALSE_CROPS]
-    return {"spots": scores, "spot_crops": np.array([_crop(image, layout, at, _SPECK_CROP_MM) for at in places])}
+    return {"spots": scores, "spot_crops": np.array([_crop(image, layout, at, SPECK_CROP_MM) for at in places])}
 
 
 def _crop(image: Tensor, layout: Layout, at: np.ndarray, side_mm: float) -> np.ndarray:
     z = int(np.clip(round(at[0]), 0, len(image) - 1))
-    reach = [max(round(side_mm / 2 / size), 1) for size in layout.voxel_mm[1:]]
-    rows, cols = ((torch.arange(-n, n + 1) + round(at[a])).clamp(0, image.shape[a] - 1) for a, n in enumerate(reach, 1))
-    return functional.adaptive_avg_pool2d(image[z, rows][:, cols][None], _CROP_PIXELS)[0].numpy()
+    return square(image[z], layout.voxel_mm[1:], at[1:].tolist(), side_mm, _CROP_PIXELS)
+
+
+def _middle(specks: np.ndarray) -> np.ndarray:
+    return (specks.min(0) + specks.max(0)) / 2
+
+
+def _cluster_crop(image: Tensor, layout: Layout, specks: np.ndarray) -> np.ndarray:
+    """The maximum over the slices of its specks."""
+    slices = np.unique(specks[:, 0].round().clip(0, len(image) - 1)).astype(int)
+    plane = image[slices.tolist()].amax(0)
+    return square(plane, layout.voxel_mm[1:], _middle(specks)[1:].tolist(), CLUSTER_CROP_MM, 2 * _CROP_PIXELS)
