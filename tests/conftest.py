@@ -24,6 +24,15 @@ def shared_data():
     return DATA
 
 
+@pytest.fixture
+def reader():
+    """A browser, with the means to work a page's viewer."""
+    from tests.browser import open_reader
+
+    with open_reader() as opened:
+        yield opened
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_folders(tmp_path_factory):
     home = tmp_path_factory.mktemp("home")

@@ -126,13 +126,16 @@ def numbered(names: Sequence[str]) -> list[str]:
     return [name if count == 1 else f"{name}_{count}" for name, count in zip(names, counts, strict=True)]
 
 
-def named_methods(given: Sequence[MethodLike], keys: Keys, config_dir: Folder) -> Lineup:
-    """`keys` change every method that has them, or under a method's name, that one alone."""
+def named_methods(given: Sequence[MethodLike], called: Sequence[str | None], keys: Keys, config_dir: Folder) -> Lineup:
+    """`keys` change every method that has them, or under a method's name, that one alone.
+
+    `called` has a name for each, or None for its model's.
+    """
     if not given:
         raise InputError("There is nothing to compare. Give models=[fbp,mltr], checkpoints=[RUN], or both.")
     choices = list(map(choice, given))
     made = [method_of(base, changes, config_dir) for base, changes in choices]
-    names = numbered([method.name for method in made])
+    names = numbered([name or method.name for name, method in zip(called, made, strict=True)])
     methods, to_tune, known = [], {}, set(names)
     for (base, changes), method, name in zip(choices, made, names, strict=True):
         has, own = _keys_of(method), keys.get(name, {})

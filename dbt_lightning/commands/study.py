@@ -10,7 +10,7 @@ from dbt_lightning import _devices, config
 from dbt_lightning._devices import Device
 from dbt_lightning._files import check_output, remove_outdated, together, write_json
 from dbt_lightning.commands.declaration import declaration_of
-from dbt_lightning.commands.methods import inputs_of, named_methods, placed
+from dbt_lightning.commands.methods import inputs_of, is_name, named_methods, placed
 from dbt_lightning.commands.settings import (
     CheckpointLike,
     Choice,
@@ -22,6 +22,7 @@ from dbt_lightning.commands.settings import (
     recorded,
     without_arrays,
 )
+from dbt_lightning.commands.training.swept import SweptJob, finished_jobs
 from dbt_lightning.config import Folder
 from dbt_lightning.config.schema import Keys, annotations_of
 from dbt_lightning.errors import InputError, suggest
@@ -41,7 +42,7 @@ COMMON_OUTPUTS = ("metrics.json", "table.md", "table.tex", "report.html")
 @dataclass(frozen=True, kw_only=True)
 class StudySettings:
     checkpoints: CheckpointLike | list[CheckpointLike] | None = None
-    """More methods: .ckpt files, run folders, pretrained:NAME or wandb:ARTIFACT."""
+    """More methods: .ckpt files, the folders of runs or of sweeps, pretrained:NAME or wandb:ARTIFACT."""
     model: Keys | str | None = None  # a name is taken only to say that it belongs in models=
     """model.KEY sets a key of every method that has it, and model.NAME.KEY of that one alone. What is set is not
     tuned, and a method whose iterations are set is not tuned at all."""
@@ -71,12 +72,18 @@ class StudySettings:
             check_output(self.out, self.overwrite or bool(self.resume), folder=True)
 
     def listed(self, methods: Methods) -> list[MethodLike]:
-        """These methods, and then the checkpoints, of which none is taken for a model's name."""
-        return [*_as_list(methods), *(Path(c) if isinstance(c, str) else c for c in _as_list(self.checkpoints))]
+        """These methods, and then the checkpoints, which are never taken for a model's name. A sweep is its jobs."""
+        given = [*_as_list(methods), *(Path(c) if isinstance(c, str) else c for c in _as_list(self.checkpoints))]
+        listed: list[MethodLike] = []
+        for each in given:
+            jobs = [] if is_name(each, self.config_dir) else finished_jobs(each)
+            listed += jobs if jobs else [each]
+        return listed
 
     def lineup(self, given: Sequence[MethodLike]) -> Lineup:
         keys = {key: value for key, value in choice(self.model).changes.items() if value is not None}
-        return named_methods(given, keys, self.config_dir)
+        names = [each.name if isinstance(each, SweptJob) else None for each in given]
+        return named_methods(given, names, keys, self.config_dir)
 
     def run(
         self, study: Study, lineup: Lineup, inputs: Callable[[], Keys], outputs: Sequence[str], keep: bool = False

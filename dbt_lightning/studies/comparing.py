@@ -16,9 +16,9 @@ from dbt_lightning.models import Method
 from dbt_lightning.studies.case_files import Arrays
 
 
-def measured(case: Case, methods: Sequence[Method], *, with_volumes: bool, detailed: bool = True) -> Arrays:
+def measured(case: Case, methods: Sequence[Method], *, with_volumes: bool) -> Arrays:
     """Every method's measures on one case. `with_volumes` keeps the case as an example to look at."""
-    found, arrays = compare([case], methods, detailed=detailed), {}
+    found, arrays = compare([case], methods, detailed=True), {}
     rows = [
         vars(row) | {"values": {key: why_undefined(value) or float(value) for key, value in row.values.items()}}
         for row in found.rows
@@ -32,9 +32,9 @@ def measured(case: Case, methods: Sequence[Method], *, with_volumes: bool, detai
     return arrays | {"about": np.array(text)}
 
 
-def gathered(readings: Iterable[Arrays], methods: Sequence[Method], *, detailed: bool = True) -> Comparison:
+def gathered(readings: Iterable[Arrays], methods: Sequence[Method]) -> Comparison:
     """The comparison over all the cases that `measured` has read."""
-    comparison = Comparison({method.name: method.note for method in methods}, detailed)
+    comparison = Comparison({method.name: method.note for method in methods}, detailed=True)
     for arrays in readings:
         about = json.loads(str(arrays["about"]))
         comparison.warnings += about["warnings"]

@@ -4,7 +4,7 @@ import logging
 import os
 import shlex
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -12,7 +12,10 @@ from typing import TYPE_CHECKING, Literal
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
 from pytorch_lightning.utilities import rank_zero_only
+from torch.nn.utils import get_total_norm
+from torch.optim import Optimizer
 
+from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.training import wandb_client
 from dbt_lightning.training.data.batches import Batch
@@ -40,12 +43,13 @@ class Tracker(Logger):
     def __init__(
         self, folder: Path, run_id: str, run_name: str, group: str | None, config: Mapping[str, object], *,
         project: str | None = None, entity: str | None = None, offline: bool = False, tags: list[str] | None = None,
+        job_type: str = "train",
     ) -> None:  # fmt: skip
         super().__init__()
         self.folder, self.run_id, self._is_borrowed = folder, run_id, False
         self.run: Run | None = None
         self._run_name, self._group, self._config = run_name, group, dict(config)
-        self._project, self._entity, self._tags = project, entity, tags
+        self._project, self._entity, self._tags, self._job_type = project, entity, tags, job_type
         self.mode: Mode = "disabled"
         try:
             chosen = _mode_of(wandb_client.settings())
@@ -89,6 +93,7 @@ class Tracker(Logger):
                 project=self._project or own.project or "dbt-lightning",
                 entity=self._entity,
                 group=self._group,
+                job_type=self._job_type,
                 tags=self._tags,
                 config=self._config,
                 mode=self.mode,
@@ -133,21 +138,37 @@ class Tracker(Logger):
 
                 self.run.log({key: wandb.Image(figure), "step": step})
 
-    def log_results(
-        self, means: Mapping[str, Mapping[str, float | None]], name: str, score: float | None, best: Path
-    ) -> None:
-        """The comparison table, the network's own scores in the summary, and its best checkpoint as an artifact."""
+    def summarise(self, values: Mapping[str, object]) -> None:
+        if self.run is not None:
+            with self._guarded():
+                self.run.summary.update(dict(values))
+
+    def log_test(self, comparison: Comparison, name: str, picture: Path | None) -> None:
+        """Every method's means as scalars, and tables of them, of the cases and of the lesions."""
+        means, roles = comparison.means(), {name: "test", f"{name}_before": "parent"}
+        for method, values in means.items():
+            self.summarise({f"{roles.get(method, f'baseline/{method}')}/{key}": value for key, value in values.items()})
         if self.run is None:
             return
         with self._guarded():
             import wandb
 
-            if means:
-                measures = list(means[name])
-                rows = [[method, *(values.get(measure) for measure in measures)] for method, values in means.items()]
-                self.run.log({"comparison": wandb.Table(["method", *measures], rows)})
-                self.run.summary.update({f"test/{measure}": value for measure, value in means[name].items()})
-            self.run.summary["val/best_psnr_db"] = score
+            def table(rows: Sequence[Mapping[str, object]]) -> wandb.Table:
+                columns = [key for key in rows[0] if key != "subject"]  # a subject has the name of a user's folder
+                return wandb.Table(list(columns), [[row[key] for key in columns] for row in rows])
+
+            methods: list[dict[str, object]] = [{"method": method, **values} for method, values in means.items()]
+            sheets = {"comparison": methods, "cases": comparison.case_rows(), "lesions": comparison.lesion_rows()}
+            image = {"test/slices": wandb.Image(str(picture))} if picture else {}
+            self.run.log({key: table(rows) for key, rows in sheets.items() if rows} | image)
+
+    def log_checkpoint(self, best: Path, score: float | None) -> None:
+        self.summarise({"val/best_psnr_db": score})
+        if self.run is None:
+            return
+        with self._guarded():
+            import wandb
+
             artifact = wandb.Artifact(f"model-{self.run_id}", type="model", metadata={"val_psnr_db": score})
             artifact.add_file(str(best), name="best.ckpt")
             self.run.log_artifact(artifact, aliases=["best"])
@@ -166,7 +187,7 @@ class Tracker(Logger):
 
 
 class Monitor(Callback):
-    """Logs throughput, the share of time spent waiting for data, the learning rate and, if allowed, slice images."""
+    """Logs throughput, the share of time that waits for data, the learning rate, the gradient's norm and any slices."""
 
     def __init__(self, images: bool) -> None:
         self.images = images
@@ -178,6 +199,13 @@ class Monitor(Callback):
 
     def on_train_batch_start(self, *_: object) -> None:
         self._began = time.perf_counter()
+
+    def on_before_optimizer_step(self, trainer: Trainer, module: LightningModule, optimizer: Optimizer) -> None:
+        """The norm is that before any clipping."""
+        if optimizer is trainer.optimizers[0]:
+            parameters = (parameter for group in optimizer.param_groups for parameter in group["params"])
+            gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
+            module.log("train/gradient_norm", get_total_norm(gradients), batch_size=1)
 
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: object, batch: object, index: int
@@ -197,7 +225,7 @@ class Monitor(Callback):
         if self.images and shows and isinstance(module, ReconstructionModule) and module.example:
             scan, volume = module.example
             label = {} if scan.label is None else {"label": scan.label}
-            figure = slices_figure(label | {module.model_name: volume}, scan.geometry.grid)
+            figure = slices_figure(label | {module.model_name: volume}, scan.geometry.grid, with_error=bool(label))
             show = logger.log_figure if isinstance(logger, Tracker) else logger.experiment.add_figure  # type: ignore[union-attr]
             show("val/slices", figure, trainer.global_step)
         self._ended = time.perf_counter()

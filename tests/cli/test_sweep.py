@@ -45,6 +45,34 @@ def logged_keys(found):
     return {item.key or item.nested_key[0] for record in found for item in record.history.item}
 
 
+def summary_of(found):
+    return {item.key: json.loads(item.value_json) for record in found for item in record.summary.update if item.key}
+
+
+def test_wandb_gets_the_parent_the_baselines_and_a_refused_job_and_evaluate_takes_the_sweep(dbt, reader):
+    dbt("train", *JOB, "trainer.limit_test_batches=0", "out=parent")
+    words = ("init=parent", "baselines=[fbp]", "logger=wandb", "optimizer.lr=0.00123456,0.01,-1", "out=sweep")
+    dbt("train", "-m", *QUICK, *words, ok=False)
+    job = Path("sweep/optimizer.lr-0.01")
+    means, scalars = json.loads((job / "metrics.json").read_text()), summary_of(records(job))
+    for key, method in (("test", "dir_dbtnet"), ("parent", "dir_dbtnet_before"), ("baseline/fbp", "fbp")):
+        assert scalars[f"{key}/psnr_db"] == pytest.approx(means[method]["psnr_db"])
+    refused, tuned = records("sweep/optimizer.lr--1"), records(job)
+    assert [record.exit.exit_code for record in refused if record.HasField("exit")] == [1]
+    runs = [next(record.run for record in found if record.HasField("run")) for found in (refused, tuned)]
+    assert runs[0].run_group == runs[1].run_group and [run.job_type for run in runs] == ["refused", "fine-tune"]
+
+    reader.page.goto(Path("sweep/summary.html").absolute().as_uri())
+    reader.page.get_by_role("link", name="lr=0.01", exact=True).click()
+    assert reader.page.title().startswith("optimizer.lr=0.01: ")
+    reader.page.get_by_role("link", name="All jobs").click()
+    assert "before fine-tuning" in reader.page.locator("table").first.text_content()
+
+    said = dbt("evaluate", "models=[fbp]", "checkpoints=[sweep]", "cases=1", "validation_cases=0", "out=e")
+    assert set(json.loads(Path("e/metrics.json").read_text())) == {"fbp", "lr=0.00123", "lr=0.01"}
+    assert "optimizer.lr--1" in said.err
+
+
 def test_a_two_by_two_sweep_leaves_four_runs_in_wandb_and_in_the_summary(dbt):
     words = (
         "train",
@@ -63,7 +91,7 @@ def test_a_two_by_two_sweep_leaves_four_runs_in_wandb_and_in_the_summary(dbt):
     }
     assert [(row["cases"], row["rank"]) for row in rows] == [("A", "1"), ("A", "2"), ("B", "1"), ("B", "2")]
     assert rows[0]["geometry"] == rows[1]["geometry"] and float(rows[0]["val_psnr_db"]) >= float(rows[1]["val_psnr_db"])
-    assert Path("sweep/summary.html").read_text().count("<img") == 2
+    assert Path("sweep/summary.html").read_text(encoding="utf-8").count("<img") == 2 + 2 + 4  # pairs, keys, jobs
     runs = []
     for row in rows:
         found = records(Path("sweep", row["folder"]))
@@ -71,6 +99,9 @@ def test_a_two_by_two_sweep_leaves_four_runs_in_wandb_and_in_the_summary(dbt):
         settings = {item.key: json.loads(item.value_json) for item in runs[-1].config.update}
         assert settings["loss"]["name"] == row["loss"] and row["loss"] in runs[-1].display_name
         assert {"train/loss", "val/psnr_db", "speed/samples_per_s", "val/slices", "comparison"} <= logged_keys(found)
+        assert {"train/gradient_norm", "cases", "lesions", "test/slices"} <= logged_keys(found)
+        assert summary_of(found)["parameters"] == int(row["parameters"]) > 0 and runs[-1].job_type == "train"
+        assert f"loss={row['loss']}" in Path("sweep", row["folder"], "report.html").read_text().split("</title>")[0]
         assert "best.ckpt" in [entry.path for record in found for entry in record.artifact.manifest.contents]
     assert len({run.run_id for run in runs}) == 4 and len({run.run_group for run in runs}) == 1
 

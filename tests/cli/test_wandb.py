@@ -108,6 +108,14 @@ def test_the_shipped_sweep_runs_under_an_agent(dbt, server):
     assert [(name, run["project"]) for name, run in server.runs.items()] == [("trial1", "study")]
 
 
+def test_a_trial_that_is_refused_gets_a_failed_run(dbt, server):
+    os.environ.update(WANDB_SWEEP_ID="sweep1", WANDB_RUN_ID="trial3", WANDB_PROJECT="study")
+    dbt("train", *tiny.QUICK, "model.no_such_key=1", ok=False)
+    assert not server.requests  # since that has logger=none
+    assert "no_such_key" in dbt("train", "model.no_such_key=1", ok=False).err
+    assert '"exitcode":1' in server.runs["trial3"]["lines"].replace(" ", "")
+
+
 def test_a_function_under_an_agent_logs_to_the_run_that_it_opened(server):
     os.environ.update(WANDB_SWEEP_ID="sweep1", WANDB_RUN_ID="trial2", WANDB_PROJECT="study")
     with wandb.init() as opened:

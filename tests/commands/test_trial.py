@@ -1,7 +1,9 @@
 """`dbt trial`, on a small scanner with wide pixels and large specks."""
 
 import csv
+import html
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -33,7 +35,11 @@ def test_arms_share_their_breasts_and_less_dose_shows_less(dbt):
         assert full["mass_auc_low"] <= full["mass_auc"] <= full["mass_auc_high"]
     rows = list(csv.DictReader(Path("t/differences.csv").read_text().splitlines()))
     assert {"all", "scattered"} <= {row["group"] for row in rows}
-    first = rows[0]
+    first, page = rows[0], Path("t/report.html").read_text(encoding="utf-8")
+    assert float(first["p_bonferroni"]) == pytest.approx(min(28 * float(first["p"]), 1))
+    highest = max(metrics, key=lambda arm: metrics[arm]["mass_auc"])
+    assert re.search(f"Mass AUC: “{re.escape(html.escape(highest))}” (is higher than|and .* are equal)", page)
+    assert "only 3 breasts" in page and "Breasts to show it" not in page and "<h3>Clusters</h3>" in page
     assert float(first["difference"]) == pytest.approx(
         metrics[first["arm"]]["mass_auc"] - metrics[first["versus"]]["mass_auc"]
     )

@@ -20,6 +20,7 @@ Curves = Mapping[str, Mapping[str, tuple[Sequence[float], Sequence[float]]]]
 
 KINDS = {"calcification": "Calcifications", "mass": "Masses"}
 _MOST_POINTS = 1500
+_LONGEST_TICK = 18  # letters, beyond which methods are numbered and named in a legend
 
 
 def panels(count: int, width: float = 5.2, most_columns: int = 2) -> tuple[Figure, list[Axes]]:
@@ -122,12 +123,17 @@ def box_plots(comparison: Comparison, measures: Sequence[str]) -> Figure | None:
     if not values:
         return None
     figure, axes = panels(len(values), max(2.8, 0.5 * len(methods)), 4 if len(methods) <= 6 else 2)
+    has_room = max(map(len, methods)) <= _LONGEST_TICK
+    if not has_room:
+        lines = (Line2D([], [], color=_colour(comparison, name)) for name in methods)
+        legend(figure, {f"{n}: {name}": line for n, (name, line) in enumerate(zip(methods, lines, strict=True), 1)})
     for panel, (key, columns) in zip(axes, values.items(), strict=True):
         panel.boxplot(columns, showfliers=False, widths=0.55, medianprops={"color": "black"})
         for place, (method, column) in enumerate(zip(methods, columns, strict=True), 1):
             beside = place + np.linspace(-0.15, 0.15, len(column))
             panel.plot(beside, column, ".", color=_colour(comparison, method), alpha=0.75)
-        panel.set_xticks(range(1, len(methods) + 1), [plain(name, 1000) for name in methods], rotation=35, ha="right")
+        if has_room:
+            panel.set_xticks(range(1, len(methods) + 1), map(plain, methods), rotation=35, ha="right")
         panel.set_title(MEASURES[key].heading, size=10)
         if MEASURES[key].style.endswith("%"):
             panel.yaxis.set_major_formatter(PercentFormatter(1))
@@ -172,13 +178,13 @@ def bland_altman_plots(comparison: Comparison, measure: str, error: str) -> Figu
 
 def forest_plot(differences: Mapping[str, Interval], axis_label: str) -> Figure:
     """Each difference with its interval, from the top down."""
-    names = list(map(plain, differences))
-    figure, (panel,) = panels(1, 8.0)
-    figure.set_figheight(0.9 + len(names) * (0.12 + 0.16 * max(name.count("\n") + 1 for name in names)))
+    names = [plain(name, 30) for name in differences]
+    figure, (panel,) = panels(1, 5.8)
+    figure.set_figheight(1.0 + len(names) * (0.12 + 0.16 * max(name.count("\n") + 1 for name in names)))
     for place, found in enumerate(differences.values()):
         panel.plot([found.low, found.high], [place] * 2, color=colour(0))
         panel.plot(found.mean, place, "o", color=colour(0))
     panel.axvline(0, color="black", linewidth=0.8)
     panel.set_yticks(range(len(names)), names)
-    panel.set(xlabel=plain(axis_label, 70), ylim=(len(names) - 0.5, -0.5))
+    panel.set(xlabel=plain(axis_label, 45), ylim=(len(names) - 0.5, -0.5))
     return figure

@@ -48,10 +48,12 @@ def crops_figure(rows: Mapping[str, Sequence[Crop]], titles: Sequence[str], *, o
     """Each crop is shown about its own median. A row has one window width, or with `one_scale` a column has."""
     figure = Figure(figsize=(_INCHES * len(titles) + 1.6, _INCHES * len(rows) + 0.3), dpi=110, layout="compressed")
     panels = figure.subplots(len(rows), len(titles), squeeze=False)
-    contrasts = np.zeros(panels.shape)
+    contrasts = np.full(panels.shape, np.nan)
     for row, crops in enumerate(rows.values()):
         contrasts[row, : len(crops)] = [np.percentile(c.pixels, 99.9) - np.median(c.pixels) for c in crops]
-    whites = np.broadcast_to(contrasts.max(0 if one_scale else 1, keepdims=True), panels.shape)
+    # The median keeps one crop with a strong edge from flattening its whole row.
+    whites = np.nanmax(contrasts, 0, keepdims=True) if one_scale else 1.3 * np.nanmedian(contrasts, 1, keepdims=True)
+    whites = np.broadcast_to(whites, panels.shape)
     for panel in panels.flat:
         panel.set(xticks=[], yticks=[], frame_on=False)
     for panel, title in zip(panels[0], titles, strict=True):

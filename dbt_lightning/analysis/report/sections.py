@@ -50,7 +50,7 @@ def write_report(
             ),
             html_figure(charts.line_profiles(first, comparison), f"Line profiles of {through}"),
         ]
-        if gallery := lesions_figure(examples):
+        if comparison.detailed and (gallery := lesions_figure(examples)):
             about = "The same lesions by each method, in the slice of their centres. A column has one window width."
             sections["Lesions up close"] = [html_figure(gallery, about, photo=True)]
     sections |= {

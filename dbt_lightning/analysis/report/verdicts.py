@@ -21,6 +21,11 @@ def p_equals(p: float) -> str:
     return f"p {'= ' * (not p < 1e-4)}{p_text(p)}"
 
 
+def quoted(name: str) -> str:
+    """A name of several words, set off from the sentence around it."""
+    return f"“{name}”" if " " in name else name
+
+
 def higher_first(first: str, second: str, test: PairedTest) -> tuple[str, str, PairedTest]:
     """The test of `first` less `second`, turned round if that is negative."""
     mean, low, high, count = test.difference
@@ -31,6 +36,7 @@ def higher_first(first: str, second: str, test: PairedTest) -> tuple[str, str, P
 
 def verdict(measure: Measure, first: str, second: str, test: PairedTest) -> str:
     """Which is higher, by how much, and whether that is significant. `test` is of the first less the second."""
+    first, second = quoted(first), quoted(second)
     higher, lower, test = higher_first(first, second, test)
     mean, low, high, _ = test.difference
     if why := why_undefined(mean):

@@ -36,8 +36,7 @@ def compared(
     """`split_by` tunes on scans that have no label. `cache` is a folder for the baselines' tunings and volumes."""
 
     def read(number: int, arms: Arms) -> Arrays:
-        detailed = split_by is not None
-        return measured(cases[number](), arms["tuning"], with_volumes=number <= detailed, detailed=detailed)
+        return measured(cases[number](), arms["tuning"], with_volumes=number <= (split_by is not None))
 
     goal = split_by or "psnr_db"
     condition = _CachedCondition(validation, goal, folder=cache) if cache else Condition(validation, goal)
@@ -46,7 +45,7 @@ def compared(
         conditions={"tuning": condition}, cases={f"case {n + 1}": partial(read, n) for n in range(len(cases))}
     )
     readings = study.run(Lineup([*methods, *trained], {method.name: () for method in baselines}))
-    return gathered(readings.cases.values(), readings.arms["tuning"], detailed=split_by is not None)
+    return gathered(readings.cases.values(), readings.arms["tuning"])
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from dbt_lightning.errors import InputError
 from dbt_lightning.io.migrations import migrate_run_config
 
 FORMAT_VERSION = 1
-_OURS = ("config.yaml", "run.json", "metrics.json", "report.html", "checkpoints", "wandb", "csv", "tensorboard")
+_RESULTS = ("metrics.json", "report.html", "cases.csv", "slices.png")
+_OURS = ("config.yaml", "run.json", *_RESULTS, "checkpoints", "wandb", "csv", "tensorboard")
 
 
 class RunFolder:

@@ -24,6 +24,7 @@ from dbt_lightning.commands.training.agent import trial_id
 from dbt_lightning.commands.training.folder import RunFolder
 from dbt_lightning.commands.training.plan import Plan
 from dbt_lightning.commands.training.settings import Training
+from dbt_lightning.commands.training.swept import rounded
 from dbt_lightning.commands.training.trainer import for_a_stream, is_a_rank, make_trainer, quieten, trainer_options
 from dbt_lightning.config import Keys, Node, methods, targets
 from dbt_lightning.errors import InputError, describe, is_out_of_memory
@@ -86,7 +87,8 @@ class Job:
             self.module.model.trained_on = self.parent.trained_on  # which a checkpoint of step 0 keeps
         self.loggers = parts.loggers(job, plan, self.folder.path)
         is_users = not isinstance(self.data, ScanData) or self.data.source.holds_users_data
-        ours = [Monitor(self.tracking.upload_user_images or not is_users), self.saver]
+        self.logs_images = self.tracking.upload_user_images or not is_users
+        ours = [Monitor(self.logs_images), self.saver]
         if isinstance(self.data, ScanData):
             options = for_a_stream(options, lambda key: not plan.resume or f"trainer.{key}" in plan.changes)
         if not self.module.automatic_optimization and "trainer.gradient_clip_val" not in plan.changes:
@@ -173,10 +175,11 @@ class Job:
         if parent and not (self.folder.checkpoints / "parent.ckpt").exists():
             with atomic_write(self.folder.checkpoints / "parent.ckpt") as scratch:
                 scratch.write_bytes(parent)
+        count = sum(parameter.numel() for parameter in (self.model or self.module).parameters())
+        self.folder.record(parameters=count)
         self.folder.record(status="running", error=None, **self.mark)  # first, or a longer run could seem finished
         self.folder.write_config(self.values)
         _devices.announce(self.trainer.strategy.root_device)
-        count = sum(parameter.numel() for parameter in (self.model or self.module).parameters())
         steps, epochs = last_step(self.trainer), self.trainer.max_epochs or -1
         length = f"for {steps} steps" if steps > 0 else f"for {epochs} epochs" if epochs > 0 else "until it is stopped"
         log.info(f"Model {self.name} with {count:,} parameters, {length}, into {job.out}.")
@@ -196,10 +199,12 @@ class Job:
             state = self.folder.state()  # a resumed run stays in the project that an agent or the environment chose
             keys = ("project", "entity", "tags", "offline")
             options: Node = {key: getattr(self.tracking, key) or state.get(key) for key in keys}
+            options["job_type"] = "fine-tune" if self.parent else "train"
             tracker = Tracker(
                 self.folder.path, state["id"], state.get("name", ""), state.get("group"), shared, **options
             )
             tracker.start()
+            tracker.summarise({"parameters": state.get("parameters")})
             if tracker.run:
                 self.folder.record(project=tracker.run.project, entity=tracker.run.entity or None)
         # Ranks must agree on whether they have a logger, since Lightning broadcasts its folder.
@@ -230,6 +235,7 @@ class Job:
 
     def _fit(self) -> None:
         keep_freed_memory()
+        began = time.perf_counter()
         try:
             self.trainer.fit(self.module, datamodule=self.data, ckpt_path=self.start_from, weights_only=True)
         except (MisconfigurationException, ValueError) as error:
@@ -246,6 +252,11 @@ class Job:
             raise
         finally:
             self.saver.restore_signals()
+            if self.writes:
+                with suppress(OSError):
+                    self.folder.record(
+                        training_s=self.folder.state().get("training_s", 0) + time.perf_counter() - began
+                    )
         if self.trainer.global_step < last_step(self.trainer):
             self.notes.append(f"Training stopped early, at step {self.trainer.global_step}.")
             log.info(self.notes[-1])
@@ -266,14 +277,20 @@ class Job:
         if self.model is not None:
             self.model.float().load_state_dict(best.weights)  # whatever trainer.precision was
             self.model.trained_on, self.model.trained_ranges = best.geometry, best.ranges
+        comparison = None
         if self.model is not None:
             cases, projector = cases_of(self.data), getattr(self.module, "projector", Projector)
             trained = [*filter(None, [self.parent]), Method(self.name, self.model)]
             cache = self.config.data.get("cache") is not False
-            self.comparison = outcome.test(self.baselines, trained, cases, self.trainer, cache, projector)
+            comparison = outcome.test(self.baselines, trained, cases, self.trainer, cache, projector)
             self.folder.record(cases=outcome.validation_key(cases, self.trainer))
             notes[0] = f"{self.data.geometry}. {notes[0]}" if isinstance(self.data, ScanData) else notes[0]
-        title = f"{self.name} on {geometry.name}" if geometry else self.name
-        means = outcome.write(self.folder.path, self.comparison, self.name, title, notes, self.saver.curves)
+        swept = [f"{key}={rounded([value])[0]}" for key, value in self.folder.state().get("swept", {}).items()]
+        which = ", ".join(swept) or self.folder.path.absolute().name
+        title = f"{which}: {self.name}" + (f" on {geometry.name}" if geometry else "")
+        outcome.write(self.folder.path, comparison, self.name, title, notes, self.saver.curves)
+        self.comparison = comparison and outcome.brief(comparison)
+        if tracker and comparison:
+            tracker.log_test(comparison, self.name, self.folder.path / "slices.png" if self.logs_images else None)
         if tracker:
-            tracker.log_results(means, self.name, self.saver.best_psnr_db, best.path)
+            tracker.log_checkpoint(best.path, self.saver.best_psnr_db)

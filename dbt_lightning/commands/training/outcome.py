@@ -6,19 +6,23 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from matplotlib.figure import Figure
 from pytorch_lightning import Trainer
 
-from dbt_lightning._files import write_json, write_text
+from dbt_lightning._files import atomic_write, write_json, write_text
 from dbt_lightning._resources import cache_folder
 from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.comparison.scoring import Case
 from dbt_lightning.analysis.comparison.unlabelled import unlabelled_case
+from dbt_lightning.analysis.measures.catalog import FIDELITY, RUN
 from dbt_lightning.analysis.report import html_page, write_report
+from dbt_lightning.analysis.report.page import tag
+from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.commands.training.baselines import compared
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.models import Method
 from dbt_lightning.projector import Projector
-from dbt_lightning.studies.tables import comparison_rows, write_for_papers
+from dbt_lightning.studies.tables import comparison_rows, write_csv, write_for_papers
 from dbt_lightning.training.data.cases import Cases
 
 log = logging.getLogger(__name__)
@@ -78,6 +82,22 @@ def _against_the_strongest(means: dict[str, dict[str, float | None]], name: str)
     return f"Against the strongest baseline: {', and '.join(parts)}." if parts else None
 
 
+def brief(comparison: Comparison) -> Comparison:
+    """With labels, only the measures of the whole volume: what a run reports. cases.csv and W&B get the rest."""
+    if "psnr_db" not in comparison.measures:
+        return comparison
+    whole = [row for row in comparison.rows if not row.lesion]
+    rows = [replace(row, values={k: v for k, v in row.values.items() if k in FIDELITY | RUN}) for row in whole]
+    return replace(comparison, rows=rows, detailed=False)
+
+
+def _picture(comparison: Comparison, name: str) -> Figure:
+    """The first test case by this method, beside its label and its error."""
+    example = comparison.examples[0]
+    label = {} if example.label is None else {"label": example.label}
+    return slices_figure(label | {name: example.volumes[name]}, example.grid, with_error=bool(label))
+
+
 def write(
     folder: Path,
     comparison: Comparison | None,
@@ -85,9 +105,9 @@ def write(
     title: str,
     notes: list[str],
     curves: Mapping[str, Sequence[Sequence[float]]],
-) -> dict[str, dict[str, float | None]]:
-    """Write report.html and metrics.json, and return the means."""
-    means = comparison.means() if comparison else {}
+) -> None:
+    """Write report.html and metrics.json, and what a sweep's summary needs of the test."""
+    means = brief(comparison).means() if comparison else {}
     before, after = (means.get(method, {}).get("psnr_db") for method in (f"{name}_before", name))
     if before is not None and after is not None:
         notes = [*notes, f"Fine-tuning took the test PSNR from {before:.2f} dB to {after:.2f} dB."]
@@ -95,12 +115,16 @@ def write(
     if margins := _against_the_strongest(means, name):
         notes = [margins, *notes]
         log.info(margins)
+    if (folder.parent / "sweep.json").exists():
+        notes = [tag("a", f"All jobs of {folder.parent.name}", href="../summary.html"), *notes]
     if comparison:
         drawn = {_CURVES[key]: {name: tuple(zip(*points, strict=True))} for key, points in curves.items() if points}
-        write_for_papers(folder / "table", comparison_rows(comparison))
-        write_report(folder / "report.html", comparison, title=title, notes=notes, curves=drawn)  # type: ignore[arg-type]
+        write_for_papers(folder / "table", comparison_rows(brief(comparison)))
+        write_csv(folder / "cases.csv", comparison.case_rows())
+        with atomic_write(folder / "slices.png") as scratch:
+            _picture(comparison, name).savefig(scratch, dpi=80, bbox_inches="tight")
+        write_report(folder / "report.html", brief(comparison), title=title, notes=notes, curves=drawn)  # type: ignore[arg-type]
     else:
         write_text(folder / "report.html", html_page(title, {}, notes=[*notes, _UNTESTED]))
     write_json(folder / "metrics.json", means)
     log.info(f"Wrote {folder / 'report.html'}, with metrics.json and checkpoints/ beside it.")
-    return means

@@ -30,6 +30,7 @@ from dbt_lightning.commands.training.agent import trial_id
 from dbt_lightning.commands.training.folder import FORMAT_VERSION, RunFolder
 from dbt_lightning.commands.training.objects import Objects
 from dbt_lightning.commands.training.ranks import is_first_rank
+from dbt_lightning.commands.training.refusal import track_refusal
 from dbt_lightning.commands.training.resolution import composed, resolve
 from dbt_lightning.commands.training.run import changes_in, train
 from dbt_lightning.commands.training.settings import GROUPS, Changes, Settings
@@ -197,6 +198,8 @@ class _Task:
             log.warning(f"Job {run.path.name} failed: {error}")
             if not isinstance(failure, InputError) and is_first_rank():
                 write_text(run.path / "error.txt", traceback.format_exc())
+            if not run.is_started and is_first_rank():
+                track_refusal(overrides, self.config_dir, run.path, run.path.name, self.group)
         if is_first_rank():
             kept = run.state().get("status") == "finished"  # a finished job stays so, even if it was asked for wrongly
             run.record(

@@ -43,9 +43,9 @@ def findings(figures: Figures) -> list[str]:
         pair = (best, second) if (best, second) in tests else (second, best)
         said.append(verdicts.verdict(MEASURES[measure], *pair, tests[pair]))
         ordered = (verdicts.higher_first(*pair, test) for pair, test in tests.items() if verdicts.is_significant(test))
-        beaten = [lower for higher, lower, _ in ordered if higher == best]
+        beaten = [verdicts.quoted(lower) for higher, lower, _ in ordered if higher == best]
         if len(shares) > 2:
-            said[-1] += f" {best} is significantly above {'; '.join(beaten) or 'no other arm'}."
+            said[-1] += f" The highest arm is significantly above {', '.join(beaten) or 'none of the others'}."
     return said + verdicts.caution(len(figures.density), "breasts")
 
 
@@ -99,15 +99,19 @@ def curves(figures: Figures) -> Figure:
 
 def _galleries(figures: Figures) -> list[object]:
     order = "from the clearest to the faintest over all arms"
-    made = [
-        (_lesions(figures, "mass"), f"The same masses in every arm, {order}."),
-        (_lesions(figures, "cluster"), f"The same clusters, {order}, as the maximum over their specks' slices."),
-        (_lesions(figures, "speck"), f"The same single specks, {order}."),
-        (_false_masses(figures), "Each arm's own sites that look most like a mass, and have none."),
-        (_false_specks(figures), "Each arm's own strongest marks where there is no speck."),
+    made = {
+        "Masses": (_lesions(figures, "mass"), f"The same in every arm, {order}."),
+        "Clusters": (_lesions(figures, "cluster"), f"The maximum over the slices of their specks, {order}."),
+        "Single specks": (_lesions(figures, "speck"), f"The same in every arm, {order}."),
+        "False masses": (_false_masses(figures), "Each arm's own sites that look most like a mass, and have none."),
+        "False specks": (_false_specks(figures), "Each arm's own strongest marks where there is no speck."),
+    }
+    content: list[object] = [
+        "A ring marks each lesion. A crop is shown about its median, and a row has one window width."
     ]
-    about = "A ring marks each lesion. Each crop is shown about its own median, and an arm's row has one window width."
-    return [about, *(html_figure(figure, caption, photo=True) for figure, caption in made if figure)]
+    for title, (figure, caption) in made.items():
+        content += [tag("h3", title), html_figure(figure, caption, photo=True)] if figure else []
+    return content
 
 
 def _joined(figures: Figures, name: str, state: str, reading: str) -> np.ndarray:

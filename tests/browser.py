@@ -1,5 +1,8 @@
+"""Opening the pages in Chromium."""
+
 import re
 import shutil
+from contextlib import contextmanager
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -60,21 +63,15 @@ class Reader:
         return tuple(map(int, re.search(r"voxel \[(\d+), (\d+), (\d+)\]", self.readout()).groups()))
 
 
-@pytest.fixture(scope="module")
-def browser():
-    """For one module only, since Playwright keeps an event loop running."""
+@contextmanager
+def open_reader():
+    """Its page is offline, and must raise no error."""
     path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if path is None:
         pytest.skip("there is no Chromium on the PATH")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
-
-
-@pytest.fixture
-def reader(browser):
-    """Its page is offline, and must raise no error."""
-    page, errors = browser.new_page(viewport={"width": 1280, "height": 800}, offline=True), []
-    page.on("pageerror", lambda error: errors.append(error))
-    yield Reader(page)
-    page.close()
+        browser = playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
+        page, errors = browser.new_page(viewport={"width": 1280, "height": 800}, offline=True), []
+        page.on("pageerror", lambda error: errors.append(error))
+        yield Reader(page)
     assert not errors
