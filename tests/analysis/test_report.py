@@ -53,6 +53,7 @@ def test_the_report_shows_its_volumes_side_by_side_with_error_maps(report, reade
     assert gland - fat > 120
     assert blurred == pytest.approx((fat + gland) / 2, abs=3)
     reader.click("Error maps")
+    assert reader.page.locator("#panels output").nth(1).text_content() == "0.06500 /mm, error -0.01500 /mm"
     (red, _, blue), no_error = (reader.colour_at(1, (3, -8.5, x)) for x in (-7.5, -17.5))
     assert blue == 255 and red < 150 and no_error == [255, 255, 255]
     assert reader.page.evaluate("[...document.images].every((image) => image.naturalWidth)")

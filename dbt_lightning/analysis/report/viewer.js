@@ -120,10 +120,12 @@ async function render() {
   const under = pointer && voxelAt(shown, pointer.pane.pointUnder(shown, now, pointer.event));
   const isInside = under?.every((index, a) => index >= 0 && index < shown.shape[a]);
   const [at, cut] = isInside ? [under, pointer.pane.plane.cut] : [now.at, 0];
-  const valueOf = async (layer) => {
-    const { values, isWhole } = await readBox(layer, slabAround(shown, now, at, cut));
-    const unit = shown.scales[layer.scale].absolute ? " /mm" : "";
-    return !isWhole ? "" : Number.isNaN(values[0]) ? "left out" : values[0].toFixed(clamp(layer.decimals, 0, 100)) + unit;
+  const valueOf = async (layer, label) => {
+    const read = (each) => readBox(each, slabAround(shown, now, at, cut));
+    const [{ values, isWhole }, truth] = [await read(layer), label && (await read(label))];
+    const text = (value) => value.toFixed(clamp(layer.decimals, 0, 100)) + (shown.scales[layer.scale].absolute ? " /mm" : "");
+    if (!isWhole || Number.isNaN(values[0])) return isWhole ? "left out" : "";
+    return text(values[0]) + (truth?.isWhole ? `, error ${text(values[0] - truth.values[0])}` : "");
   };
   const contents = await Promise.all(places.map(async ({ panes }, n) => {
     const layer = shown.layers[now.all ? n : now.layer];
@@ -131,11 +133,11 @@ async function render() {
     const [label, doubt] = [now.errors && !isFirst && shown.layers[0], now.doubt && isFirst && shown.uncertainty];
     const read = (pane, each) => each && pane.read(shown, now, each);
     const pictures = await Promise.all(panes.map(async (pane) => ({ picture: await read(pane, layer), label: await read(pane, label), doubt: await read(pane, doubt) })));
-    return { layer, pictures, name: layer.name + (label ? ", error" : ""), value: (await valueOf(layer)) + (doubt ? ` ± ${await valueOf(doubt)}` : "") };
+    return { layer, pictures, value: (await valueOf(layer, label)) + (doubt ? ` ± ${await valueOf(doubt)}` : "") };
   }));
-  contents.forEach(({ layer, pictures, name, value }, n) => {
+  contents.forEach(({ layer, pictures, value }, n) => {
     const shades = now.windows.slice(2 * layer.scale, 2 * layer.scale + 2);
-    Object.assign(places[n].name, { textContent: name, title: name });
+    Object.assign(places[n].name, { textContent: layer.name, title: layer.name });
     Object.assign(places[n], { pictures }).value.value = value;
     places[n].panes.forEach((pane, k) => pane.paint(shown, now, shades, pictures[k]));
   });
