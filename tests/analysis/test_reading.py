@@ -7,6 +7,7 @@ from PIL import Image
 
 import dbt_lightning as api
 from dbt_lightning.analysis.report import reading
+from dbt_lightning.analysis.report.pictures import display_window
 
 
 @pytest.mark.parametrize("flip_rows", [False, True])
@@ -20,6 +21,17 @@ def test_a_speck_lies_in_the_mammogram_where_the_middle_view_casts_it(flip_rows)
     cast = np.array([y, x]) * (source - grid.low_mm[0]) / (source - z)
     row, col = np.argwhere(image.numpy() == 1).mean(0)
     assert (row + 0.5, col + 0.5 - image.shape[1] / 2) == pytest.approx(cast, abs=1)
+
+
+def test_an_implant_leaves_fat_and_gland_apart():
+    geometry = api.scanner("ge_senoclaire", binning=10, thickness_mm=40)
+    grid = geometry.grid.crop(1, 0, 60).crop(2, 100, 206)
+    volume = torch.full(grid.shape, 0.05)
+    volume[:, 35:55, 60:90], volume[5:35, :25, 10:70] = 0.08, 0.25
+    black, white = display_window(volume)
+    assert black < 0.05 and 0.08 < white < 0.1
+    image = reading.synthetic_mammogram(volume, grid, geometry)
+    assert image[45, image.shape[1] * 7 // 10] - image[45, image.shape[1] * 3 // 10] > 0.5
 
 
 def test_reconstruct_writes_both_and_replaces_no_other_file(dbt):

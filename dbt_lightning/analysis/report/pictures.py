@@ -26,7 +26,7 @@ def _thinned(volume: Tensor) -> tuple[Tensor, int]:
 
 
 def display_window(volume: Tensor) -> tuple[float, float]:
-    """Black and white, such that fat is dark grey and gland light grey. Calcifications saturate."""
+    """Black and white, such that fat is dark grey and gland light grey. Calcifications and implants saturate."""
     values = sample(volume)
     if not len(values) or values.min() == values.max():
         level = float(values[0]) if len(values) else 0.0
@@ -35,7 +35,10 @@ def display_window(volume: Tensor) -> tuple[float, float]:
         low, high = np.percentile(values, [0.5, 99.8])  # filtered backprojection: air is not the darkest
     else:
         tissue = sample((few := _thinned(volume)[0])[breast_mask(few)])
-        low, high = np.percentile(tissue if len(tissue) else values, [15, 99.5])
+        tissue = tissue if len(tissue) else values
+        if 0 < 2.5 * (middle := np.median(tissue)) < np.percentile(tissue, 99.5):  # an implant would flatten the rest
+            tissue = tissue[tissue < 1.6 * middle]
+        low, high = np.percentile(tissue, [15, 99.5])
         width = max(high - low, 0.2 * abs(high))
         low, high = low - 0.45 * width, high + 0.12 * width
     return (float(low), float(high)) if high > low else (float(values.min()), float(values.max()))

@@ -22,6 +22,7 @@ MOST_VOXELS_WITH_AIR = 20_000_000
 _MARGIN_MM = 5.0
 _FULL_DOUBT_PER_MM = 0.02  # about two thirds of the step from fat to gland
 _EQUALISED = 0.85  # the share of the fat's attenuation that is taken off, so that the thin rim shows with the rest
+_IMPLANT_SHARE = 0.02  # of the breast that is denser than any soft tissue, beyond which that part sets no window
 _SPECK_GAIN = 1.5  # more weight for what is denser than any soft tissue
 
 
@@ -62,16 +63,20 @@ def synthetic_mammogram(volume: Tensor, grid: Grid, scanner: Geometry, absolute:
     )
     tissue = tissue_level(volume)
     fat = float(np.percentile(values, 15)) if len(values := (picked := sample(volume))[picked > 0.6 * tissue]) else 0.0
-    image, path = torch.zeros(2, *view.detector_shape, dtype=torch.float32)
+    has_implant = absolute and np.sum(values > 2 * tissue) > _IMPLANT_SHARE * len(values)
+    image, path, implant = torch.zeros(3, *view.detector_shape, dtype=torch.float32)
     for start in range(0, grid.shape[0], 8):  # in slabs, to hold no second volume
         slab = volume[start : start + 8].contiguous()
         project = Projector(view.with_grid(grid.crop(0, start, start + len(slab))))
         if absolute:
             path += project(slab.clamp(0, fat))[0]
+            if has_implant:
+                implant += project((slab - 2 * tissue).clamp_(min=0))[0]
             slab = slab + _SPECK_GAIN * (slab - 2 * tissue).clamp_(min=0)
         image += project(slab)[0]
     image -= _EQUALISED * path
-    inside = sample(image[path > 0.3 * path.max()] if absolute and path.max() > 0 else image)
+    soft = (path > 0.3 * path.max()) & (implant <= 0.01 * implant.max())
+    inside = sample(image[soft] if soft.any() else image)
     black, white = np.percentile(inside, [0.5, 99.8]).tolist()
     black = 0.3 * black if absolute else black
     return ((image - black) / (1.15 * (white - black) or 1)).clamp_(0, 1)
