@@ -10,6 +10,7 @@ from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.analysis.measures.catalog import MEASURES, Measure
 from dbt_lightning.analysis.report.examples import shown
 from dbt_lightning.analysis.report.pictures import slices_figure
+from dbt_lightning.analysis.report.sections import findings
 from dbt_lightning.commands.benchmark_cases import SUITES, VERSIONS, mass_auc
 from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.study import Methods, StudySettings, print_results, settings_of
@@ -88,5 +89,11 @@ def _write_report(path: Path, title: str, results: Results, breasts: Comparison)
     examples = (shown(example, breasts.methods) for example in breasts.examples)
     pictures = [report.html_figure(slices_figure(each.volumes, each.grid), each.case, photo=True) for each in examples]
     table = ["Means, with their 95% confidence intervals over breasts.", report.html_table(results.table)]
-    sections = {"Scores": table, "Examples": pictures, "How the methods were set": results.notes[1:] or ["As given."]}
-    write_text(path, report.html_page(title, sections, notes=results.notes[:1]))
+    sections = {
+        "Which is ahead": findings(breasts),
+        "Scores": table,
+        "Examples": pictures,
+        "How the methods were set": results.notes[1:] or ["As given."],
+    }
+    filled = {heading: content for heading, content in sections.items() if content}
+    write_text(path, report.html_page(title, filled, notes=results.notes[:1]))

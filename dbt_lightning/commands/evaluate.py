@@ -9,6 +9,7 @@ from dbt_lightning import __version__, config
 from dbt_lightning._files import write_text
 from dbt_lightning.analysis import report
 from dbt_lightning.analysis.comparison.summaries import statistics_rows
+from dbt_lightning.analysis.report.verdicts import quoted
 from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.evaluate_cases import Scans, Simulated, Source
 from dbt_lightning.commands.evaluate_keys import Breasts, Measuring, Simulation, refuse_idle
@@ -111,7 +112,7 @@ def evaluate(methods: Methods, scans: ScanLike | Sequence[ScanLike] | None = Non
             about = {"format_version": 2, "dbt_lightning": __version__, "notes": notes, "methods": given}
             used = shared.record(simulation, measuring, breasts, **about, scan=scans and source.names, **reading)
             write_text(out / "settings.yaml", config.to_yaml(used))
-            title = f"Evaluation of {', '.join(comparison.methods)}"
+            title = f"Evaluation of {', '.join(map(quoted, comparison.methods))}"
             report.write_report(out / "report.html", comparison, title=title, notes=notes)
     return results
 

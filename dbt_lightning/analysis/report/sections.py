@@ -36,7 +36,7 @@ def write_report(
     examples = [shown(example, comparison.ranking()[1]) for example in comparison.examples]
     scenes = scenes_of(examples)
     curves = {chart: lines for chart, lines in curves.items() if any(len(steps) for steps, _ in lines.values())}
-    sections: dict[str, list[object]] = {"Which is ahead": _findings(comparison), "Ranking": _ranking(comparison)}
+    sections: dict[str, list[object]] = {"Which is ahead": findings(comparison), "Ranking": _ranking(comparison)}
     if curves:
         sections["Training"] = _figure(charts.training_curves(curves), "")
     if examples:
@@ -85,7 +85,7 @@ def _estimate(key: str, interval: Interval, *, best: bool = False, flagged: bool
     return Html("".join([tag("b" if best else "span", text(interval.mean), "*" * flagged), *limits]))
 
 
-def _findings(comparison: Comparison) -> list[object]:
+def findings(comparison: Comparison) -> list[object]:
     """The best method against the next, in the measure that ranks them and in those of lesions."""
     said: list[object] = []
     for key in dict.fromkeys(filter(None, (comparison.ranking()[0], *_JUDGED))):
