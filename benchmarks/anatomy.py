@@ -24,7 +24,7 @@ import dbt_lightning as dbt
 from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.measures.metrics import Truth
 from dbt_lightning.commands.benchmark_cases import SYSTEMS, geometry_for
-from dbt_lightning.config.methods import load_methods
+from dbt_lightning.config.methods import named_method
 from dbt_lightning.correction.beam.simulated import corrected_scan
 from dbt_lightning.geometry import Grid
 from dbt_lightning.geometry.grid import resample
@@ -190,7 +190,7 @@ def patients(data):
         rng = np.random.default_rng(38)
         others = [held_out_breast((55, 70, 130), system.origin_mm, rng, share) for share in (0.12, 0.25)]
         validation = [scan_of(each, each.box, 100 + n) for n, each in enumerate(others)]
-        tv = tuned(load_methods(["tv"], [], None)[0], validation, "interior_psnr_db")
+        tv = tuned(named_method("tv"), validation, "interior_psnr_db")
         print(validation[0].geometry, tv.note, flush=True)
         scores = []
         for seed, breast in enumerate(each.placed(system.whole) for each in breasts):

@@ -23,7 +23,7 @@ from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.density import classify, glandularity_percent
 from dbt_lightning.analysis.measures.catalog import MEASURES
 from dbt_lightning.analysis.measures.metrics import Truth
-from dbt_lightning.config.methods import load_methods, trained_method
+from dbt_lightning.config.methods import named_method, trained_method
 from dbt_lightning.geometry import Geometry
 from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.models import FIRST, MLTR
@@ -142,7 +142,7 @@ def ms_rdn(out: Path) -> None:
         return full.select_views(range(0, 300, 3))
 
     def make() -> Rows:
-        validation, (fdk, first) = [case("val", 0)], load_methods(["fbp", "first"], [], None)
+        validation, fdk, first = [case("val", 0)], named_method("fbp"), named_method("first")
         methods = {"FDK, tuned": tuned(fdk, validation, "interior_psnr_db")}
         methods["FIRST, 20 iterations"] = replace(first, model=FIRST(iterations=20))
         rows = []

@@ -8,14 +8,14 @@ from peers import named_geometry
 from scipy import ndimage
 
 from dbt_lightning.analysis.measures.regions import interior_mask
-from dbt_lightning.config.methods import load_methods
+from dbt_lightning.config.methods import named_method
 from dbt_lightning.geometry.bands import Bands
 from dbt_lightning.simulation import case_seed, random_breast, simulate
 
 if __name__ == "__main__":
     whole = named_geometry("mammo890i", binning=2)
     geometry = Bands(whole).around(30, 60, 6).geometry
-    methods = load_methods(["sart", "dbcn", "dbcn_dngan"], [], None)
+    methods = [named_method(name) for name in ("sart", "dbcn", "dbcn_dngan")]
     print("| Breast | `sart` | `dbcn` | `dbcn_dngan` |\n|---|---|---|---|")
     for index in range(3):
         scan = simulate(random_breast(whole, case_seed("test", index)), geometry, photons=1000)

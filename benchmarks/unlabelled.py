@@ -20,7 +20,7 @@ from flaws import field
 import dbt_lightning as dbt
 from dbt_lightning.analysis.comparison.tuning import tuned
 from dbt_lightning.analysis.measures.metrics import interior_psnr_db
-from dbt_lightning.config.methods import load_methods
+from dbt_lightning.config.methods import named_method
 from dbt_lightning.correction.field.detector_layout import without_roll
 from dbt_lightning.correction.field.residual import fit_of
 from dbt_lightning.correction.mending import mend
@@ -108,7 +108,7 @@ def cylinder(out: Path, data: Path) -> None:
     others, unet = given[:3] + given[4:], {"name": "unet", "filters": 8, "depth": 2}
     makers = {
         "FDK": lambda: "fbp",
-        "Tuned TV": lambda: tuned(load_methods(["tv"], [], None)[0], given[:1], "view_split"),
+        "Tuned TV": lambda: tuned(named_method("tv"), given[:1], "view_split"),
         "U-Net": lambda: trained(out / "unet", others, "view_split", model=unet, max_steps=300),
     }
     for name, make in makers.items():

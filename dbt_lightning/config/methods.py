@@ -1,18 +1,16 @@
 """From names and checkpoints to reconstructors. A class is only ever found through a config on the search path."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import replace
 from os import PathLike, fspath
 from pathlib import Path
-
-from hydra.utils import get_object
+from typing import cast
 
 from dbt_lightning._devices import best_device
 from dbt_lightning.config.checking import build, typed
 from dbt_lightning.config.composition import Folder, choices, named_config
 from dbt_lightning.config.objects import settings_in
 from dbt_lightning.config.schema import Keys
+from dbt_lightning.config.targets import factory
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method, Reconstructor
 from dbt_lightning.models.checkpoint import Checkpoint
@@ -21,16 +19,7 @@ from dbt_lightning.models.names import built_in_class
 
 def class_in(node: Keys, group: str) -> type:
     """The class that a config on the search path names."""
-    if not node.get("_target_"):
-        raise InputError(f"{group}/{node['name']}.yaml needs a line `_target_: module.Class` that names its class.")
-    try:
-        return get_object(str(node["_target_"]))
-    except (ImportError, ValueError) as error:
-        raise InputError(
-            f"{group}/{node['name']}.yaml names {node['_target_']}, "
-            f"which cannot be imported ({error.__cause__ or error}). "
-            "Put its module in the config folder or beside it, or install it."
-        ) from None
+    return cast(type, factory({"_target_": node.get("_target_")}, f"{group}/{node['name']}.yaml", object).func)
 
 
 def model_class(name: str, config_dir: Folder = None) -> type[Reconstructor]:
@@ -49,6 +38,11 @@ def classical_method(node: Keys) -> Method:
             "a run folder of `dbt train`, or pretrained:NAME."
         )
     return Method(str(node["name"]), model, device=best_device())
+
+
+def named_method(name: str, config_dir: Folder = None) -> Method:
+    """A classical method as its config has it."""
+    return classical_method(named_config("model", name, config_dir))
 
 
 def is_shipped(given: object) -> bool:
@@ -76,14 +70,5 @@ def trained_method(reference: str | PathLike[str], config_dir: Folder = None, ch
     config_dir = config_dir or getattr(reference, "config_dir", None)  # a Run knows where its model's class is
     kind = getattr(reference, "model_class", None) or model_class(checkpoint.name, config_dir)
     given = typed(kind, checkpoint.settings | dict(changes or {}), "model")
-    model = checkpoint.build(lambda _: kind, **given)
+    model = checkpoint.build(kind, **given)
     return Method(checkpoint.name, model, device=best_device(), note=f"From {reference}.")
-
-
-def load_methods(models: Sequence[str], checkpoints: Sequence[str], config_dir: Folder = None) -> list[Method]:
-    """Methods with different names: a second one of a name is numbered."""
-    methods = [classical_method(named_config("model", name, config_dir)) for name in dict.fromkeys(models)]
-    methods += [trained_method(reference, config_dir) for reference in checkpoints]
-    names = [method.name for method in methods]
-    repeats = [names[: index + 1].count(name) for index, name in enumerate(names)]
-    return [m if n == 1 else replace(m, name=f"{m.name}_{n}") for m, n in zip(methods, repeats, strict=True)]

@@ -1,6 +1,5 @@
 """Finding and opening checkpoints. Opening one runs none of its code, and follows no import path in it."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -126,10 +125,9 @@ class Checkpoint:
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise InputError(f"{path} is damaged: its description of the model is incomplete ({error}).") from None
 
-    def build(
-        self, find_class: Callable[[str], type[Reconstructor]] = built_in_class, **changes: object
-    ) -> Reconstructor:
-        kind = find_class(self.name)
+    def build(self, kind: type[Reconstructor] | None = None, /, **changes: object) -> Reconstructor:
+        """The model with these weights. Its class is by default the built-in one of its name."""
+        kind = kind or built_in_class(self.name)
         try:
             if self.name in built_in():
                 _check_size(kind, self.settings | changes, self.weights)
@@ -162,4 +160,4 @@ def load_model(checkpoint: str | Path, model_class: type[Reconstructor] | None =
     Called on a scan, it runs at its own voxel size and warns as `reconstruct` does, but corrects nothing. Give the
     class of a model of your own.
     """
-    return Checkpoint.open(checkpoint).build(built_in_class if model_class is None else lambda _: model_class)
+    return Checkpoint.open(checkpoint).build(model_class)

@@ -78,7 +78,7 @@ class Job:
         seed_everything(job.seed, verbose=False)
         self.model = parts.model(job, plan)
         self.data = parts.data(job, plan, self.model)
-        self.baselines = methods.load_methods(job.baselines, [], plan.config_dir)
+        self.baselines = [methods.named_method(name, plan.config_dir) for name in dict.fromkeys(job.baselines)]
         self.parent = self._transfer()
         if self.parent and not self.start_from:
             options["num_sanity_val_steps"], self.saver.counts_start = -1, True

@@ -88,7 +88,7 @@ def module(job: Training, plan: Plan, model: Reconstructor | None) -> LightningM
     for key in sorted({*plan.changes, *plan.objects.code}):
         if (group := key.split(".")[0]) in ("loss", "optimizer", "projector") and not targets.takes(make, group):
             raise InputError(f"{key} has no effect, since {job.module['_target_']} has no argument `{group}`.")
-    return targets.instantiate(job.module, "module", LightningModule, model=model, **offered)
+    return targets.instantiate(make, "module", LightningModule, model=model, **offered)
 
 
 def _loss(node: Node, plan: Plan) -> object:
