@@ -12,8 +12,8 @@ from dbt_lightning.analysis.report.examples import shown
 from dbt_lightning.analysis.report.pictures import slices_figure
 from dbt_lightning.analysis.report.sections import findings
 from dbt_lightning.commands.benchmark_cases import SUITES, VERSIONS, mass_auc
-from dbt_lightning.commands.declaration import command
-from dbt_lightning.commands.study import Methods, StudySettings, print_results, settings_of
+from dbt_lightning.commands.declaration import command, settings_of
+from dbt_lightning.commands.study import Methods, StudySettings, print_results
 from dbt_lightning.commands.trial import trial
 from dbt_lightning.errors import InputError
 from dbt_lightning.studies.comparing import gathered

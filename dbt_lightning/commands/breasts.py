@@ -70,11 +70,6 @@ class BreastReader:
     """The paper's is plain fuzzy c-means, which is biased when one tissue is rare."""
     config_dir: config.Folder = None
 
-    @classmethod
-    def of(cls, keys: config.Keys) -> "BreastReader":
-        plain = {key: value for key, value in keys.items() if key != "geometry"}
-        return config.build(cls, plain, geometry=keys.get("geometry"))
-
     def read(self, volume: object, *, for_dose: bool) -> Breast:
         if volume is None or (isinstance(volume, str) and not volume):
             raise InputError("volume is missing. Give a reconstruction or a labelled phantom as volume=FILE.")

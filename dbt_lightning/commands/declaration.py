@@ -100,12 +100,8 @@ def command(
     def declare(function: Callable[P, T]) -> Callable[P, T]:
         @wraps(function)
         def call(*arguments: Any, **named: Any) -> T:
-            objects = [name for name, key in own.items() if not key.kind.is_plain or name in required]
-            values = without_arrays({name: value for name, value in named.items() if name not in objects})
-            return function(*arguments, **named | config.typed(function, values, skip=objects))
+            return function(*arguments, **_checked(function, named))
 
-        own = _keys_of(function)
-        required = [name for name, key in own.items() if key.default is inspect.Parameter.empty]
         vars(call)["declaration"] = Declaration(call, shared, out, show, spelled or {}, bare)
         return call
 
@@ -114,6 +110,26 @@ def command(
 
 def declaration_of(function: Callable[..., object]) -> Declaration:
     return vars(function)["declaration"]
+
+
+def settings_of(kind: type[T], given: Keys, command: Callable[..., object]) -> T:
+    """One of the dataclasses that a command shares, made from its own keys among those that the command was given."""
+    known = declaration_of(command).arguments
+    for name in given.keys() - known.keys():
+        raise InputError(f"There is no key {name}. {suggest(name, known)}")
+    own = _keys_of(kind)
+    return kind(**_checked(kind, {name: value for name, value in given.items() if name in own}))
+
+
+def _checked(source: Callable[..., object], given: Keys) -> dict[str, Any]:
+    """Optional arguments that take plain values are checked against their annotations. The others pass as they are."""
+    others = [
+        name
+        for name, key in _keys_of(source).items()
+        if not key.kind.is_plain or key.default is inspect.Parameter.empty
+    ]
+    plain = without_arrays({name: value for name, value in given.items() if name not in others})
+    return {**given, **config.typed(source, plain, skip=others)}
 
 
 def _keys_of(source: Callable[..., object]) -> dict[str, Key]:

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,7 +13,7 @@ from dbt_lightning.analysis.density.drawing import Layer, draw_layers, tissue_la
 from dbt_lightning.analysis.density.labels import count_tissues, gland_share
 from dbt_lightning.analysis.density.outline import sample
 from dbt_lightning.commands.breasts import Breast, BreastReader, Outputs
-from dbt_lightning.commands.declaration import command
+from dbt_lightning.commands.declaration import command, settings_of
 from dbt_lightning.commands.many_volumes import for_each, several
 from dbt_lightning.commands.results import Result
 from dbt_lightning.commands.settings import VolumeLike
@@ -30,8 +29,8 @@ def density(
     out: Path | None = None,
     format: str = "npy",
     overwrite: bool = False,
-    **reading: Any,
-) -> Any:
+    **reading: object,
+) -> Result | list[Result | None]:
     """Label a volume as air, skin, fat, gland, muscle and implant, and measure its glandularity by mass.
 
     The labels are 0 air, 1 fat, 2 gland, 3 skin, 7 muscle, 8 a silicone implant and 9 a saline one.
@@ -56,10 +55,15 @@ def density(
         dbt density volume='volumes/*.nii.gz' out=densities    # a folder, with summary.csv
         ```
     """
+    measure = partial(_measured, settings_of(BreastReader, reading, density), format)
     if volumes := several(volume):
-        return for_each(partial(density, format=format, **reading), volumes, ["glandularity_percent"], out, overwrite)
+        return for_each(measure, volumes, ["glandularity_percent"], out, overwrite)
+    return measure(volume, out, overwrite)
+
+
+def _measured(reader: BreastReader, format: str, volume: object, out: Path | None, overwrite: bool) -> Result:
     outputs = Outputs(out, "labels", format, overwrite, volume)
-    breast = BreastReader.of(reading).read(volume, for_dose=False)
+    breast = reader.read(volume, for_dose=False)
     counts = count_tissues(breast.labels)
     glandularity = 100 * gland_share(counts)
     voxels = {tissue.name.lower(): int(counts[tissue]) for tissue in Tissue if tissue != Tissue.AIR}

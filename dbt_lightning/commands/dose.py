@@ -3,10 +3,10 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 
@@ -17,12 +17,11 @@ from dbt_lightning.analysis.dose import Tube, mean_glandular_dose, tg195
 from dbt_lightning.analysis.dose.breast import DEFAULT_PHOTONS, Dose
 from dbt_lightning.analysis.dose.exposure import check_exposure
 from dbt_lightning.commands.breasts import Breast, BreastReader, Outputs
-from dbt_lightning.commands.declaration import command
+from dbt_lightning.commands.declaration import command, settings_of
 from dbt_lightning.commands.irradiation import Irradiation, tube_from
 from dbt_lightning.commands.many_volumes import for_each, several
 from dbt_lightning.commands.results import Result
 from dbt_lightning.commands.settings import VolumeLike
-from dbt_lightning.config import Node
 from dbt_lightning.config.schema import Keys
 from dbt_lightning.errors import InputError
 from dbt_lightning.physics.transport import check_sampling
@@ -30,6 +29,18 @@ from dbt_lightning.physics.transport import check_sampling
 log = logging.getLogger(__name__)
 
 _CASE_PHOTONS = 10_000_000
+_SUMMARY = ("mean_glandular_dose_mgy", "uncertainty_mgy", "glandularity_percent")
+
+
+@dataclass(frozen=True)
+class _Beam:
+    """The arguments that `mean_glandular_dose` and `tg195` share. dose.json records them."""
+
+    air_kerma_mgy: float | None
+    photons: int
+    seed: int
+    energy_kev: float | None
+    tube: Tube | Keys
 
 
 @command(BreastReader, out="dose.json")
@@ -46,8 +57,8 @@ def dose(
     out: Path | None = None,
     format: str = "npy",
     overwrite: bool = False,
-    **reading: Any,
-) -> Any:
+    **reading: object,
+) -> Result | list[Result | None]:
     """The mean glandular dose to a breast, by Monte Carlo photon transport. It needs the extra `dose`.
 
     A volume from `reconstruct` is irradiated as in its exam: with that tube, geometry and air kerma, unless you give
@@ -86,35 +97,36 @@ def dose(
     if case and energy_kev is None and tube in ({}, Tube()):
         energy_kev = tg195.ENERGY_KEV
     check_exposure(1.0 if air_kerma_mgy is None else air_kerma_mgy, energy_kev, None)
-    beam: Node = {
-        "air_kerma_mgy": air_kerma_mgy,
-        "photons": photons,
-        "seed": seed,
-        "energy_kev": energy_kev,
-        "tube": tube,
-    }
-    if case is None and (volumes := several(volume)):
-        each = partial(dose, angles_deg=angles_deg, format=format, **beam, **reading)
-        return for_each(
-            each, volumes, ["mean_glandular_dose_mgy", "uncertainty_mgy", "glandularity_percent"], out, overwrite
-        )
-    outputs, reader = Outputs(out, "map", format, overwrite, volume), BreastReader.of(reading)
+    beam, reader = _Beam(air_kerma_mgy, photons, seed, energy_kev, tube), settings_of(BreastReader, reading, dose)
     if case is None:
-        return _volume(volume, reader, angles_deg, beam, outputs)
+        measure = partial(_volume, reader, angles_deg, beam, format)
+        if volumes := several(volume):
+            return for_each(measure, volumes, _SUMMARY, out, overwrite)
+        return measure(volume, out, overwrite)
+    outputs = Outputs(out, "map", format, overwrite, volume)
     if unused := ["volume"] * (volume is not None) + [key for key in reading if key != "config_dir"]:
         raise InputError(f"case=tg195 has its own breast and geometry. Remove {unused[0]}, or remove case.")
-    beam |= {"tube": tube_from(tube), "air_kerma_mgy": air_kerma_mgy or 1.0}
+    beam = replace(beam, tube=tube_from(tube), air_kerma_mgy=air_kerma_mgy or 1.0)
     return _case([0.0] if angles_deg is None else angles_deg, beam, outputs)
 
 
-def _volume(volume: object, reader: BreastReader, angles: list[float] | None, beam: Node, outputs: Outputs) -> Result:
+def _volume(
+    reader: BreastReader,
+    angles: list[float] | None,
+    beam: _Beam,
+    format: str,
+    volume: object,
+    out: Path | None,
+    overwrite: bool,
+) -> Result:
+    outputs = Outputs(out, "map", format, overwrite, volume)
     breast = reader.read(volume, for_dose=True)
     with collecting(breast.warnings) as warnings:
-        used = Irradiation.of(breast, reader, angles, beam["tube"], beam["energy_kev"], beam["air_kerma_mgy"])
-        beam = beam | {"tube": used.tube, "air_kerma_mgy": used.air_kerma_mgy}
+        used = Irradiation.of(breast, reader, angles, beam.tube, beam.energy_kev, beam.air_kerma_mgy)
+        beam = replace(beam, tube=used.tube, air_kerma_mgy=used.air_kerma_mgy)
         origins = ", ".join(f"{key}: {origin}" for key, origin in used.origins.items())
         log.info(f"Irradiating it in {used.geometry.views} views of the geometry '{used.geometry_name}' ({origins}).")
-        found = mean_glandular_dose(breast.labels, breast.grid, used.geometry, plates=used.plates, **beam)
+        found = mean_glandular_dose(breast.labels, breast.grid, used.geometry, plates=used.plates, **vars(beam))
     figures: dict[str, object] = {
         "mean_glandular_dose_mgy": found.mean_glandular_dose_mgy,
         "uncertainty_mgy": found.uncertainty_mgy,
@@ -132,12 +144,12 @@ def _volume(volume: object, reader: BreastReader, angles: list[float] | None, be
     summary = _summary(found, beam)
     log.info(f"{summary}, with {_spectrum(beam, found.tube)}")
     log.info(f"With fat and gland evenly mixed: {_mgy(found.homogeneous_dose_mgy, found.homogeneous_uncertainty_mgy)}")
-    return _result(figures | beam, found, breast, [tissue_layer(breast.labels)], summary, outputs)
+    return _result(figures | vars(beam), found, breast, [tissue_layer(breast.labels)], summary, outputs)
 
 
-def _case(angles: list[float], beam: Node, outputs: Outputs) -> Result:
-    found = tg195.tg195(angles, **beam)
-    is_standard = len(angles) == 1 and beam["energy_kev"] == tg195.ENERGY_KEV
+def _case(angles: list[float], beam: _Beam, outputs: Outputs) -> Result:
+    found = tg195.tg195(angles, **vars(beam))
+    is_standard = len(angles) == 1 and beam.energy_kev == tg195.ENERGY_KEV
     published = tg195.PUBLISHED_EV_PER_PHOTON.get(angles[0]) if is_standard else None
 
     values = [found.tissue_ev_per_photon, *found.voi_ev_per_photon]
@@ -148,7 +160,7 @@ def _case(angles: list[float], beam: Node, outputs: Outputs) -> Result:
         log.info(f"{line} TG-195: {published[row]:<8g}({value / published[row] - 1:+.1%})" if published else line)
     log.info(summary := _summary(found, beam))
     figures = {key: value for key, value in vars(found).items() if key.endswith("photon") or isinstance(value, float)}
-    return _result(figures | {"case": "tg195", "angles_deg": angles} | beam, found, found, [], summary, outputs)
+    return _result(figures | {"case": "tg195", "angles_deg": angles} | vars(beam), found, found, [], summary, outputs)
 
 
 def _result(
@@ -174,12 +186,12 @@ def _mgy(dose: float | None, error: float | None) -> str:
     return f"{dose:.{decimals}f} ± {error:.{decimals}f} mGy"
 
 
-def _summary(found: Dose | tg195.Tg195, beam: Node) -> str:
+def _summary(found: Dose | tg195.Tg195, beam: _Beam) -> str:
     amount = _mgy(found.mean_glandular_dose_mgy, found.uncertainty_mgy)
-    return f"Mean glandular dose: {amount} for {beam['air_kerma_mgy']:g} mGy of air kerma"
+    return f"Mean glandular dose: {amount} for {beam.air_kerma_mgy:g} mGy of air kerma"
 
 
-def _spectrum(beam: Node, tube: Tube | None) -> str:
+def _spectrum(beam: _Beam, tube: Tube | None) -> str:
     if tube is None:
-        return f"photons of {beam['energy_kev']:g} keV"
+        return f"photons of {beam.energy_kev:g} keV"
     return f"{tube.anode}/{tube.filter} at {tube.kvp:g} kV and a half-value layer of {tube.hvl_mm_al:g} mm Al"

@@ -10,13 +10,13 @@ from dbt_lightning._files import write_text
 from dbt_lightning.analysis import report
 from dbt_lightning.analysis.comparison.summaries import statistics_rows
 from dbt_lightning.analysis.report.verdicts import quoted
-from dbt_lightning.commands.declaration import command
+from dbt_lightning.commands.declaration import command, settings_of
 from dbt_lightning.commands.evaluate_cases import Scans, Simulated, Source
 from dbt_lightning.commands.evaluate_keys import Breasts, Measuring, Simulation, refuse_idle
 from dbt_lightning.commands.naming import without_outputs
 from dbt_lightning.commands.read_scan import READING_KEYS, Reader, read_scan, sources
 from dbt_lightning.commands.settings import ScanLike, choice
-from dbt_lightning.commands.study import COMMON_OUTPUTS, Methods, StudySettings, print_results, settings_of
+from dbt_lightning.commands.study import COMMON_OUTPUTS, Methods, StudySettings, print_results
 from dbt_lightning.errors import InputError
 from dbt_lightning.studies.case_files import Arrays, files_in
 from dbt_lightning.studies.comparing import gathered, measured

@@ -39,7 +39,11 @@ def several(volume: object) -> list[VolumeLike] | None:
 
 
 def for_each(
-    measure: Callable[..., Result], volumes: list[VolumeLike], keys: Sequence[str], out: Path | None, overwrite: bool
+    measure: Callable[[VolumeLike, Path | None, bool], Result],
+    volumes: list[VolumeLike],
+    keys: Sequence[str],
+    out: Path | None,
+    overwrite: bool,
 ) -> list[Result | None]:
     """Measure every volume, also after one fails. `out` is a folder or a pattern, and summary.csv gets the `keys`."""
     paths: Sequence[Path | None] = [None] * len(volumes)
@@ -54,7 +58,7 @@ def for_each(
 
     def work(number: int, overwrite: bool) -> Findings[Result]:
         log.info(f"Volume {number + 1} of {len(volumes)}: {names[number]}")
-        result = measure(volumes[number], out=paths[number], overwrite=overwrite)
+        result = measure(volumes[number], paths[number], overwrite)
         return Findings(result, [*result["warnings"], *result.get("volume_warnings", ())], {k: result[k] for k in keys})
 
     def summarize(latest: list[Record]) -> None:

@@ -4,12 +4,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
 
-from dbt_lightning import _devices, config
+from dbt_lightning import _devices
 from dbt_lightning._devices import Device
 from dbt_lightning._files import check_output, remove_outdated, together, write_json
-from dbt_lightning.commands.declaration import declaration_of
 from dbt_lightning.commands.methods import inputs_of, is_name, named_methods, placed
 from dbt_lightning.commands.settings import (
     CheckpointLike,
@@ -20,19 +18,16 @@ from dbt_lightning.commands.settings import (
     check_resume,
     choice,
     recorded,
-    without_arrays,
 )
 from dbt_lightning.commands.training.swept import SweptJob, finished_jobs
 from dbt_lightning.config import Folder
-from dbt_lightning.config.schema import Keys, annotations_of
-from dbt_lightning.errors import InputError, suggest
+from dbt_lightning.config.schema import Keys
+from dbt_lightning.errors import InputError
 from dbt_lightning.studies.case_files import CaseFiles
 from dbt_lightning.studies.launching import Launcher
 from dbt_lightning.studies.results import Results
 from dbt_lightning.studies.study import Lineup, Readings, Study
 from dbt_lightning.studies.tables import Rows, print_comparison, print_table, write_csv, write_for_papers
-
-T = TypeVar("T")
 
 Methods = MethodLike | list[MethodLike] | tuple[MethodLike, ...] | None
 
@@ -128,16 +123,6 @@ class StudySettings:
             for name, rows in sheets.items():
                 write_csv(out / name, rows) if rows else remove_outdated(out / name)
             yield
-
-
-def settings_of(kind: type[T], given: Keys, command: Callable[..., object]) -> T:
-    """The dataclass of its own keys among those that a command was given. Plain values are checked by their types."""
-    keys = declaration_of(command).arguments
-    for name in given.keys() - keys.keys():
-        raise InputError(f"There is no key {name}. {suggest(name, keys)}")
-    own = {name: value for name, value in given.items() if name in annotations_of(kind)}
-    plain = without_arrays({name: own.pop(name) for name in list(own) if keys[name].kind.is_plain})
-    return kind(**config.typed(kind, plain), **own)
 
 
 def _as_list(given: Methods | list[CheckpointLike]) -> list[MethodLike]:

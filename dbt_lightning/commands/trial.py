@@ -8,9 +8,9 @@ from pathlib import Path
 
 from dbt_lightning import __version__, config
 from dbt_lightning._files import write_json, write_text
-from dbt_lightning.commands.declaration import command
+from dbt_lightning.commands.declaration import command, settings_of
 from dbt_lightning.commands.settings import Choice, choice
-from dbt_lightning.commands.study import Methods, StudySettings, print_results, settings_of
+from dbt_lightning.commands.study import Methods, StudySettings, print_results
 from dbt_lightning.commands.trial_keys import Design
 from dbt_lightning.errors import InputError
 from dbt_lightning.io import read_volume
