@@ -121,7 +121,7 @@ class Exams:
         cases = []
         for n, (source, name, path) in enumerate(zip(self.found, self.names, self.paths, strict=True)):
             work = partial(_reconstructed, self.job, _title(self.found, n), source, self._target(n))
-            inputs, extras = {"scan": self.contents[n], **shared}, ["pictures"] * self.job.extras.pictures
+            inputs, extras = {"scan": self.contents[n], **shared}, ["pictures"] * self.job.pictures
             cases.append(Case(name, work, self.cohort.target(path)[0], inputs, extras))
         runner = Runner(
             unit="scan",

@@ -11,7 +11,7 @@ from dbt_lightning.commands.declaration import command
 from dbt_lightning.commands.exams import Exams, in_memory
 from dbt_lightning.commands.naming import folder_of, output_paths, output_pattern, without_outputs
 from dbt_lightning.commands.read_scan import READING_KEYS, Reader, read_scan, sources
-from dbt_lightning.commands.reconstruction import Corrections, Extras, MethodSettings, Reconstruction
+from dbt_lightning.commands.reconstruction import MethodSettings, Reconstruction
 from dbt_lightning.commands.results import Volume
 from dbt_lightning.commands.settings import (
     CheckpointLike,
@@ -116,7 +116,9 @@ def reconstruct(
     changes = choice(model).changes | {name: value for name, value in keys.items() if name not in READING_KEYS}
     job = Reconstruction(
         reader=Reader(config_dir, **reading),
-        corrections=Corrections(correct=correct, align=align, detector=detector),
+        correct=correct,
+        align=align,
+        detector=detector,
         method=MethodSettings(
             model=choice(model).base,
             checkpoint=checkpoint,
@@ -127,7 +129,8 @@ def reconstruct(
             projector=projector,
             config_dir=config_dir,
         ),
-        extras=Extras(pictures=pictures, save_iterations=save_iterations),
+        pictures=pictures,
+        save_iterations=save_iterations,
         memory_gb=memory_gb,
     )
     Launcher(*choice(launcher), out)  # which checks it

@@ -96,21 +96,6 @@ class MethodSettings:
         return self._made[default]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Corrections:
-    correct: bool
-    align: bool
-    detector: DetectorLike | None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Extras:
-    """What is written beside a volume."""
-
-    pictures: bool
-    save_iterations: list[int] | None
-
-
 class Result(NamedTuple):
     volume: Volume
     residual: float
@@ -124,44 +109,46 @@ class Reconstruction:
     """The settings of `reconstruct` that apply to every scan. Making one reports a mistake before any scan is read."""
 
     reader: Reader
-    corrections: Corrections
+    correct: bool
+    align: bool
+    detector: DetectorLike | None
     method: MethodSettings
-    extras: Extras
+    pictures: bool
+    save_iterations: list[int] | None
     memory_gb: float | None
 
     def __post_init__(self) -> None:
         if self.memory_gb is not None and self.memory_gb <= 0:
             raise InputError(f"memory_gb must be above 0, not {self.memory_gb}.")
-        detector_of(self.corrections.detector, self.method.config_dir)
-        if self.extras.save_iterations is not None:
+        detector_of(self.detector, self.method.config_dir)
+        if self.save_iterations is not None:
             if (method := self.method.named()) is None:
                 raise InputError(_NAME_ONE)
-            _check_iterations(method, self.extras.save_iterations)
+            _check_iterations(method, self.save_iterations)
 
     def inputs(self) -> dict[str, object]:
         """All that a volume's files depend on apart from its scan, for `digest`."""
-        method, corrections = self.method, self.corrections
-        base, changes = choice(corrections.detector)
+        method, (base, changes) = self.method, choice(self.detector)
         return self.reader.inputs() | {
             "model": inputs_of(method.named()),
             "projector": method.projector and targets.projector_class(method.projector),
-            "detector": [detector_of(corrections.detector, method.config_dir), base is None, changes],
-            "correct": corrections.correct,
-            "align": corrections.align,
+            "detector": [detector_of(self.detector, method.config_dir), base is None, changes],
+            "correct": self.correct,
+            "align": self.align,
             "native": method.native,
-            "save_iterations": self.extras.save_iterations,
+            "save_iterations": self.save_iterations,
         }
 
     def __call__(self, source: Source, target: Target | None = None, overwrite: bool = False) -> Volume:
         return in_turn(self.stages(source, target, overwrite)).volume
 
     def stages(self, source: Source, target: Target | None, overwrite: bool) -> Stages[Result]:
-        settings, correct, align = self.method, self.corrections.correct, self.corrections.align
+        settings, correct, align = self.method, self.correct, self.align
         has_start = settings.init is not None
-        files = VolumeFiles(target, source, self.extras.save_iterations, has_start, overwrite) if target else None
+        files = VolumeFiles(target, source, self.save_iterations, has_start, overwrite) if target else None
         scan = self.reader(source)
         yield
-        scan = replace(scan, detector=detector_of(self.corrections.detector, settings.config_dir, scan.detector))
+        scan = replace(scan, detector=detector_of(self.detector, settings.config_dir, scan.detector))
         named = settings.named()
         device = named.device if named else _devices.usable(settings.device or _devices.best_device())
         scan, alignment = mend(scan, correct=correct, align=align, device=device)
@@ -169,7 +156,7 @@ class Reconstruction:
         scan = require_geometry(scan, align=align)
         with collecting(scan.warnings) as warnings, together(overwrite):
             budgeted = _within_budget(method, self.memory_gb)
-            volume, residual = yield from _run(budgeted, scan, files, self.extras.pictures, warnings)
+            volume, residual = yield from _run(budgeted, scan, files, self.pictures, warnings)
             if files:
                 files.finish(warnings, label)
         thickness_mm = None if scan.thickness_mm is None or scan.projections.ndim > 3 else float(scan.thickness_mm)
