@@ -91,8 +91,4 @@ def _is_bare(base: object) -> bool:
 def _behind(geometry: Geometry) -> Scanner:
     if isinstance(geometry, _Named) and geometry.origin and not _is_bare(geometry):
         return geometry.origin
-    keys = geometry.to_dict()
-    del keys["binning"]
-    names = "detector_shape", "volume_shape", "voxel_mm", "volume_center_mm"
-    sizes: Node = {name: tuple(keys.pop(name)) for name in names}
-    return Scanner(vectors=keys, pixel_mm=geometry.pixel_mm, gap_mm=None if geometry.is_ct else 0.0, **sizes)
+    return replace(Scanner.listing(geometry), gap_mm=None if geometry.is_ct else 0.0)

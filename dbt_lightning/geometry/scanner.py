@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal, TypedDict, cast
+from typing import Any, Literal, TypedDict, cast
 
 import numpy as np
 
@@ -78,6 +78,15 @@ class Scanner:
     binning: int = 1
     keep_views: list[int] | int | None = None
     """Indices of the views to keep, or how many to keep around the middle one."""
+
+    @classmethod
+    def listing(cls, geometry: Geometry) -> "Scanner":
+        """The scanner that lists this geometry's vectors. Its pixels count as unbinned."""
+        vectors = geometry.to_dict()
+        del vectors["binning"]
+        names = "detector_shape", "volume_shape", "voxel_mm", "volume_center_mm"
+        sizes: dict[str, Any] = {name: tuple(vectors.pop(name)) for name in names}
+        return cls(vectors=vectors, pixel_mm=geometry.pixel_mm, **sizes)
 
     def as_keys(self) -> ScannerKeys:
         return cast(ScannerKeys, dict(vars(self)))

@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -78,7 +78,8 @@ class Objects:
             if isinstance(value, Scanner | Detector | XRay):
                 nodes[group] = {"name": "custom"} | asdict(value)
             elif isinstance(value, Geometry):
-                nodes |= _described(value)
+                scanner = replace(Scanner.listing(value), views=value.views)
+                nodes |= {"geometry": asdict(scanner), "already_binned": value.binning}
         return json.loads(json.dumps(nodes, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v)))
 
     def check(self, keys: set[str]) -> None:
@@ -104,12 +105,3 @@ class Objects:
             )
         if missing:
             log.warning(f"{folder} goes on without the {' and '.join(sorted(missing))} that Python gave it.")
-
-
-def _described(geometry: Geometry) -> Node:
-    """A geometry as the scanner that builds it."""
-    vectors = geometry.to_dict()
-    keys = {key: vectors.pop(key) for key in ("detector_shape", "volume_shape", "voxel_mm", "volume_center_mm")}
-    binned = vectors.pop("binning")
-    scanner = Scanner(**keys, pixel_mm=geometry.pixel_mm, views=geometry.views, vectors=vectors)
-    return {"geometry": asdict(scanner), "already_binned": binned}
