@@ -2,7 +2,7 @@ import gc
 import json
 import math
 import weakref
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ from scipy import ndimage
 from dbt_lightning.analysis.comparison.scoring import Case, compare
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
+from dbt_lightning.models import Method, Reconstructor
 from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Lesion, Scan
 from dbt_lightning.simulation.phantom import VoxelPhantom
@@ -37,20 +38,21 @@ class Cases:
         return Scan(projections, GEOMETRY, label=label, lesions=lesions)
 
     def method(self, name, change, absolute_scale=True):
-        return Made(name, lambda scan: change(self.labels[scan.projections.numpy().tobytes()]), absolute_scale)
+        model = Made(lambda scan: change(self.labels[scan.projections.numpy().tobytes()]), absolute_scale)
+        return Method(name, model)
 
 
-@dataclass
-class Made:
-    name: str
-    run: object
-    absolute_scale: bool = True
-    note = ""
+class Made(Reconstructor):
+    fits_the_data = False
+
+    def __init__(self, run, absolute_scale=True):
+        super().__init__()
+        self.run, self.absolute_scale = run, absolute_scale
 
     def has_absolute_scale(self, geometry):
         return self.absolute_scale
 
-    def __call__(self, scan):
+    def forward(self, scan, projector):
         assert scan.label is None and not scan.lesions
         return torch.tensor(self.run(scan), dtype=torch.float32)
 

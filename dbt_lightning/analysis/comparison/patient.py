@@ -24,7 +24,7 @@ _SEARCHED_MM = 300  # either way along y, for the ends of a breast
 
 @dataclass
 class Patient:
-    """The `more` of a `Case`: call it with a method and its volume."""
+    """The `extra_measures` of a `Case`: call it with a method and its volume."""
 
     geometry: Geometry
     grid: Grid

@@ -19,10 +19,7 @@ from dbt_lightning.analysis.measures.regions import tissue_level
 from dbt_lightning.correction.field.residual import fit_of
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Method
-from dbt_lightning.projector import Projector
 from dbt_lightning.scan import Scan
-
-__all__ = ["Case", "Comparison", "compare"]
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +50,7 @@ def compare(
 
     `detailed` adds the measures within the breast, of fat and gland, and of lesions. `count` is for the progress bar.
     """
-    notes = {method.name: method.note or "" for method in methods}
+    notes = {method.name: method.note for method in methods}
     if not methods or len(notes) < len(methods):
         raise InputError(f"A comparison needs methods with different names, not {[m.name for m in methods]}.")
     comparison = Comparison(notes, detailed)
@@ -65,11 +62,11 @@ def compare(
             volumes = {}
             for method in methods:
                 bar.set_postfix_str(method.name)
-                warns = getattr(method, "warns", False)  # then here, with the case's name, and not again for its twin
-                for warning in method.warnings(scorer.case.scan) if warns else ():
+                # A method warns here, with the case's name, and not again for the case's twin.
+                for warning in method.warnings(scorer.case.scan) if method.warns else ():
                     comparison.warnings.append(f"{scorer.case.name}: {warning}")
                     log.warning(comparison.warnings[-1])
-                volume, rows = scorer.run(replace(method, warns=False) if warns else method)
+                volume, rows = scorer.run(replace(method, warns=False))
                 comparison.rows += rows
                 if number <= (2 if detailed else 1):
                     volumes[method.name] = volume
@@ -78,9 +75,8 @@ def compare(
                 label = scorer.truth.label if scorer.truth else None
                 lesions = tuple(site.lesion for site in scorer.sites if site.problem is None)
                 # A fitted gain brings the error down, but leaves the picture too dark for the others' window.
-                models = {method.name: getattr(method, "model", method) for method in methods}
                 geometry = scorer.case.scan.geometry
-                unscaled = frozenset(name for name, model in models.items() if not model.has_absolute_scale(geometry))
+                unscaled = frozenset(each.name for each in methods if not each.model.has_absolute_scale(geometry))
                 comparison.examples.append(Example(scorer.case.name, scorer.grid, label, volumes, lesions, unscaled))
     if not comparison.rows:
         raise InputError("There is no case to compare the methods on.")
@@ -112,13 +108,12 @@ class _CaseScorer:
 
     def run(self, method: Method) -> tuple[Tensor, list[Row]]:
         case = self.case
-        timed = getattr(type(method), "timed", Method.timed)  # any callable with a name will do as a method
-        whole, seconds = timed(method, replace(case.scan, label=None, lesions=()))  # no method gets to see the answer
+        whole, seconds = method.timed(replace(case.scan, label=None, lesions=()))  # no method gets to see the answer
         volume, values = self._kept(whole), {"time_s": seconds}
         broken = None if volume.isfinite().all() else NOT_FINITE
         unusable = NO_SCALE if broken is None and not method.has_absolute_scale(case.scan.geometry) else broken
 
-        projector = getattr(method, "projector", Projector)(case.scan.geometry)
+        projector = method.projector(case.scan.geometry)
         values["residual"] = fit_of(case.scan, whole, projector=projector).residual if unusable is None else unusable
         if self.truth and unusable is not None:
             values |= dict.fromkeys(FIDELITY | BREAST | TISSUE if self.detailed else FIDELITY, unusable)
