@@ -169,6 +169,7 @@ def test_the_slurm_script_asks_for_a_task_a_rank_and_for_warning(tmp_path):
         [sys.executable, "-m", "dbt_lightning", *words], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert outcome.returncode and "Traceback" not in outcome.stderr
+    assert "Slurm refused the jobs" in outcome.stderr
     script = (tmp_path / "submitted.sh").read_text()
     for line in (
         "--nodes=2",

@@ -10,11 +10,11 @@ import re
 import sys
 import traceback
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from subprocess import CalledProcessError
+from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -114,22 +114,16 @@ def run_sweep(words: Sequence[str], config_dir: Path | None, on_job_start: Calla
     is_slurm = "launcher=slurm" in given
     if is_slurm and first_job.get("trainer.accelerator") == "cpu" and _GPUS not in map(key_of, given):
         overrides.append(f"{_GPUS}=null")
-    # Hydra's one public way into a sweep reads the command line.
-    typed, sys.argv = (
-        sys.argv,
-        ["dbt", "-m", *overrides, f"hydra.sweep.dir={quote(escaped(str(folder / '.launcher')))}"],
-    )
+    overrides.append(f"hydra.sweep.dir={quote(escaped(str(folder / '.launcher')))}")
     try:
-        with env_override({"HYDRA_FULL_ERROR": "1"}), config.explained(config_dir), _lenient_argparse():
-            hydra.main(str(config.CONF), "train", version_base="1.3")(task.as_function())()
+        with config.explained(config_dir):
+            _run_hydra(task.as_function(), overrides)
     except Exception as error:
         if isinstance(error, InputError) or os.environ.get("DBT_TRACEBACK"):
             raise
         summarise(folder)
-        advice = _SLURM_ADVICE if is_slurm and "sbatch" in str(error) else "Run the sweep again to go on."
+        advice = _SLURM_ADVICE if is_slurm and _is_refusal(error) else "Run the sweep again to go on."
         raise InputError(f"The launcher stopped: {describe(error).splitlines()[0]} {advice}") from None
-    finally:
-        sys.argv = typed
     if not (states := summarise(folder)):
         raise InputError("The sweep has no jobs. Check its ranges and its patterns.")
     bad = [
@@ -143,18 +137,22 @@ def run_sweep(words: Sequence[str], config_dir: Path | None, on_job_start: Calla
         )
 
 
-@contextmanager
-def _lenient_argparse() -> Iterator[None]:
-    """From Python 3.14, argparse refuses the lazy help text of Hydra 1.3's own options (Hydra issue 3121)."""
-    parser: Any = argparse.ArgumentParser
-    check = vars(argparse._ActionsContainer).get("_check_help")
-    if check:
-        parser._check_help = lambda *_: None
-    try:
-        yield
-    finally:
-        if check:
-            del parser._check_help
+def _run_hydra(job: Callable[[object], float], overrides: Sequence[str]) -> None:
+    with (
+        # Hydra's one public way into a sweep reads the command line.
+        patch.object(sys, "argv", ["dbt", "-m", *overrides]),
+        # From Python 3.14, argparse refuses the lazy help text of Hydra 1.3's own options (Hydra issue 3121).
+        patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True),
+        env_override({"HYDRA_FULL_ERROR": "1"}),
+    ):
+        hydra.main(str(config.CONF), "train", version_base="1.3")(job)()
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Whether `sbatch` failed, or gave no job's number."""
+    from submitit.core.utils import FailedSubmissionError
+
+    return isinstance(error.__cause__, CalledProcessError) or isinstance(error, FailedSubmissionError)
 
 
 def _first_choice(text: str, override: Override) -> str:
