@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from dbt_lightning.commands.read_scan import Reader, Source
 from dbt_lightning.commands.results import Result
-from dbt_lightning.config import Node
 from dbt_lightning.correction.alignment.beads import BeadFit, fit_to_beads
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.lesion_table import read_points
@@ -19,7 +18,9 @@ log = logging.getLogger(__name__)
 _MOST_BEADS = 1000
 
 
-def calibrate_geometry(reader: Reader, found: list[Source], beads: Path | list[list[float]]) -> tuple[Result, Node]:
+def calibrate_geometry(
+    reader: Reader, found: list[Source], beads: Path | list[list[float]]
+) -> tuple[Result, dict[str, object]]:
     """The result, and the keys of a geometry config."""
     if len(found) > 1:
         raise InputError(f"A geometry is fitted to one scan of beads, not {len(found)}.")
@@ -36,7 +37,7 @@ def calibrate_geometry(reader: Reader, found: list[Source], beads: Path | list[l
             f"No geometry explains these beads: the best misses their shadows by {after:.2f} mm. Check their centres."
         )
     keys, grid = fit.geometry.to_dict(), fit.geometry.grid
-    config: Node = {"detector_shape": keys["detector_shape"], "pixel_mm": list(fit.geometry.pixel_mm)}
+    config: dict[str, object] = {"detector_shape": keys["detector_shape"], "pixel_mm": list(fit.geometry.pixel_mm)}
     config |= {key: keys[key] for key in ("volume_shape", "voxel_mm", "volume_center_mm")}
     config["vectors"] = {key: keys[key] for key in ("source_mm", "detector_center_mm", "row_step_mm", "col_step_mm")}
     if not fit.geometry.is_ct and np.allclose(grid.center_mm[1:], (grid.size_mm[1] / 2, 0)):

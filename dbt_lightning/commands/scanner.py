@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dbt_lightning import config
 from dbt_lightning.commands.settings import choice, without_arrays
-from dbt_lightning.config import Folder, Node
+from dbt_lightning.config import Folder, Keys
 from dbt_lightning.geometry import Geometry, Scanner, draw_geometry
 from dbt_lightning.geometry.drawing import png
 
@@ -45,7 +45,9 @@ def scanner(
     return _Named(**{each.name: getattr(geometry, each.name) for each in fields(Geometry)}, origin=origin)
 
 
-def scanner_of(given: object, config_dir: Folder, default: str | None = None) -> tuple[Scanner | None, Node]:
+def scanner_of(
+    given: object, config_dir: Folder, default: str | None = None
+) -> tuple[Scanner | None, dict[str, object]]:
     """The scanner that `geometry=` describes, if it is whole, and the keys that win over a file's header."""
     base, changes = choice(given)
     base = default if base is None and not _is_whole(changes) else base
@@ -59,7 +61,7 @@ def scanner_of(given: object, config_dir: Folder, default: str | None = None) ->
             if default:
                 config.scanner(changes)  # which says what is missing
     explicit = config.typed(Scanner, changes, "geometry", skip=("detector_shape", "pixel_mm"))
-    return None if base is None else config.scanner(base, **changes), explicit
+    return None if base is None else config.scanner(base, config_dir, **changes), explicit
 
 
 def whole_scanner(given: object, config_dir: Folder, default: str = DEFAULT_GEOMETRY) -> Scanner:
@@ -79,7 +81,7 @@ def is_described(given: object) -> bool:
     return base is not None or _is_whole(changes)
 
 
-def _is_whole(keys: Node) -> bool:
+def _is_whole(keys: Keys) -> bool:
     return keys.get("detector_shape") is not None and keys.get("pixel_mm") is not None
 
 

@@ -12,7 +12,7 @@ import torch
 from dbt_lightning import config
 from dbt_lightning._files import check_output
 from dbt_lightning.config import Folder
-from dbt_lightning.config.schema import Keys, Node
+from dbt_lightning.config.schema import Keys
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Geometry, Scanner
 from dbt_lightning.io.interpretation.tube import changed
@@ -27,7 +27,7 @@ class Choice(NamedTuple):
     """A config's name, its file or its object, and the keys to change. With no base, they change what a scan holds."""
 
     base: Any
-    changes: Node
+    changes: dict[str, object]
 
 
 # What may stand for each kind of setting. The command line reads a key's value by these types.
@@ -51,7 +51,7 @@ def choice(given: object) -> Choice:
     return given if isinstance(given, Choice) else Choice(given, {})
 
 
-def without_arrays(values: Keys) -> Node:
+def without_arrays(values: Keys) -> dict[str, object]:
     """With lists and numbers for arrays."""
     return {key: value.tolist() if hasattr(value, "tolist") else value for key, value in values.items()}
 
@@ -74,7 +74,7 @@ def refuse(why: str, **keys: object) -> None:
         raise InputError(f"{idle[0]}= has no effect, since {why}. Remove it.")
 
 
-def tube_of(given: object, config_dir: Folder, default: str | None = None) -> XRay | Node:
+def tube_of(given: object, config_dir: Folder, default: str | None = None) -> XRay | dict[str, object]:
     """The tube that is named, or else the keys with which to change a scan's."""
     base, changes = choice(given)
     changes = config.typed(XRay, changes, "xray")

@@ -78,7 +78,7 @@ def store_primary(groups: Sequence[str]) -> str:
     return name
 
 
-def store_schema(name: str, defaults: Node) -> None:
+def store_schema(name: str, defaults: Keys) -> None:
     """Offer a primary config the defaults of its keys, which it takes with `schema: NAME`."""
     ConfigStore.instance().store(group="schema", name=name, node=defaults, package="_global_")
 
@@ -144,7 +144,7 @@ def to_yaml(values: Keys) -> str:
     return yaml.safe_dump(dict(values), sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
 
 
-def defaults_of(kind: type) -> Node:
+def defaults_of(kind: type) -> dict[str, object]:
     """A dataclass's defaults, with None for those that it lacks."""
     return {f.name: None if f.default is MISSING else f.default for f in fields(kind)}
 

@@ -12,7 +12,7 @@ from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 from omegaconf._utils import get_yaml_loader
 
-from dbt_lightning.config.schema import Node
+from dbt_lightning.config.schema import Keys
 from dbt_lightning.errors import InputError
 from dbt_lightning.io.formats.text import plain_numbers, read_text
 
@@ -54,7 +54,7 @@ def read(group: str, path: Path) -> DictConfig:
     return _parse(path, read_text(path, FILE_GROUPS[group], _MOST_BYTES), numeric=True)
 
 
-def store(group: str, path: Path, defaults: Node) -> str:
+def store(group: str, path: Path, defaults: Keys) -> str:
     """Offer a file to Hydra as a config of a group. Returns its name there, which no other config has."""
     node = OmegaConf.merge(defaults, read(group, path))
     name = f"file_{hashlib.sha256(repr(node).encode()).hexdigest()[:12]}"

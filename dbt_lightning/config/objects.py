@@ -7,13 +7,14 @@ from typing import TypeVar
 
 from dbt_lightning.config.checking import build
 from dbt_lightning.config.composition import Folder, named_config
-from dbt_lightning.config.schema import Keys, Node
+from dbt_lightning.config.schema import Keys
 from dbt_lightning.errors import InputError
 from dbt_lightning.geometry import Scanner
 from dbt_lightning.scan import Detector
 from dbt_lightning.xray import XRay
 
 T = TypeVar("T", Scanner, Detector, XRay)
+V = TypeVar("V")
 
 Described = str | Path | Keys
 """A config's name, a YAML file (for a geometry or a tube), or the keys themselves."""
@@ -21,7 +22,7 @@ Described = str | Path | Keys
 _NOT_SETTINGS = ("name", "_target_", "training")
 
 
-def settings_in(node: Keys) -> Node:
+def settings_in(node: Mapping[str, V]) -> dict[str, V]:
     """The keys of a config that are its class's arguments."""
     return {key: value for key, value in node.items() if key not in _NOT_SETTINGS}
 

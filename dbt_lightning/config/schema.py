@@ -11,7 +11,8 @@ from typing import Annotated, Any, Literal, Union
 Keys = Mapping[str, object]
 """Settings by name. `Annotated[Keys, Scanner]` says that they are the arguments of that class."""
 Node = dict[str, Any]
-"""A config, or a part of one, as plain values. Their types are checked where they become arguments."""
+"""A config, or a part of one, whose keys are known only once it is composed. Its values are checked by their types
+where they become arguments. Settings that are only passed on are `Keys`."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from dbt_lightning.models.checkpoint import Checkpoint
 from dbt_lightning.models.protocols import AdaptsWeights
 
 
-def carry_weights(parent: Checkpoint, model: Reconstructor, name: str, geometry: Geometry) -> list[str]:
+def carry_weights(parent: Checkpoint, model: Reconstructor, name: str, geometry: Geometry | None) -> list[str]:
     """Load all of the parent's weights, or refuse. Returns sentences on what was loaded, rescaled and left fresh."""
     if parent.name != name:
         raise InputError(

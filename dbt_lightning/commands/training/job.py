@@ -7,7 +7,6 @@ import shlex
 import time
 import uuid
 from contextlib import ExitStack, suppress
-from typing import Any
 
 import torch
 from pytorch_lightning import seed_everything
@@ -118,7 +117,7 @@ class Job:
         if job.init:
             kept = self.folder.checkpoints / "parent.ckpt"  # a resumed run has a copy, since the parent may have moved
             self.parent_checkpoint = methods.open_checkpoint(kept if self.plan.resume and kept.exists() else job.init)
-            geometry: Any = getattr(self.data, "geometry", self.parent_checkpoint.geometry)
+            geometry = getattr(self.data, "geometry", self.parent_checkpoint.geometry)
             self.notes += transfer.carry_weights(self.parent_checkpoint, model, self.name, geometry)
             note = "The parent, as `reconstruct` runs it."
             before = Method(f"{self.name}_before", copy.deepcopy(model), self.parent_checkpoint.geometry, note=note)

@@ -11,7 +11,7 @@ from pytorch_lightning.loggers import Logger
 from dbt_lightning import config
 from dbt_lightning.commands.training.plan import Plan
 from dbt_lightning.commands.training.settings import Tracking, Training
-from dbt_lightning.config import Node, methods, settings_in, targets
+from dbt_lightning.config import Keys, Node, methods, settings_in, targets
 from dbt_lightning.errors import InputError
 from dbt_lightning.models import Reconstructor
 from dbt_lightning.training import ReconstructionModule, ScanFolder
@@ -109,7 +109,7 @@ def _loss(node: Node, plan: Plan) -> object:
     return {key: node[key] for key in TERMS if key in node} | {str(node["_target_"]).split(".")[-1]: term(own, "loss")}
 
 
-def _optimizer(node: Node, plan: Plan) -> Node:
+def _optimizer(node: Keys, plan: Plan) -> dict[str, object]:
     settings, make = settings_in(node), plan.objects.optimizer
     if make or "_target_" in node:
         own = {key: settings.pop(key) for key in list(settings) if key not in _SCHEDULE}

@@ -62,7 +62,7 @@ class Run(PathLike[str]):
         self.path, self.config_dir = Path(path).absolute(), config.config_folder(config_dir)
         self._folder = RunFolder(self.path)
         self._folder.read_config()  # which refuses what is no run
-        self._objects: Node = {}
+        self._objects: dict[str, object] = {}
         self.model_class: type[Reconstructor] | None = None
         """The model's class, if `train` was given the model as an object."""
 

@@ -120,7 +120,9 @@ class _Bar(TQDMProgressBar):
     def init_sanity_tqdm(self) -> Tqdm:
         return super().init_sanity_tqdm() if sys.stdout.isatty() else Tqdm(disable=True)
 
-    def get_metrics(self, trainer: Trainer, pl_module: LightningModule) -> Node:
+    def get_metrics(
+        self, trainer: Trainer, pl_module: LightningModule
+    ) -> dict[str, int | str | float | dict[str, float]]:
         return {name: value for name, value in super().get_metrics(trainer, pl_module).items() if name != "v_num"}
 
 
