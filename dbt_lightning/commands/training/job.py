@@ -273,11 +273,10 @@ class Job:
         if self.parent and not best.step:
             notes.append("No step did better than the parent on the validation cases, so best.ckpt has its weights.")
             log.info(notes[-1])
+        comparison = None
         if self.model is not None:
             self.model.float().load_state_dict(best.weights)  # whatever trainer.precision was
             self.model.trained_on, self.model.trained_ranges = best.geometry, best.ranges
-        comparison = None
-        if self.model is not None:
             cases, projector = cases_of(self.data), getattr(self.module, "projector", Projector)
             trained = [*filter(None, [self.parent]), Method(self.name, self.model)]
             cache = self.config.data.get("cache") is not False
