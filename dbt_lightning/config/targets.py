@@ -24,9 +24,12 @@ def factory(node: Keys, where: str, base: type) -> partial[Any]:
     try:
         made = hydra.utils.instantiate(dict(node), _partial_=True, _convert_="all")
     except Exception as error:
-        cause = str(error.__cause__ or error).splitlines()[0]
+        cause: BaseException = error
+        while cause.__cause__:  # Hydra wraps it twice, in errors that only repeat the class's name
+            cause = cause.__cause__
+        first_line = str(cause).partition("\n")[0]
         raise InputError(
-            f"{where} names {node['_target_']}, which cannot be loaded ({cause}). "
+            f"{where} names {node['_target_']}, which cannot be loaded ({first_line}). "
             "Put its module in the config folder or beside it, or install it."
         ) from None
     if inspect.isclass(made.func) and not issubclass(made.func, base):

@@ -75,7 +75,7 @@ def own(tmp_path):
         (["-m", "optimizer.lrr=1,2"], "'optimizer.lr'"),
         (["+logger.project=x"], "logger=none"),
         (["callbacks.x._target_=pathlib.Path"], "must be a Callback"),
-        (["callbacks.x._target_=no.Such"], "cannot be loaded"),
+        (["callbacks.x._target_=no.Such"], "cannot be loaded (No module named 'no')"),
         (["callbacks=early_stopping", "callbacks.early_stopping.mode=up"], "min, max"),
         (["optimizer._target_=torch.optim.SGD", "+optimizer.momentun=1"], "momentun"),
         (["xray=w_al", "xray.kvp=300"], "xray.kvp"),
