@@ -97,6 +97,7 @@ def test_the_reference_case_is_shown_beside_the_published_figures(dbt):
         ("density volume=air.npy voxel_mm=1", "neither fat nor gland"),
         ("density volume=labels.npy out=density.png", "must end in .json"),
         ("density volume=labels.npy format=jpg", "no volume format"),
+        ("density volume=[labels.npy,air.npy] clustering=none out=all", "error: clustering='none'"),
         ("dose volume=labels.npy", "voxel_mm"),
         ("dose volume=labels.npy case=tg195", "Remove volume"),
         ("dose case=tg196", "tg195"),
