@@ -24,6 +24,8 @@ from dbt_lightning.training.soap import SOAP
 
 BREASTS, VALIDATION, BATCH = 1500, 60, 8
 VOXEL_MM, GAP_MM = 1.0, 22.0
+GLAND_SHARES = 0.01, 0.12, 0.95
+"""The least, the likeliest and the most. The network doubts its answer for a very dense breast only if it met many."""
 
 
 def smoothed_gland(tissue, rng):
@@ -47,7 +49,7 @@ def smoothed_gland(tissue, rng):
     field -= rng.uniform(0, 8) * (
         1 - scipy.ndimage.uniform_filter(tissue.astype(np.float32), rng.integers(3, 12), mode="nearest")
     )
-    threshold = np.quantile(field[tissue][::11], 1 - rng.triangular(0.01, 0.2, 0.75))
+    threshold = np.quantile(field[tissue][::11], 1 - rng.triangular(*GLAND_SHARES))
     softness = rng.uniform(0.1, 0.8) if rng.random() < 0.3 else 0.05
     return (0.5 + 0.5 * np.tanh((field - float(threshold)) / softness / 2)) * tissue
 
@@ -62,7 +64,7 @@ def shadows(seed):
     scanner = Scanner(gap_mm=GAP_MM, angles_deg=[0.0], detector_shape=pixels, pixel_mm=(1.3, 1.3))
     voxel_mm = (thickness / shape[0], VOXEL_MM, VOXEL_MM)
     geometry = scanner.build().with_grid(Grid.from_corner(shape, voxel_mm, (GAP_MM, 0, -shape[2] / 2)))
-    share = 100 * rng.triangular(0.01, 0.2, 0.75)
+    share = 100 * rng.triangular(*GLAND_SHARES)
     breast = clinical_breast(
         geometry, rng, (thickness, length, width), oblique=oblique, lesions=False, gland_percent=(share, share)
     )
@@ -92,7 +94,7 @@ def shadows(seed):
 def sample(breast, rng):
     """The network's inputs and the true line, under a random tilt, saturation and error of the correction."""
     maps, thickness, skin = breast
-    fat_mm = maps[rng.integers(len(maps))].astype(np.float32)[:, :: rng.choice([-1, 1])]
+    fat_mm = maps[rng.choice(len(maps), p=(0.5, 0.25, 0.25))].astype(np.float32)[:, :: rng.choice([-1, 1])]
     rows, cols = np.ogrid[: fat_mm.shape[0], : fat_mm.shape[1]]
     tissue = fat_mm > 0.2 * thickness
     rise = float(np.clip(rng.normal(-3, 6), -0.35 * thickness, 0.2 * thickness)) / tissue.any(1).sum()
