@@ -56,6 +56,18 @@ class Mine(Reconstructor):
     def forward(self, scan, projector):
         return helper(projector.adjoint(scan.projections)) * SCALE * self.gain * float(self.weight) * {code}e-4
 """
+TRAINED = """
+import torch
+from dbt_lightning.models import Reconstructor
+class Mine(Reconstructor):
+    def __init__(self):
+        super().__init__()
+        self.gain = torch.nn.Parameter(torch.rand(()))
+    def forward(self, scan, projector):
+        return projector.adjoint(scan.projections) * self.gain * {code}e-4
+def loss(result, label):
+    return (result - label).abs().mean() * {loss}
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -174,6 +186,22 @@ def a_training(values, scans):
     api.train("unet", "unit.yaml", max_steps=1, baselines=[], logger="none", resume="auto", out="out", **keys)
 
 
+def a_training_on_exams(values, scans):
+    for number, scan in enumerate(scans):
+        put(replace(scan, projections=scan.projections * (1 if number else values["scan"])), f"exams/{number}.h5")
+    keys = {"max_steps": 1, "baselines": [], "logger": "none"}
+    if not Path("parent").exists():
+        api.train("dir_dbtnet", scans[0].geometry, data={"val_cases": 1, "test_cases": 1}, out="parent", **keys)
+    parent = torch.load("parent/checkpoints/best.ckpt", weights_only=True)
+    parent["state_dict"] = {name: each * values["parent"] for name, each in parent["state_dict"].items()}
+    torch.save(parent, "parent.ckpt")
+    exec(TRAINED.format(**values), space := {"__name__": "notebook"})
+    keys |= {"loss": space["loss"], "projector": physics(values["physics"]), "resume": "auto"}
+    data = {"name": "scan_folder", "folder": "exams"}
+    api.train(init="parent.ckpt", data=data, out="out/tuned", **keys)
+    api.train(space["Mine"](), data=data, out="out/own", **keys)
+
+
 RESUMABLE = [
     ("reconstruct", a_cohort, [*model_changes(), "scan", "angles", "thickness", "tube"]),
     ("reconstruct", a_raw_cohort, ["view", "flat", "dark", "geometry"]),
@@ -182,6 +210,7 @@ RESUMABLE = [
     ("trial", a_trial, [*model_changes(), "phantom", "tube", "dose", "photons"]),
     ("benchmark", a_benchmark, [*model_changes(), "suite"]),
     ("train", a_training, ["geometry", "tube", "rate", "seed", "photons"]),
+    ("train", a_training_on_exams, ["scan", "parent", "code", "loss", "physics"]),
 ]
 
 
@@ -205,8 +234,8 @@ def test_a_change_of_any_one_input_never_gives_the_old_result(command, inputs, s
         assert contents("out") == before
     with caplog.at_level(logging.INFO):
         command(values, scans)
-    if command is a_training:
-        assert contents("out/checkpoints").items() <= before.items()
+    if command in (a_training, a_training_on_exams):
+        assert all(path.read_bytes() == data for path, data in before.items() if path.suffix == ".ckpt")
     else:
         assert any(re.fullmatch(r"(\d+) of \1 (scan|case)s are already done\.", said) for said in caplog.messages)
 

@@ -21,6 +21,7 @@ from dbt_lightning.analysis.comparison.results import Comparison
 from dbt_lightning.commands.training import outcome, parts, ranks
 from dbt_lightning.commands.training.agent import trial_id
 from dbt_lightning.commands.training.folder import RunFolder
+from dbt_lightning.commands.training.inputs import inputs_of, require_same_inputs
 from dbt_lightning.commands.training.plan import Plan
 from dbt_lightning.commands.training.settings import Training
 from dbt_lightning.commands.training.swept import rounded
@@ -84,6 +85,9 @@ class Job:
         self.module = parts.module(job, plan, self.model)
         if self.parent and isinstance(self.module, ReconstructionModule):
             self.module.model.trained_on = self.parent.trained_on  # which a checkpoint of step 0 keeps
+        self.inputs = inputs_of(self.module, self.data, job.init)
+        if plan.resume and not plan.names_its_run:
+            require_same_inputs(self.folder, self.inputs)
         self.loggers = parts.loggers(job, plan, self.folder.path)
         is_users = not isinstance(self.data, ScanData) or self.data.source.holds_users_data
         self.logs_images = self.tracking.upload_user_images or not is_users
@@ -175,7 +179,7 @@ class Job:
             with atomic_write(self.folder.checkpoints / "parent.ckpt") as scratch:
                 scratch.write_bytes(parent)
         count = sum(parameter.numel() for parameter in (self.model or self.module).parameters())
-        self.folder.record(parameters=count)
+        self.folder.record(parameters=count, inputs=self.inputs)
         self.folder.record(status="running", error=None, **self.mark)  # first, or a longer run could seem finished
         self.folder.write_config(self.values)
         _devices.announce(self.trainer.strategy.root_device)

@@ -36,6 +36,8 @@ class Plan:
     changes: Changes = field(default_factory=dict)
     config_dir: Path | None = None
     objects: Objects = field(default_factory=Objects)
+    names_its_run: bool = False
+    """Whether the user named the run to go on with. Otherwise it must be the very run that a fresh start would give."""
 
     @property
     def overrides(self) -> list[str]:
@@ -54,7 +56,8 @@ def make(changes: Changes, config_dir: config.Folder = None, objects: Objects | 
         changes["out"] = str(Path(str(changes["out"]), trial))
     resume = changes.pop("resume", None)
     if resume and (resume != "auto" or (not changes.get("out") and RunFolder(Path("auto")).is_started)):
-        return Plan(_resumed(Path(str(resume)), changes, folder, objects), True, changes, folder, objects)
+        values = _resumed(Path(str(resume)), changes, folder, objects)
+        return Plan(values, True, changes, folder, objects, names_its_run=True)
     values = resolve(changes, folder, objects)
     if not resume:
         return Plan(values, False, changes, folder, objects)
