@@ -1,4 +1,4 @@
-"""The simulated exams that benchmarks/exams.py scores: another generator's breasts, on three makers' units.
+"""The exams that benchmarks/exams.py scores: another generator's breasts or patients', on three makers' units.
 
 Each case is a folder with `truth.h5` (the scan with its label), `facts.json`, and a DICOM folder for each header.
 """
@@ -6,6 +6,7 @@ Each case is a folder with `truth.h5` (the scan with its label), `facts.json`, a
 import json
 import math
 import shutil
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,13 +18,14 @@ from dbt_lightning.geometry import Grid, Scanner
 from dbt_lightning.io import write_scan
 from dbt_lightning.io.imitation import Exam, write_exam
 from dbt_lightning.physics.tissues import DENSITY_G_PER_CM3, Tissue, attenuation_per_mm
-from dbt_lightning.simulation import HeldOutLesionGenerator
+from dbt_lightning.simulation import HeldOutLesionGenerator, Phantom
 from dbt_lightning.simulation.exposure_control import tissue_share
 from dbt_lightning.simulation.flaws import Flaws
 from dbt_lightning.simulation.held_out import HeldOutBreast, rounded_radii_mm
 from dbt_lightning.simulation.units import UNITS
+from tests.anatomy import lisbon_exam
 
-COUNTS = {"flawed": 60, "clean": 15, "specks": 3}
+COUNTS = {"flawed": 60, "clean": 15, "specks": 3, "patients": 30}
 SCANNERS = ("hologic_dimensions", "siemens_inspiration", "ge_pristina")
 
 _SPECK_DEPTH_MM = 2.0
@@ -56,11 +58,12 @@ def histories(name: str, thickness_mm: float) -> int:
     return round(max(5e6 * math.exp((thickness_mm - 50) / 22) * (0.4 if UNITS[name].xray.grid else 1), 2e6))
 
 
-def composition(breast: HeldOutBreast, field: Grid, slope: float) -> dict[str, float]:
+def composition(breast: Phantom, field: Grid, slope: float) -> dict[str, float]:
     """The share of gland by mass and the volume, within the field, once each column is pressed under the paddle."""
     shape = np.ceil(np.array([breast.thickness_mm, *field.size_mm[1:]]) / (0.25, 0.7, 0.7))
     grid = Grid.from_corner(shape, np.array([breast.thickness_mm, *field.size_mm[1:]]) / shape, field.low_mm)
-    values, table = breast.background(grid), attenuation_per_mm()
+    labels, table = breast.tissues(grid), attenuation_per_mm()
+    values = breast.background(grid) if labels is None else table[labels]
     cm3 = (1 - slope * grid.axis_mm(1) / breast.thickness_mm) * np.prod(grid.voxel_mm) / 1000
     fat, gland = (
         DENSITY_G_PER_CM3[tissue] * np.isclose(values, table[tissue]).sum((0, 2)) @ cm3
@@ -80,8 +83,8 @@ def with_specks_at_the_plates(breast: HeldOutBreast, rng: np.random.Generator) -
     return breast.with_lesions([make.speck(at + rng.uniform(-0.5, 0.5, 3) * (0, 1, 1), _SPECK_MM) for at in places])
 
 
-def simulate_case(part: str, index: int, folder: Path) -> None:
-    rng, name = np.random.default_rng((list(COUNTS).index(part), index)), SCANNERS[index % 3]
+def drawn_breast(part: str, index: int, name: str, rng: np.random.Generator) -> tuple[Phantom, Scanner, str, str]:
+    """With a scanner that holds it, its side and its view."""
     thickness = round(rng.uniform(30, 38) if part == "specks" else rng.uniform(30, 80), 1)
     width = 72.0 if part == "specks" else (100 + thickness) * rng.uniform(0.85, 1.15)
     size = np.array([thickness, width * (0.55 if part == "specks" else rng.uniform(0.45, 0.62)), width])
@@ -97,7 +100,27 @@ def simulate_case(part: str, index: int, folder: Path) -> None:
     breast = HeldOutBreast(rounded_radii_mm(size, rng), thickness, (scanner.gap_mm, 0, middle), gland_share, rng)
     breast.extent_x_mm = breast.box.low_mm[2], breast.box.high_mm[2]
     breast = with_specks_at_the_plates(breast, rng) if part == "specks" else breast
-    fall_mm = rng.uniform(0, 10) * (part == "flawed")
+    return breast, scanner, side, view
+
+
+def patients_breast(index: int, name: str, rng: np.random.Generator, lisbon: Path) -> tuple[Phantom, Scanner, str, str]:
+    """As `drawn_breast`. Each of the ten breasts comes once on each scanner, without its tumours."""
+    side, view = "LR"[index // 3 % 2], "MLO" if (index + index // 3) % 3 == 1 else "CC"
+    with tempfile.TemporaryDirectory() as scratch:
+        exam = lisbon_exam(sorted(lisbon.glob("*.zip"))[index // 6], Path(scratch))
+    breast = dbt.compress(exam, laterality=side, view=view.lower(), add_structure=True, seed=index).with_lesions([])
+    size = np.array([breast.thickness_mm, *breast.grid.size_mm[1:]])
+    scanner = cropped_scanner(name, 0.82, size, rng.choice([-1, 1]))
+    return breast.placed(scanner.build(breast.thickness_mm)), scanner, side, view
+
+
+def simulate_case(part: str, index: int, folder: Path, lisbon: Path | None) -> None:
+    rng, name = np.random.default_rng((list(COUNTS).index(part), index)), SCANNERS[index % 3]
+    made = patients_breast(index, name, rng, lisbon) if part == "patients" else drawn_breast(part, index, name, rng)
+    (breast, scanner, side, view), is_flawed = made, part in ("flawed", "patients")
+    thickness = round(breast.thickness_mm, 1)
+    field = scanner.build(thickness).grid
+    fall_mm = rng.uniform(0, 10) * is_flawed
     slope = fall_mm / breast.extent_y_mm[1]
 
     shutil.rmtree(folder, ignore_errors=True)
@@ -114,7 +137,7 @@ def simulate_case(part: str, index: int, folder: Path) -> None:
     )
     unit, headers = UNITS[name], {}
     facts = {"scanner": name, "view": side + view, "thickness_mm": thickness, "fall_mm": fall_mm}
-    if part == "flawed":
+    if is_flawed:
         # Behind a thin breast the air may not reach the unit's own ceiling.
         air = unit.tissue_reading / tissue_share(scan)
         true = Flaws(ceiling=int(np.clip(rng.uniform(0.5, 0.8) * air, 1000, unit.ceiling)))

@@ -1,6 +1,7 @@
 """How right `reconstruct` and `density` are with no keys, on exams in DICOM whose header and readings have flaws.
 
 python benchmarks/exams.py flawed CACHE    # 60 exams with several flaws each, against the truth and a true header
+python benchmarks/exams.py patients CACHE --lisbon FOLDER    # the same on ten patients' breasts from MRI
 python benchmarks/exams.py clean CACHE     # 15 exams with none, against the same scan with its true fields
 python benchmarks/exams.py specks CACHE    # specks 2 mm from a plate, under a header that is 3 to 5 mm off
 
@@ -139,6 +140,10 @@ def flawed_tables(cases: list[Case]) -> dict[str, list[dict[str, object]]]:
     return {"exams_each": each, "exams": summary}
 
 
+def patients_tables(cases: list[Case]) -> dict[str, list[dict[str, object]]]:
+    return {"exams_patients": flawed_tables(cases)["exams"]}
+
+
 def clean_tables(cases: list[Case]) -> dict[str, list[dict[str, object]]]:
     """Reading includes decoding the files, so its share of the time is an upper bound on the estimate's."""
     rows = []
@@ -178,10 +183,11 @@ def code_digest() -> str:
 
 
 if __name__ == "__main__":
-    tables = {"flawed": flawed_tables, "clean": clean_tables, "specks": specks_tables}
+    tables = {"flawed": flawed_tables, "clean": clean_tables, "specks": specks_tables, "patients": patients_tables}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=tables)
     parser.add_argument("cache", type=Path)
+    parser.add_argument("--lisbon", type=Path, help="the folder with the zip files of Pelicano et al.")
     parser.add_argument("--shard", default="1/1", help="K/N: the Kth of N processes")
     parser.add_argument("--first", type=int, help="only so many cases, whose tables are printed and not written")
     parser.add_argument("--simulate", action="store_true", help="only fill the cache")
@@ -191,7 +197,7 @@ if __name__ == "__main__":
     folders = [options.cache / f"{part}_{index:02}" for index in range(COUNTS[part])][: options.first]
     for index, folder in list(enumerate(folders))[shard - 1 :: shards]:
         if not (folder / "facts.json").exists():
-            simulate_case(part, index, folder)
+            simulate_case(part, index, folder, options.lisbon)
         case = json.loads((folder / "facts.json").read_text())
         if not options.simulate and not (folder / scores).exists():
             case |= score(part, folder)
