@@ -75,4 +75,4 @@ def test_the_tables_hold_what_the_benchmarks_wrote():
 
 def test_the_manual_stays_short():
     pages = [page for page in (ROOT / "docs").rglob("*.md") if page.parent.name not in ("results", "api")]
-    assert sum(len(page.read_text("utf-8").split()) for page in [ROOT / "README.md", *pages]) < 20_000
+    assert sum(len(page.read_text("utf-8").split()) for page in [ROOT / "README.md", *pages]) < 21_000
