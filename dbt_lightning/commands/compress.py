@@ -18,7 +18,7 @@ from dbt_lightning.simulation.shapes.drawing import filled_share
 log = logging.getLogger(__name__)
 
 
-@command(out="compressed.nii.gz", bare="phantom")
+@command(out="compressed.nii.gz")
 def compress(
     phantom: Phantom | str | Path,
     thickness_mm: float | None = None,
@@ -61,6 +61,8 @@ def compress(
         dbt compress phantom=mri_labels.nii.gz thickness_mm=50 view=mlo laterality=R out=compressed.nii.gz
         ```
     """
+    if phantom is None:
+        raise InputError("phantom is missing. Give a volume from MRI or breast CT as phantom=FILE.")
     if seed < 0:
         raise InputError(f"seed must be 0 or more, not {seed}.")
     if out:

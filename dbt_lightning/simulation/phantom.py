@@ -158,7 +158,8 @@ class VoxelPhantom(PortablePhantom):
         if thickness_mm < _THINNEST_UNCOMPRESSED_MM:
             return False
         face = (min(areas[:end].max(), areas[-end:].max()) / areas.max()) ** (2 if self.grid.shape[1] == 1 else 1)
-        return bool(face < 0.6 if thickness_mm > 120 else face < 0.35 and thickness_mm > 0.55 * len(columns) * dx)
+        aspect = thickness_mm / (len(columns) * dx)
+        return bool(face < 0.6 if thickness_mm > 120 or aspect > 0.8 else face < 0.35 and aspect > 0.55)
 
     def require_compressed(self) -> None:
         if self.is_uncompressed:

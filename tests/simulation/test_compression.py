@@ -95,7 +95,7 @@ def test_noisy_attenuation_at_any_energy_becomes_that_of_tomosynthesis(table, sc
     assert cm3(found, grid) == pytest.approx(cm3(labels, PATIENT.grid), rel=0.02)
     inner = np.isin(found, (Tissue.GLAND, Tissue.ADIPOSE))
     share = (breast.background(grid)[inner].mean() - VALUES[Tissue.ADIPOSE]) / np.diff(VALUES[1:3])[0]
-    assert share == pytest.approx(gland_share(labels), abs=0.02)
+    assert (share, gland_share(found)) == pytest.approx((gland_share(labels),) * 2, abs=0.02)
 
 
 def test_added_structure_is_fine_and_leaves_the_gland_where_it_was():
@@ -151,6 +151,11 @@ def test_an_uncompressed_breast_is_not_scanned_as_a_compressed_one(file):
         dbt.evaluate(["fbp"], phantom=file, geometry=SCANNER)
     assert dbt.simulate(SCANNER, phantom=file, compress_mm=0).thickness_mm == pytest.approx(84, abs=2)
     assert dbt.simulate({"name": "koning_bct", "binning": 24, "views": 6}, phantom=file).thickness_mm is None
+
+
+def test_a_long_breast_that_is_nearly_a_cylinder_counts_as_uncompressed():
+    values = np.concatenate([PATIENT.values[:, :1].repeat(60, 1), PATIENT.values], 1)
+    assert VoxelPhantom(values, Grid(values.shape, PATIENT.grid.voxel_mm)).is_uncompressed
 
 
 def test_compressed_breasts_of_any_size_are_taken_as_such():

@@ -29,7 +29,7 @@ def random_anatomy(
     """`gland_percent` is the range of gland, by volume, in the fat and gland together."""
     gland_share = 0.02 * 40 ** (rng.random() ** 0.7)  # its median is 19%
     gland_share = rng.uniform(*gland_percent) / 100 if gland_percent else gland_share
-    solidity, lattice = rng.uniform(min(gland_share, 1) ** 1.5, 1), _lattice_around(outline)
+    solidity, lattice = rng.uniform(gland_share, min(0.6 + 2.5 * gland_share, 1)), _lattice_around(outline)
     points = _nodes(lattice)
     bent, depth_mm = _bent_coordinates(outline, points, rng), _depth_mm(outline, lattice)
     density = _density(outline, pectoral, points, bent, depth_mm, solidity, rng)
@@ -62,7 +62,7 @@ def _random_pattern(solidity: float, gland_share: float, lobule_mm: float, rng: 
     stretch = np.array([log_uniform(rng, 0.38, 1.1), rng.uniform(1.2, 2.4), 1])  # compression flattens the compartments
     cells_mm = rng.uniform(2.5, 4.5), rng.uniform(0.7, 1.3), compartment_mm, lobule_mm
     shapes = stretch**0.5, stretch**0.5, stretch, stretch ** rng.uniform(0.4, 1)
-    fibrous = min(gland_share / 0.09, 1)  # or the fibres alone would exceed a fatty breast's gland
+    fibrous = min(gland_share / 0.08, 1)  # or the fibres alone would exceed a fatty breast's gland
     return Pattern(
         frames=np.stack([random_frame(mm * shape, rng) for mm, shape in zip(cells_mm, shapes, strict=True)]),
         crimp_mm=cells_mm[0] * rng.uniform(0.08, 0.2),
@@ -130,7 +130,7 @@ def _density(
     density = -rng.uniform(1.5, 3) * off_center
     for cell_mm, weight in ((28, rng.uniform(0.4, 1.2)), (12, rng.uniform(0.4, 1.1)), (5, rng.uniform(0.2, 0.6))):
         density += weight * smooth_noise(bent, cell_mm * np.array([0.8, 1.3, 1]), rng)[0]
-    density *= 1 + 2 * solidity**2
+    density *= 1.4 + 1.5 * solidity**2
     from_tip_mm = np.sqrt((z - tip[0]) ** 2 + (y - tip[1]) ** 2 + (x - tip[2]) ** 2)
     fat_layer_mm = np.minimum(min(log_uniform(rng, 5, 20), 0.7 * half), 0.4 * from_tip_mm + 0.1)
     from_wall_mm = y - outline.center_mm[1] - (pectoral.front_mm(x) if pectoral else 0)

@@ -10,7 +10,6 @@ import numpy as np
 from dbt_lightning._threads import kernel
 from dbt_lightning.physics.tissues import Tissue
 
-_PIECES = 6  # straight capsules in a curved branch
 _ADIPOSE, _SKIN = int(Tissue.ADIPOSE), int(Tissue.SKIN)
 
 
@@ -29,7 +28,7 @@ def tree(
     halving: Tawhai et al. 2000). The cube of its radius follows its number of targets (Murray's law).
     """
     groups, starts, capsules = targets_mm[None], root_mm[None], []
-    along = np.linspace(0, 1, _PIECES + 1)[:, None]
+    along = np.linspace(0, 1, 21 if tissue == Tissue.OTHER else 7)[:, None]  # a vessel's branches are long, and wind
     headings = groups.mean(1) - starts
     while True:
         count, size = groups.shape[:2]

@@ -60,8 +60,7 @@ class CompressedBreast(PortablePhantom):
         self._origin_mm, self._level = np.zeros(3), 0.5
         self._structure: Parenchyma | None = fine_structure(outline, source.gland_share, rng) if add_structure else None
         self.grid, self.extent_y_mm = outline.box(0.5), (0.0, outline.radii_mm[1])
-        if source.is_labelled or add_structure:
-            self._keep_glandularity()
+        self._keep_glandularity()
         self.lesions = tuple(map(self._lesion, source.findings))
 
     @classmethod
@@ -104,14 +103,21 @@ class CompressedBreast(PortablePhantom):
     def tissues(self, grid: Grid) -> np.ndarray:
         own = grid.shifted(-self._origin_mm)
         labels = self.pressing.to_source.pull(self.source.labels, own.axes_mm, nearest=True)
-        labels = np.where(labels > Tissue.GLAND, labels, LABELS[Tissue.ADIPOSE] + (self._gland(own, (0, 0)) > 0.5))
+        labels = np.where(labels > Tissue.GLAND, labels, LABELS[Tissue.ADIPOSE] + self._is_gland(own))
         self.pressing.skin.wrap(self.pressing.outline, own.axes_mm, (0.0, 0.0), LABELS, labels)
         return np.rint(labels).astype(np.uint8)
+
+    @property
+    def _keeps_values(self) -> bool:
+        return not (self._structure or self.source.is_labelled)
+
+    def _is_gland(self, grid: Grid) -> np.ndarray:
+        return self._gland(grid, (0, 0)) > (self._level if self._keeps_values else 0.5)
 
     def _gland(self, grid: Grid, voxel_mm: tuple[float, ...]) -> np.ndarray:
         """The attenuation under the skin, on the scale from 0 for fat to 1 for gland."""
         pulled = self.pressing.to_source.pull(self.source.gland, grid.axes_mm)
-        if not (self._structure or self.source.is_labelled):
+        if self._keeps_values:
             return pulled
         gland = pulled.clip(0, 1)
         pulled -= gland  # what is left attenuates more than gland, as an implant does
@@ -130,7 +136,7 @@ class CompressedBreast(PortablePhantom):
 
         def shortfall(level: float) -> float:
             self._level = level
-            return float(self.source.gland_share * counted.sum() - (self._gland(sample, (0, 0))[counted] > 0.5).sum())
+            return float(self.source.gland_share * counted.sum() - self._is_gland(sample)[counted].sum())
 
         self._level = root_within(shortfall, 0.15, 0.85)
 
