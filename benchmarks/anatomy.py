@@ -3,7 +3,7 @@
 python benchmarks/anatomy.py texture DATA        # thin gland and the spectrum's slope, in about 2 minutes
 python benchmarks/anatomy.py compression DATA    # what compression keeps
 python benchmarks/anatomy.py speed DATA
-python benchmarks/anatomy.py patients DATA       # the default model and TV on patients, in about 15 minutes
+python benchmarks/anatomy.py patients DATA       # the default model and TV on patients, in about 7 minutes
 python benchmarks/anatomy.py picture
 
 DATA holds lisbon/*.zip, breast_shapes/ and mammograms/.
@@ -181,7 +181,7 @@ def interval(values):
 def patients(data):
     """TV is tuned for each scanner on two of the trials' breasts, and both methods get the true thickness."""
     breasts, rows = patients_breasts(data), []
-    for system, arc in ((SYSTEMS[0], "15°, Hologic"), (SYSTEMS[2], "46°, Siemens")):
+    for system, arc in ((SYSTEMS[0], "15°, Hologic"), (SYSTEMS[2], "50°, Siemens")):
 
         def scan_of(breast, box, seed, system=system):
             geometry, photons = geometry_for(system, box, VOXEL_MM), photons_per_pixel(4e6, system.whole)

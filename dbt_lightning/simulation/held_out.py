@@ -100,11 +100,8 @@ def _fibre_density(box: Grid, nipple_mm: np.ndarray, rng: np.random.Generator) -
     count = round(_FIBRES_PER_MM3 * around.size_mm.prod())
     middles = rng.uniform(around.low_mm, around.high_mm, (count, 1, 3))
     headings = (nipple_mm - middles) * (0.4, 1, 0.7)
-    headings = headings / np.linalg.norm(headings, axis=-1, keepdims=True) + rng.normal(0, 0.3, (count, 1, 3)) * (
-        0.5,
-        1,
-        1,
-    )
+    headings /= np.linalg.norm(headings, axis=-1, keepdims=True)
+    headings += rng.normal(0, 0.3, (count, 1, 3)) * (0.5, 1, 1)
     nodes = torch.from_numpy(middles + headings * _NODE_MM * np.linspace(-3, 3, _FIBRE_NODES)[:, None]).float()
     places = (nodes - torch.tensor(around.center_mm)) / torch.from_numpy(around.size_mm / 2).float()
     flow = _sweeping_flow(around, rng)
@@ -115,9 +112,8 @@ def _fibre_density(box: Grid, nipple_mm: np.ndarray, rng: np.random.Generator) -
         voxels = torch.lerp(nodes[:, :-1], nodes[:, 1:], share).floor().long().reshape(-1, 3)
         i, j, k = voxels[((voxels >= 0) & (voxels < limit)).all(1)].numpy().T
         counts += np.bincount((i * box.shape[1] + j) * box.shape[2] + k, minlength=box.voxels)
-    return np.asarray(
-        scipy.ndimage.gaussian_filter(counts.reshape(box.shape), (0.5, 0.8, 0.72), truncate=3) / counts.mean()
-    )
+    smoothed = scipy.ndimage.gaussian_filter(counts.reshape(box.shape), (0.5, 0.8, 0.72), truncate=3)
+    return np.asarray(smoothed / counts.mean())
 
 
 def _sweeping_flow(grid: Grid, rng: np.random.Generator) -> Tensor:
@@ -125,9 +121,8 @@ def _sweeping_flow(grid: Grid, rng: np.random.Generator) -> Tensor:
     stretch = np.array([rng.uniform(0.45, 0.9), rng.uniform(1.3, 2.2), 1]) * rng.uniform(0.8, 1.4)
     potential = np.zeros(grid.shape, np.float32)
     for scale_mm, weight in ((2.2, 0.45), (4.5, 1), (9, 2)):
-        field = scipy.ndimage.gaussian_filter(
-            rng.standard_normal(grid.shape, np.float32), scale_mm * stretch / _NODE_MM
-        )
+        white = rng.standard_normal(grid.shape, np.float32)
+        field = scipy.ndimage.gaussian_filter(white, scale_mm * stretch / _NODE_MM)
         potential += weight * field / field.std()
     slopes = np.stack(np.gradient(potential, _NODE_MM)) * (stretch**2)[:, None, None, None]
     squeezing = sum(np.gradient(slope, _NODE_MM, axis=axis) for axis, slope in enumerate(slopes))
