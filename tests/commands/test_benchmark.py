@@ -73,3 +73,15 @@ def test_a_launcher_gives_the_same_scores_and_resuming_keeps_them(tmp_path, smal
 )
 def test_what_cannot_run_is_refused_at_once(dbt, words, message):
     assert message in dbt("benchmark", *words, ok=False).err
+
+
+def test_the_trial_suite_records_its_version(tmp_path, monkeypatch):
+    def small_trial(methods, experiment, **settings):
+        geometry = {"name": "hologic_dimensions", "views": 5, "detector_shape": [80, 150], "pixel_mm": [0.5, 0.5]}
+        keys = {"geometry": geometry, "breasts": 2, "mass_mm": [4], "specks": 4, "xray": "ideal", "tune_for": None}
+        return api.trial(methods, experiment=experiment, **keys, **settings)
+
+    monkeypatch.setattr("dbt_lightning.commands.benchmark.trial", small_trial)
+    results = api.benchmark(["fbp"], suite=2, out=tmp_path / "scores")
+    assert json.loads((tmp_path / "scores/benchmark.json").read_text())["suite"] == "2.1"
+    assert results.notes[0] == "Benchmark suite 2.1, quick."

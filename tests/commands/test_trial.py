@@ -14,7 +14,7 @@ from dbt_lightning.models import FBP, Method
 from dbt_lightning.studies.trial.cases import Trial
 
 SMALL = {"views": 5, "detector_shape": [80, 150], "pixel_mm": [0.5, 0.5]}
-KEYS = {"mass_mm": [4], "cluster_speck_mm": [0.27], "speck_mm": [0.3, 0.5], "specks": 8, "xray": "ideal", "breasts": 3}
+KEYS = {"mass_mm": [4], "cluster_speck_mm": [0.27], "speck_mm": [0.4, 0.6], "specks": 8, "xray": "ideal", "breasts": 3}
 WORDS = [
     f"{key}={value}".replace(" ", "") for key, value in (KEYS | {f"geometry.{k}": v for k, v in SMALL.items()}).items()
 ]
@@ -23,8 +23,9 @@ pytestmark = pytest.mark.slow
 
 
 def test_arms_share_their_breasts_and_less_dose_shows_less(dbt):
+    words = [word.replace("breasts=3", "breasts=7") for word in WORDS]  # the reader must learn the tissue's texture
     said = dbt(
-        "trial", *WORDS, "geometry=[hologic_dimensions,ge_senoclaire]", "dose=[1,0.001]", "names.fbp='a_&b'", "out=t"
+        "trial", *words, "geometry=[hologic_dimensions,ge_senoclaire]", "dose=[1,0.001]", "names.fbp='a_&b'", "out=t"
     )
     metrics = json.loads(Path("t/metrics.json").read_text())
     assert len(metrics) == 8 and "hardly show" in said.err
@@ -39,7 +40,7 @@ def test_arms_share_their_breasts_and_less_dose_shows_less(dbt):
     assert float(first["p_bonferroni"]) == pytest.approx(min(28 * float(first["p"]), 1))
     highest = max(metrics, key=lambda arm: metrics[arm]["mass_auc"])
     assert re.search(f"Mass AUC: “{re.escape(html.escape(highest))}” (is higher than|and .* are equal)", page)
-    assert "only 3 breasts" in page and "Breasts to show it" not in page and "<h3>Clusters</h3>" in page
+    assert "only 7 breasts" in page and "Breasts to show it" not in page and "<h3>Clusters</h3>" in page
     assert float(first["difference"]) == pytest.approx(
         metrics[first["arm"]]["mass_auc"] - metrics[first["versus"]]["mass_auc"]
     )
