@@ -108,7 +108,7 @@ def patients_breast(index: int, name: str, rng: np.random.Generator, lisbon: Pat
     side, view = "LR"[index // 3 % 2], "MLO" if (index + index // 3) % 3 == 1 else "CC"
     with tempfile.TemporaryDirectory() as scratch:
         exam = lisbon_exam(sorted(lisbon.glob("*.zip"))[index // 6], Path(scratch))
-    breast = dbt.compress(exam, laterality=side, view=view.lower(), add_structure=True, seed=index).with_lesions([])
+    breast = dbt.compress(exam, laterality=side, view=view.lower(), seed=index).with_lesions([])
     size = np.array([breast.thickness_mm, *breast.grid.size_mm[1:]])
     scanner = cropped_scanner(name, 0.82, size, rng.choice([-1, 1]))
     return breast.placed(scanner.build(breast.thickness_mm)), scanner, side, view
