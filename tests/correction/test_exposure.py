@@ -162,6 +162,17 @@ def test_the_default_model_and_density_are_right_with_no_keys(tmp_path, name, po
     assert sum(found["volume_cm3"].values()) == pytest.approx(cm3, rel=0.08)
 
 
+@pytest.mark.slow
+def test_a_breast_with_too_little_fat_has_a_density_only_if_its_air_is_measured(tmp_path):
+    exam = Exam(gland=0.85)
+    found = api.density(api.reconstruct(exam.save(tmp_path / "plain")))
+    assert found["glandularity_percent"] == pytest.approx(exam.truth()[0], abs=6)
+    assert 1 < found["glandularity_uncertainty_percent"] < 5
+    api.reconstruct(exam.save(tmp_path / "s", air=7000, ceiling=1800, marker=16383), out=tmp_path / "v.npy")
+    with pytest.raises(InputError, match="too little fat"):
+        api.density(tmp_path / "v.npy")
+
+
 @pytest.mark.parametrize("method", ["mltr", "fbp", "pretrained:dir_dbtnet", "pretrained:dbtor_x"])
 def test_every_kind_of_method_leaves_air_above_a_tilted_paddle(method):
     scan = replace(correct(Exam(fall_mm=10).scan()).binned(3), paddle=Paddle(slope=10 / exams.LENGTH_MM), label=None)
