@@ -146,6 +146,8 @@ class Scanner:
         middle = middle if abs(middle) > np.ptp(y) / 4 else 0.0  # only a half cone or a helix leaves y = 0
         shape = np.maximum(np.round((width, 2 * np.abs(y - middle).max(), width) / np.array(geometry.voxel_mm)), 1)
         shape[1] = 1 if rows == 1 else shape[1]
+        if middle and rows > 1:  # rounding must not move a half cone's volume off the chest wall
+            middle = round(float(y.min() + shape[1] * geometry.voxel_mm[1] / 2), 6)
         return Grid(shape, geometry.voxel_mm, self.volume_center_mm or (self.pivot_mm, middle, 0))
 
     def _grid(self, field_mm: np.ndarray, thickness_mm: float | None) -> Grid:
