@@ -13,18 +13,19 @@ log = logging.getLogger(__name__)
 _LEAST_AIR = 0.02  # of the pixels
 
 
-def filled(values: np.ndarray, padded: np.ndarray) -> np.ndarray:
+def filled(values: np.ndarray, padded: np.ndarray) -> np.ndarray | None:
     """Mirror each view (view, row, col) into its padding, in place, so that its levels and its noise are the real
-    pixels'. Returns the pixels that were filled.
+    pixels'. Returns the pixels that were filled, if any.
 
     The standard also lets padding blank out the air. Bright padding that moves with the shadow is left as it is,
     and is then taken for saturated air.
     """
     if padded.all((1, 2)).any():
         raise InputError("A view holds nothing but its Pixel Padding Value. Export the scan again.")
-    border = np.asarray(padded.all(1, keepdims=True) | padded.all(2, keepdims=True))
-    if (inner := padded & ~border).mean() > _LEAST_AIR and (inner != inner[0]).any():
-        padded = border if values[inner].min() > values.max(where=~padded, initial=-np.inf) else padded
+    inner = padded & ~(padded.all(1, keepdims=True) | padded.all(2, keepdims=True))
+    moves = inner.mean() > _LEAST_AIR and (inner != inner[0]).any()
+    if moves and values[inner].min() > values.max(where=~padded, initial=-np.inf):
+        return None
     for index, (view, mask) in enumerate(zip(values, padded, strict=True)):
         if not index or (mask != padded[index - 1]).any():
             nearest = scipy.ndimage.distance_transform_edt(mask, return_distances=False, return_indices=True)[:, mask]
