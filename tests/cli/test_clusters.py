@@ -71,7 +71,7 @@ def test_a_batch_script_without_srun_starts_its_own_ranks(monkeypatch):
 def test_jobs_that_start_together_get_folders_of_their_own(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(time, "strftime", lambda _: "now")
-    planned = plan.make(RUN[1:])
+    planned = plan.make({"geometry.binning": 32, "logger": "none"})
     assert Job(planned).folder.path != Job(planned).folder.path
 
 

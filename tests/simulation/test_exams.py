@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pydicom
@@ -70,7 +71,7 @@ def test_the_validator_finds_no_error(tmp_path, name):
 @pytest.mark.parametrize(("side", "letters", "wall"), [("L", ["A", "FR"], 0), ("R", ["P", "FL"], -1)])
 def test_an_oblique_view_hangs_with_the_axilla_on_top(tmp_path, side, letters, wall):
     scan, images, pixels = exam(tmp_path, view="mlo", laterality=side)
-    assert dbt.read_scan(tmp_path).positioning == scan.positioning
+    assert dbt.read_scan(tmp_path).positioning == replace(scan.positioning, has_implant=False)
     tissue = pixels[7] < 16383
     assert images[0].PatientOrientation == letters
     assert tissue[0, wall] and not tissue[-1].any() and not tissue[:, -1 - wall].any()
