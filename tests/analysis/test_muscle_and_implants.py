@@ -99,12 +99,18 @@ def test_silicone_shades_the_gland_under_it_and_gets_no_dose():
     assert doses[Tissue.IMPLANT] < 0.4 * doses[Tissue.SALINE_IMPLANT]
 
 
+def measured(labels):
+    """The density of the default model's reconstruction, and its error in points of gland."""
+    geometry = api.scanner("hologic_dimensions", detector_shape=[90, 180], pixel_mm=[0.9, 0.9], thickness_mm=40)
+    scan = api.simulate(geometry, phantom=VoxelPhantom(labels, GRID).placed(geometry), xray="w_al", photons=200_000)
+    found = api.density(api.reconstruct(scan))
+    return found, found.glandularity_percent - glandularity_percent(labels)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["muscle on the right", "silicone", "saline"])
 def test_the_same_holds_for_the_default_models_reconstruction_in_a_real_beam(name):
-    labels = holding(*BODIES[name])
-    geometry = api.scanner("hologic_dimensions", detector_shape=[90, 180], pixel_mm=[0.9, 0.9], thickness_mm=40)
-    scan = api.simulate(geometry, phantom=VoxelPhantom(labels, GRID).placed(geometry), xray="w_al", photons=200_000)
-    found, tissue = api.density(api.reconstruct(scan)), BODIES[name][0]
+    labels, tissue = holding(*BODIES[name]), BODIES[name][0]
+    (found, error), (_, without_body) = measured(labels), measured(breast(0.2))
     assert found.volume_cm3[tissue.name.lower()] == pytest.approx((labels == tissue).sum() / 1000, rel=0.3)
-    assert found.glandularity_percent == pytest.approx(glandularity_percent(labels), abs=6)
+    assert abs(error) < abs(without_body) + 3 and abs(without_body) < 5  # some of its 2 mm of skin pass for gland
