@@ -1,7 +1,8 @@
 """Train the network that finds a breast's fat level: python tools/fit_fat_level.py FOLDER [STEPS].
 
 The breasts' shadows are kept in FOLDER, and so is the state of the run, which carries on from there. Each breast of the
-`clinical` recipe is used with its own gland, and with gland from smoothed noise that is either sharp or diffuse.
+`clinical` recipe is used with its own gland or that of the papers' recipe, and with gland from smoothed noise that is
+either sharp or diffuse.
 """
 
 import pickle
@@ -19,6 +20,7 @@ from dbt_lightning.correction.exposure.shadow import FAT_PER_MM, GLAND_PER_MM, S
 from dbt_lightning.geometry import Grid, Scanner
 from dbt_lightning.physics.tissues import Tissue, attenuation_per_mm
 from dbt_lightning.simulation.breast import clinical_breast, clinical_size_mm
+from dbt_lightning.simulation.lobular import LobularBreast
 from dbt_lightning.simulation.outline import Outline
 from dbt_lightning.training.soap import SOAP
 
@@ -81,6 +83,9 @@ def shadows(seed):
     values[[Tissue.GLAND, Tissue.OTHER]] = FAT_PER_MM
     fatty = breast.draw(geometry.grid, values, mixed=True)
     tissue = np.abs(fatty - FAT_PER_MM) < 1e-4
+    if seed % 2:  # or the network learns to count on the fat behind the gland, which dense breasts may lack
+        other = LobularBreast.random(breast.outline, "varied" if seed % 4 == 1 else "lobular", (share, share), rng)
+        own = fatty + (GLAND_PER_MM - FAT_PER_MM) * tissue * (other.tissues(geometry.grid) == Tissue.GLAND)
     volumes = [own, *(fatty + (GLAND_PER_MM - FAT_PER_MM) * smoothed_gland(tissue, rng) for _ in range(2))]
     views = dbt.Projector(geometry)(torch.tensor(np.stack(volumes), dtype=torch.float32))
     maps = [Shadow.of(dbt.Scan(view, geometry), GAP_MM + thickness / 2).upright / FAT_PER_MM for view in views]
