@@ -24,7 +24,7 @@ def tool(tmp_path, monkeypatch):
 def test_the_report_has_the_figures_and_the_failures_and_no_identifier(tool, tmp_path):
     patient = tmp_path / "exams" / SECRETS["PatientID"]
     geometry = {"name": "ge_pristina", "detector_shape": [60, 96], "pixel_mm": [1.6, 1.6]}
-    dbt.simulate(geometry, thickness_mm=45, out=patient / "a_Roe")
+    dbt.simulate(geometry, thickness_mm=45, recipe="clinical", out=patient / "a_Roe")
     (patient / "b_Roe").mkdir()
     for path in (patient / "a_Roe").iterdir():
         image = pydicom.dcmread(path)

@@ -1,8 +1,8 @@
-"""Train the network that finds a breast's fat level: python tools/fit_fat_level.py FOLDER [STEPS].
+"""Train the networks that find a breast's fat level: python tools/fit_fat_level.py FOLDER [STEPS].
 
 The breasts' shadows are kept in FOLDER, and so is the state of the run, which carries on from there. Each breast of the
-`clinical` recipe is used with its own gland or that of the papers' recipe, and with gland from smoothed noise that is
-either sharp or diffuse.
+`clinical` recipe is used with its own gland, and with gland from smoothed noise that is either sharp or diffuse.
+For the second network, half of them have the gland of the papers' recipe in place of their own.
 """
 
 import pickle
@@ -56,7 +56,7 @@ def smoothed_gland(tissue, rng):
     return (0.5 + 0.5 * np.tanh((field - float(threshold)) / softness / 2)) * tissue
 
 
-def shadows(seed):
+def shadows(seed, member):
     """Maps of one breast with three kinds of gland, in mm of fat; its thickness; and what its skin adds to that."""
     rng = np.random.default_rng((seed, 36))
     thickness, length, width = clinical_size_mm(rng)
@@ -83,7 +83,7 @@ def shadows(seed):
     values[[Tissue.GLAND, Tissue.OTHER]] = FAT_PER_MM
     fatty = breast.draw(geometry.grid, values, mixed=True)
     tissue = np.abs(fatty - FAT_PER_MM) < 1e-4
-    if seed % 2:  # or the network learns to count on the fat behind the gland, which dense breasts may lack
+    if member and seed % 2:  # the first network counts on the fat behind the gland, which dense breasts may lack
         other = LobularBreast.random(breast.outline, "varied" if seed % 4 == 1 else "lobular", (share, share), rng)
         own = fatty + (GLAND_PER_MM - FAT_PER_MM) * tissue * (other.tissues(geometry.grid) == Tissue.GLAND)
     volumes = [own, *(fatty + (GLAND_PER_MM - FAT_PER_MM) * smoothed_gland(tissue, rng) for _ in range(2))]
@@ -138,11 +138,11 @@ def losses(network, maps, truth):
     return likelihood.mean() + 0.5 * error[:, 0].abs().mean() + 0.3 * pointwise, error[:, 0].detach().abs()
 
 
-def main(folder, steps=9000):
+def trained(folder, member, steps):
     folder.mkdir(parents=True, exist_ok=True)
     for seed in range(BREASTS + VALIDATION):
         if not (path := folder / f"{seed}.pkl").exists():
-            path.write_bytes(pickle.dumps(shadows(seed)))
+            path.write_bytes(pickle.dumps(shadows(seed, member)))
     breasts = [pickle.loads((folder / f"{seed}.pkl").read_bytes()) for seed in range(BREASTS + VALIDATION)]
     held_out = [batch([breast] * 4, np.random.default_rng(n)) for n, breast in enumerate(breasts[BREASTS:])]
     breasts = sorted(breasts[:BREASTS], key=lambda breast: breast[0].size)  # so that a batch needs little padding
@@ -167,9 +167,13 @@ def main(folder, steps=9000):
             median, ninth = np.percentile(torch.cat(errors), [50, 90])
             print(f"Step {step + 1}: loss {np.mean(loss):.3f}, errors of {median:.2f} and {ninth:.2f} mm.", flush=True)
             torch.save((step + 1, network.state_dict(), optimizer.state_dict()), state)
-            np.savez_compressed(
-                folder / fat_level.WEIGHTS.name, **{k: v.half().numpy() for k, v in network.state_dict().items()}
-            )
+    return network
+
+
+def main(folder, steps=9000):
+    networks = torch.nn.ModuleList(trained(folder / str(member), member, steps) for member in range(fat_level.MEMBERS))
+    weights = {name: each.half().numpy() for name, each in networks.state_dict().items()}
+    np.savez_compressed(folder / fat_level.WEIGHTS.name, **weights)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ Programs for volumetric density take the brightest fully compressed tissue for f
 breast, and the rim is brighter still. So a small network, which tools/fit_fat_level.py trains on simulated breasts,
 says for each point how much gland it holds or how much of the rim is missing, and how sure that is. A weighted
 least-squares line through what remains gives the level and its fall toward the nipple, with their covariance. The
-network sees only differences within the breast, so it needs no blank level.
+network sees only differences within the breast, so it needs no blank level. Two such networks, trained on different
+kinds of gland, are averaged, and their disagreement adds to the covariance.
 """
 
 from functools import cache
@@ -23,6 +24,7 @@ WEIGHTS = Path(__file__).with_name("fat_level.npz")
 LEVEL, MEASURED, ALONG = 0, 1, 2
 """Three of the network's input channels."""
 LEVEL_UNIT_MM = 8.0
+MEMBERS = 2
 
 _WIDTHS = (8, 20, 32, 48)
 _BROAD_PRIOR = (1 / 20**2, 1 / 15**2)  # precisions that keep the line defined where no point is trusted
@@ -120,12 +122,12 @@ class FatNetwork(nn.Module):
 
 
 @cache
-def _network() -> FatNetwork:
+def _networks() -> nn.ModuleList:
     with torch.device("meta"):  # no random numbers are drawn for weights that are replaced at once
-        network = FatNetwork()
+        networks = nn.ModuleList(FatNetwork() for _ in range(MEMBERS))
     with np.load(WEIGHTS) as file:
-        network.load_state_dict({name: torch.from_numpy(file[name]).float() for name in file}, assign=True)
-    return network
+        networks.load_state_dict({name: torch.from_numpy(file[name]).float() for name in file}, assign=True)
+    return networks
 
 
 @torch.no_grad()
@@ -133,7 +135,8 @@ def fat_level(fat_mm: np.ndarray, outside: np.ndarray, first_y_mm: float, thickn
     """For maps (y, x) that start at the chest wall. The thickness need only be right to about a tenth."""
     inputs = network_inputs(fat_mm, outside, thickness_mm)
     maps = torch.from_numpy(inputs.maps)[None]
-    lines, precisions, _ = _network()(torch.cat([maps, maps.flip(-1)]))
-    line, covariance = lines.mean(0).double().numpy(), np.linalg.inv(precisions.mean(0).double().numpy())
+    answers = [network(torch.cat([maps, maps.flip(-1)]))[:2] for network in _networks()]
+    lines, precisions = (torch.cat(parts).double().numpy() for parts in zip(*answers, strict=True))
+    line, covariance = lines.mean(0), np.linalg.inv(precisions.mean(0)) + np.cov(lines.T, bias=True)
     y_mm = first_y_mm + inputs.middle_row * PIXEL_MM
     return FatLevel(y_mm, inputs.rows * PIXEL_MM, line + np.array([inputs.level_mm, 0]), covariance)
